@@ -1,1 +1,19 @@
-pub fn main() -> std::process::ExitCode { std::process::ExitCode::SUCCESS }
+//! A vhost-user SCSI back end that plays a multi-controller ALUA disk array to QEMU guests,
+//! and lets a script break it.
+//!
+//! The crate is a program. Other programs drive it through its command line or its control
+//! socket; `docs/architecture.md` describes the inside.
+
+mod array;
+mod cli;
+mod config;
+mod control;
+mod scsi;
+mod server;
+mod text;
+mod units;
+
+/// Runs the `vhost-alua` command line on the arguments of this process.
+pub fn main() -> std::process::ExitCode {
+    cli::main()
+}

@@ -1,0 +1,166 @@
+//! The event log: what happened and what caused it, in bounded memory.
+
+use std::collections::VecDeque;
+
+use indexmap::IndexMap;
+use serde::{Deserialize, Serialize};
+
+use crate::config::LunId;
+use crate::scsi::alua::GroupState;
+
+/// The version of the event format. Every event carries it.
+const VERSION: u32 = 1;
+/// How many events are kept. The oldest go first.
+const CAPACITY: usize = 16384;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum EventKind {
+    /// The array began to serve.
+    Start,
+    /// A LUN's states or owner changed: `lun`, `owner`, `states`.
+    State,
+    /// `port`, `up`.
+    Port,
+    /// `nexus`, `up`.
+    Link,
+    /// `controller`, `up`.
+    Controller,
+    /// A nexus came up or was lost: `nexus`, `up`.
+    Nexus,
+    /// A unit attention was delivered: `nexus`, `lun`, `code`.
+    Attention,
+    /// A task management function: `nexus`, `lun`.
+    TaskManagement,
+    /// A rule was added, ended or hit: `fault`, and for a hit `nexus` and `lun`.
+    Fault,
+    /// An LU reset, hard reset or power cycle.
+    Reset,
+    /// A LUN was added, removed or resized: `lun`.
+    Lun,
+    /// A registration, reservation or path assignment changed: `nexus`, `lun`.
+    Reservation,
+    /// A PREF bit, mode page, lag or other setting changed.
+    Setting,
+    /// `message` is the label.
+    Mark,
+    /// The backing store, the saved state or a front end failed.
+    Error,
+    /// One command and its answer, while tracing: `nexus`, `lun`.
+    Command,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Event {
+    pub version: u32,
+    /// Counts from 0 without gaps.
+    pub seq: u64,
+    /// Seconds since the array started.
+    pub time: f64,
+    pub kind: EventKind,
+    /// What happened, in words that stand alone.
+    pub message: String,
+    /// The verb, command or front-end action behind it.
+    pub cause: String,
+    #[serde(flatten)]
+    pub about: About,
+}
+
+/// What an event concerns. [`EventKind`] says which fields each kind has.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct About {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub nexus: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub port: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub controller: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub lun: Option<LunId>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub up: Option<bool>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub owner: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub states: Option<Box<IndexMap<String, GroupState>>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub code: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub fault: Option<u32>,
+}
+
+/// One page of the log.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Events {
+    pub events: Vec<Event>,
+    /// The number to ask for next.
+    pub next: u64,
+    /// Whether the log already goes on past `next`.
+    pub more: bool,
+    /// How many of the events asked for had left the log.
+    pub lost: u64,
+}
+
+#[derive(Debug, Default)]
+pub struct EventLog {
+    kept: VecDeque<Event>,
+    next: u64,
+}
+
+impl EventLog {
+    /// Small enough that copying a page does not hold up I/O.
+    const PAGE: usize = 1024;
+
+    pub fn push(
+        &mut self,
+        time: f64,
+        kind: EventKind,
+        message: String,
+        cause: String,
+        about: About,
+    ) {
+        if self.kept.len() == CAPACITY {
+            self.kept.pop_front();
+        }
+        self.kept.push_back(Event {
+            version: VERSION,
+            seq: self.next,
+            time,
+            kind,
+            message,
+            cause,
+            about,
+        });
+        self.next += 1;
+    }
+
+    pub fn next(&self) -> u64 {
+        self.next
+    }
+
+    pub fn since(&self, since: u64) -> Events {
+        let oldest = self.next - self.kept.len() as u64;
+        let first = since.clamp(oldest, self.next);
+        let events: Vec<_> =
+            self.kept.range((first - oldest) as usize..).take(Self::PAGE).cloned().collect();
+        let next = first + events.len() as u64;
+        Events { events, next, more: next < self.next, lost: oldest.saturating_sub(since) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_reader_that_falls_behind_is_told_how_much_it_lost() {
+        let mut log = EventLog::default();
+        for _ in 0..20_000 {
+            log.push(0.0, EventKind::Mark, String::new(), String::new(), About::default());
+        }
+        let page = log.since(10);
+        assert_eq!((page.lost, page.events[0].seq, page.more), (3606, 3616, true));
+        let end = log.since(u64::MAX);
+        assert_eq!((end.events.len(), end.next, end.more, end.lost), (0, 20_000, false, 0));
+    }
+}

@@ -1,0 +1,5 @@
+//! Arguments in, text out.
+
+pub fn main() -> std::process::ExitCode {
+    std::process::ExitCode::SUCCESS
+}

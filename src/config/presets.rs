@@ -1,0 +1,48 @@
+//! The config files that are built into the program, one for each class of real array.
+
+use std::path::PathBuf;
+
+use super::Source;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Preset {
+    pub name: &'static str,
+    pub text: &'static str,
+}
+
+macro_rules! presets {
+    ($($name:literal),+) => {
+        &[$(Preset { name: $name, text: include_str!(concat!("../../presets/", $name, ".toml")) }),+]
+    };
+}
+
+pub const PRESETS: &[Preset] = presets!("optimized", "symmetric", "standby", "explicit", "cluster");
+
+impl Preset {
+    /// The file's opening comment line.
+    pub fn summary(&self) -> &'static str {
+        self.text.lines().next().unwrap_or_default().trim_start_matches("# ")
+    }
+
+    pub fn source(&self) -> Source {
+        Source {
+            name: format!("preset {}", self.name),
+            text: self.text.to_owned(),
+            first_line: 1,
+            base: PathBuf::new(),
+        }
+    }
+}
+
+impl std::str::FromStr for Preset {
+    type Err = String;
+
+    fn from_str(name: &str) -> Result<Self, String> {
+        PRESETS.iter().find(|preset| preset.name.eq_ignore_ascii_case(name)).copied().ok_or_else(
+            || {
+                let names: Vec<_> = PRESETS.iter().map(|preset| preset.name).collect();
+                format!("no preset is called {name:?}; choose from: {}", names.join(", "))
+            },
+        )
+    }
+}

@@ -1,0 +1,149 @@
+//! Access states, and the data of REPORT and SET TARGET PORT GROUPS (T10/06-390r1 6.24, 6.32).
+
+use super::cdb::{Put, bad_parameter, be};
+use super::sense::Sense;
+use crate::text::keywords;
+
+keywords! {
+    /// Who may change access states: the TPGS field of INQUIRY.
+    pub enum AluaMode {
+        None = "none",
+        Implicit = "implicit",
+        Explicit = "explicit",
+        Both = "both",
+    }
+}
+
+impl AluaMode {
+    pub fn implicit(self) -> bool {
+        matches!(self, Self::Implicit | Self::Both)
+    }
+
+    pub fn explicit(self) -> bool {
+        matches!(self, Self::Explicit | Self::Both)
+    }
+}
+
+keywords! {
+    /// A primary state in which a group can rest.
+    pub enum AccessState {
+        Optimized = "optimized",
+        NonOptimized = "non-optimized",
+        Standby = "standby",
+        Unavailable = "unavailable",
+    }
+}
+
+keywords! {
+    /// A primary state as it is reported.
+    pub enum GroupState {
+        Optimized = "optimized",
+        NonOptimized = "non-optimized",
+        Standby = "standby",
+        Unavailable = "unavailable",
+        Transitioning = "transitioning",
+    }
+}
+
+impl From<AccessState> for GroupState {
+    fn from(state: AccessState) -> Self {
+        match state {
+            AccessState::Optimized => Self::Optimized,
+            AccessState::NonOptimized => Self::NonOptimized,
+            AccessState::Standby => Self::Standby,
+            AccessState::Unavailable => Self::Unavailable,
+        }
+    }
+}
+
+/// Why a group is in its state (table 166).
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum StatusCode {
+    None = 0,
+    Explicit = 1,
+    Implicit = 2,
+}
+
+const OFFLINE: u8 = 0xe;
+/// T_SUP, O_SUP, U_SUP, S_SUP, AN_SUP and AO_SUP, where the final standard put them.
+const SUPPORTED_STATES: u8 = 0xcf;
+/// No port reports this group as its own. Linux would disable a whole group that also
+/// appeared as offline.
+const OFFLINE_GROUP: u16 = 0xffff;
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Group {
+    pub id: u16,
+    pub state: GroupState,
+    pub preferred: bool,
+    pub status: StatusCode,
+    pub ports: Vec<u16>,
+}
+
+/// Everything that REPORT TARGET PORT GROUPS says.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Groups {
+    pub primary: Vec<Group>,
+    pub offline_ports: Vec<u16>,
+    pub offline_status: StatusCode,
+}
+
+impl Groups {
+    /// With a transition time, the header is the extended one.
+    pub fn encode(&self, transition_time: Option<u8>) -> Vec<u8> {
+        let mut data = vec![0; 4];
+        if let Some(seconds) = transition_time {
+            data.extend([0x10, seconds, 0, 0]);
+        }
+        let mut descriptor = |first: u8, id: u16, status: StatusCode, ports: &[u16]| {
+            data.extend([first, SUPPORTED_STATES]);
+            data.put16(id);
+            data.extend([0, status as u8, 0, ports.len() as u8]);
+            ports.iter().for_each(|&port| data.put32(port.into()));
+        };
+        for group in &self.primary {
+            let state = match group.state {
+                GroupState::Optimized => 0x0,
+                GroupState::NonOptimized => 0x1,
+                GroupState::Standby => 0x2,
+                GroupState::Unavailable => 0x3,
+                GroupState::Transitioning => 0xf,
+            };
+            descriptor(
+                u8::from(group.preferred) << 7 | state,
+                group.id,
+                group.status,
+                &group.ports,
+            );
+        }
+        if !self.offline_ports.is_empty() {
+            descriptor(OFFLINE, OFFLINE_GROUP, self.offline_status, &self.offline_ports);
+        }
+        data.set_length(0..4);
+        data
+    }
+}
+
+/// One descriptor of SET TARGET PORT GROUPS.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum SetDescriptor {
+    Group { id: u16, state: AccessState },
+    Offline { port: u16 },
+}
+
+/// Parses a parameter list into descriptors, each with its offset in the list.
+pub fn parse_set_list(list: &[u8]) -> Result<Vec<(usize, SetDescriptor)>, Sense> {
+    let parse = |(index, bytes): (usize, &[u8])| {
+        let (at, id) = (index * 4, be(&bytes[2..]) as u16);
+        let state = match bytes[0] & 0x0f {
+            0x0 => AccessState::Optimized,
+            0x1 => AccessState::NonOptimized,
+            0x2 => AccessState::Standby,
+            0x3 => AccessState::Unavailable,
+            OFFLINE => return Ok((at, SetDescriptor::Offline { port: id })),
+            _ => return Err(bad_parameter(at)),
+        };
+        Ok((at, SetDescriptor::Group { id, state }))
+    };
+    list.chunks_exact(4).enumerate().skip(1).map(parse).collect()
+}

@@ -1,0 +1,142 @@
+//! The formats of block commands: extents, capacity, UNMAP lists and LBA status (SBC-3).
+
+use super::cdb::{Cdb, Put, bad_length, bad_parameter, be};
+use super::sense::{Asc, Sense};
+
+/// The physical block, and the unit in which space is mapped and freed.
+pub const PHYSICAL_BLOCK: u32 = 4096;
+pub const MAX_COMPARE_AND_WRITE: u8 = 255;
+pub const MAX_UNMAP_DESCRIPTORS: usize = 256;
+/// Limits in bytes. Each bounds the work of one command.
+const MAX_TRANSFER: u64 = 32 << 20;
+const MAX_WRITE_SAME: u64 = 32 << 20;
+const MAX_UNMAP: u64 = 1 << 30;
+
+/// A run of logical blocks.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Extent {
+    pub lba: u64,
+    pub blocks: u64,
+}
+
+impl Extent {
+    /// The address and count of a READ, or of any command laid out like one, with the offset
+    /// of the count in the CDB.
+    pub fn of(cdb: &Cdb) -> (Self, usize) {
+        let (lba, blocks, at) = match cdb.size() {
+            6 => (
+                cdb.field(1, 3) & 0x1f_ffff,
+                if cdb.byte(4) == 0 { 256 } else { cdb.field(4, 1) },
+                4,
+            ),
+            10 => (cdb.field(2, 4), cdb.field(7, 2), 7),
+            12 => (cdb.field(2, 4), cdb.field(6, 4), 6),
+            _ => (cdb.field(2, 8), cdb.field(10, 4), 10),
+        };
+        (Self { lba, blocks }, at)
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Geometry {
+    pub blocks: u64,
+    pub block_size: u32,
+    /// Whether unmapping frees space.
+    pub thin: bool,
+}
+
+impl Geometry {
+    pub fn bytes(self, blocks: u64) -> u64 {
+        blocks * u64::from(self.block_size)
+    }
+
+    pub fn blocks_in(self, bytes: u64) -> u64 {
+        bytes >> self.block_size.trailing_zeros()
+    }
+
+    pub fn per_physical(self) -> u32 {
+        PHYSICAL_BLOCK / self.block_size
+    }
+
+    pub fn max_transfer(self) -> u64 {
+        self.blocks_in(MAX_TRANSFER)
+    }
+
+    pub fn max_write_same(self) -> u64 {
+        self.blocks_in(MAX_WRITE_SAME)
+    }
+
+    pub fn max_unmap(self) -> u64 {
+        self.blocks_in(MAX_UNMAP)
+    }
+
+    pub fn check(self, extent: Extent) -> Result<(), Sense> {
+        match extent.lba.checked_add(extent.blocks) {
+            Some(end) if end <= self.blocks => Ok(()),
+            _ => Err(Sense::illegal(Asc::LBA_OUT_OF_RANGE)),
+        }
+    }
+
+    pub fn capacity_10(self) -> Vec<u8> {
+        let mut data = Vec::new();
+        data.put32(u32::try_from(self.blocks - 1).unwrap_or(u32::MAX));
+        data.put32(self.block_size);
+        data
+    }
+
+    pub fn capacity_16(self) -> Vec<u8> {
+        const LBPME_LBPRZ: u8 = 0xc0;
+        let mut data = Vec::new();
+        data.put64(self.blocks - 1);
+        data.put32(self.block_size);
+        data.extend([
+            0,
+            self.per_physical().ilog2() as u8,
+            if self.thin { LBPME_LBPRZ } else { 0 },
+        ]);
+        data.resize(32, 0);
+        data
+    }
+}
+
+/// Parses the parameter list of UNMAP. A descriptor that is cut short is ignored (SBC-3 5.28.2).
+pub fn parse_unmap_list(list: &[u8]) -> Result<Vec<Extent>, Sense> {
+    let (header, descriptors) = list.split_at_checked(8).ok_or_else(bad_length)?;
+    let descriptors = &descriptors[..descriptors.len().min(be(&header[2..4]) as usize)];
+    if descriptors.len() / 16 > MAX_UNMAP_DESCRIPTORS {
+        return Err(bad_parameter(2));
+    }
+    Ok(descriptors
+        .chunks_exact(16)
+        .map(|bytes| Extent { lba: be(&bytes[..8]), blocks: be(&bytes[8..12]) })
+        .collect())
+}
+
+/// The reply to GET LBA STATUS, from extents and whether each is mapped.
+pub fn lba_status(runs: impl IntoIterator<Item = (Extent, bool)>) -> Vec<u8> {
+    let mut data = vec![0; 8];
+    for (extent, mapped) in runs {
+        data.put64(extent.lba);
+        data.put32(extent.blocks as u32);
+        data.extend([u8::from(!mapped), 0, 0, 0]);
+    }
+    data.set_length(0..4);
+    data
+}
+
+/// The reply to REPORT LUNS. Numbers below 256 use peripheral addressing, or Linux would read
+/// them as 16384 and up.
+pub fn lun_list(luns: impl IntoIterator<Item = u16>) -> Vec<u8> {
+    let mut data = vec![0; 8];
+    for lun in luns {
+        data.put64(u64::from(lun_address(lun)) << 48);
+    }
+    let length = data.len() as u32 - 8;
+    data[..4].copy_from_slice(&length.to_be_bytes());
+    data
+}
+
+/// The first level of a LUN structure (SAM-5 4.7).
+pub fn lun_address(lun: u16) -> u16 {
+    if lun < 256 { lun } else { 0x4000 | lun }
+}

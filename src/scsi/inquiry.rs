@@ -1,0 +1,196 @@
+//! Standard INQUIRY data and the vital product data pages (SPC-4 6.6, 7.8; SBC-3 6.6).
+
+use std::fmt;
+use std::str::FromStr;
+
+use super::alua::AluaMode;
+use super::block::{self, Geometry};
+use super::cdb::Put;
+use super::mode::{Page, Policy};
+use crate::text::serde_as_text;
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Product {
+    pub vendor: [u8; 8],
+    pub product: [u8; 16],
+    pub revision: [u8; 4],
+}
+
+/// An NAA 6 designator. It is written as udev and multipath write it: `3`, then its hex digits.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Wwid(u128);
+
+impl Wwid {
+    /// Makes a designator of the first 100 bits of `entropy`. The company id has its "locally
+    /// administered" bit set, so that no real array has it.
+    pub fn from_entropy(entropy: [u8; 16]) -> Self {
+        Self(0x602_5641 << 100 | u128::from_be_bytes(entropy) >> 28)
+    }
+
+    fn serial(self) -> String {
+        format!("{:032x}", self.0)
+    }
+}
+
+impl FromStr for Wwid {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let lower = text.trim().to_ascii_lowercase();
+        let digits = ["0x", "naa.", "3"]
+            .iter()
+            .find_map(|prefix| lower.strip_prefix(prefix))
+            .unwrap_or(&lower);
+        match u128::from_str_radix(digits, 16) {
+            Ok(value) if digits.len() == 32 && value >> 124 == 6 => Ok(Self(value)),
+            _ => Err(format!("{text:?} is not an NAA 6 WWID: write 36 and 31 more hex digits")),
+        }
+    }
+}
+
+impl fmt::Display for Wwid {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "3{}", self.serial())
+    }
+}
+
+serde_as_text!(Wwid);
+
+/// Byte 0 of every INQUIRY reply: the peripheral qualifier and device type.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Peripheral {
+    Disk = 0x00,
+    /// A disk seen through a port in the unavailable state.
+    Unavailable = 0x20,
+    Absent = 0x7f,
+}
+
+pub fn standard(peripheral: Peripheral, product: &Product, alua: AluaMode) -> Vec<u8> {
+    const SPC_4: u8 = 0x06;
+    const HISUP_AND_FORMAT_2: u8 = 0x12;
+    const MULTIP: u8 = 0x10;
+    const CMDQUE: u8 = 0x02;
+    const SAM_5_SPC_4_SBC_3: [u16; 3] = [0x00a0, 0x0460, 0x04c0];
+
+    let tpgs = u8::from(alua.explicit()) << 5 | u8::from(alua.implicit()) << 4;
+    let mut data = vec![peripheral as u8, 0, SPC_4, HISUP_AND_FORMAT_2, 0, tpgs, MULTIP, CMDQUE];
+    data.extend(product.vendor);
+    data.extend(product.product);
+    data.extend(product.revision);
+    data.resize(58, 0);
+    SAM_5_SPC_4_SBC_3.into_iter().for_each(|version| data.put16(version));
+    data.resize(96, 0);
+    data.set_length(4..5);
+    data
+}
+
+/// The only page of a LUN that is not there: a list that names itself.
+pub fn absent_vpd() -> Vec<u8> {
+    vec![Peripheral::Absent as u8, 0x00, 0, 1, 0x00]
+}
+
+/// What the VPD pages say of one LUN through one port.
+#[derive(Debug)]
+pub struct Vpd<'a> {
+    pub peripheral: Peripheral,
+    pub product: &'a Product,
+    pub wwid: Wwid,
+    pub relative_port: u16,
+    pub port_group: Option<u16>,
+    pub lun_group: Option<u16>,
+    pub policies: &'a [Policy; Page::ALL.len()],
+    pub geometry: Geometry,
+}
+
+type Body = fn(&Vpd<'_>, &mut Vec<u8>);
+
+const PAGES: [(u8, Body); 8] = [
+    (0x00, |_, data| data.extend(PAGES.map(|(code, _)| code))),
+    (0x80, |vpd, data| data.extend(vpd.wwid.serial().bytes())),
+    (0x83, device_identification),
+    (0x86, extended_inquiry),
+    (0x87, mode_page_policy),
+    (0xb0, block_limits),
+    (0xb1, block_characteristics),
+    (0xb2, provisioning),
+];
+
+impl Vpd<'_> {
+    pub fn page(&self, code: u8) -> Option<Vec<u8>> {
+        let (_, body) = PAGES.iter().find(|(known, _)| *known == code)?;
+        let mut data = vec![self.peripheral as u8, code, 0, 0];
+        body(self, &mut data);
+        data.set_length(2..4);
+        Some(data)
+    }
+}
+
+fn device_identification(vpd: &Vpd<'_>, data: &mut Vec<u8>) {
+    const BINARY: u8 = 1;
+    const ASCII: u8 = 2;
+    const OF_PORT: u8 = 0x10;
+
+    let mut designator = |code_set: u8, kind: u8, value: &[u8]| {
+        data.extend([code_set, kind, 0, value.len() as u8]);
+        data.extend(value);
+    };
+    let number = |value: u16| u32::from(value).to_be_bytes();
+    designator(BINARY, 0x3, &vpd.wwid.0.to_be_bytes());
+    designator(ASCII, 0x1, &[&vpd.product.vendor[..], vpd.wwid.serial().as_bytes()].concat());
+    designator(BINARY, OF_PORT | 0x4, &number(vpd.relative_port));
+    if let Some(group) = vpd.port_group {
+        designator(BINARY, OF_PORT | 0x5, &number(group));
+    }
+    if let Some(group) = vpd.lun_group {
+        designator(BINARY, 0x6, &number(group));
+    }
+}
+
+fn extended_inquiry(_: &Vpd<'_>, data: &mut Vec<u8>) {
+    const SIMPSUP: u8 = 0x01;
+    const V_SUP: u8 = 0x01;
+    const LUICLR: u8 = 0x01;
+    data.extend([0, SIMPSUP, V_SUP, LUICLR]);
+    data.resize(64, 0);
+}
+
+/// T10/03-316r3 7.6.nn, under the page code of the final standard.
+fn mode_page_policy(vpd: &Vpd<'_>, data: &mut Vec<u8>) {
+    for page in Page::ALL {
+        let (code, subpage) = page.code();
+        data.extend([
+            code,
+            subpage,
+            u8::from(page.shared_by_luns()) << 7 | vpd.policies[page as usize].code(),
+            0,
+        ]);
+    }
+}
+
+fn block_limits(vpd: &Vpd<'_>, data: &mut Vec<u8>) {
+    const UGAVALID: u32 = 1 << 31;
+    let geometry = vpd.geometry;
+    data.extend([0, block::MAX_COMPARE_AND_WRITE]);
+    data.put16(geometry.per_physical() as u16);
+    data.put32(geometry.max_transfer() as u32);
+    // Neither an optimal transfer length nor a limit on PRE-FETCH.
+    data.put64(0);
+    data.put32(geometry.max_unmap() as u32);
+    data.put32(block::MAX_UNMAP_DESCRIPTORS as u32);
+    data.put32(geometry.per_physical());
+    data.put32(UGAVALID);
+    data.put64(geometry.max_write_same());
+    data.resize(64, 0);
+}
+
+fn block_characteristics(_: &Vpd<'_>, data: &mut Vec<u8>) {
+    const NON_ROTATING: u16 = 1;
+    data.put16(NON_ROTATING);
+    data.resize(64, 0);
+}
+
+fn provisioning(vpd: &Vpd<'_>, data: &mut Vec<u8>) {
+    const LBPU_LBPWS_LBPWS10_LBPRZ: u8 = 0xe4;
+    const THIN: u8 = 0x02;
+    data.extend(if vpd.geometry.thin { [0, LBPU_LBPWS_LBPWS10_LBPRZ, THIN, 0] } else { [0; 4] });
+}

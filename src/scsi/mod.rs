@@ -1,0 +1,8 @@
+//! Wire formats only: CDBs, sense data and pages. Nothing here has state.
+
+pub mod alua;
+pub mod block;
+pub mod cdb;
+pub mod inquiry;
+pub mod mode;
+pub mod sense;
