@@ -8,6 +8,8 @@ mod array;
 mod cli;
 mod config;
 mod control;
+mod qemu_args;
+mod report;
 mod scsi;
 mod server;
 mod text;

@@ -1,0 +1,58 @@
+//! Standard output and standard error. Nothing here panics, whatever has become of them.
+
+use std::fmt::Display;
+use std::io::{self, Write};
+
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use serde::Serialize;
+
+use crate::control::Error;
+use crate::report::text::Look;
+use crate::text::printable;
+
+/// Prints a result and a newline, with anything that a terminal would act on escaped.
+pub fn print(text: impl Display) -> Result<(), Error> {
+    raw(format!("{}\n", printable(&text.to_string())))
+}
+
+pub fn json(value: &impl Serialize) -> Result<(), Error> {
+    raw(serde_json::to_string_pretty(value).map_err(Error::refused)? + "\n")
+}
+
+/// Prints bytes as they are. A reader that has gone away is no error: see [`is_closed`].
+pub fn raw(bytes: impl AsRef<[u8]>) -> Result<(), Error> {
+    let mut stdout = io::stdout().lock();
+    match stdout.write_all(bytes.as_ref()).and_then(|()| stdout.flush()) {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
+            Err(Error::refused(format!("cannot write to standard output: {error}")))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Prints a message and a newline on standard error.
+pub fn note(text: impl Display) {
+    // There is nowhere left to report a failure to.
+    let _ = io::stderr().write_all(format!("{}\n", printable(&text.to_string())).as_bytes());
+}
+
+/// Whether the reader of standard output has gone away, so that an endless verb should end.
+pub fn is_closed() -> bool {
+    let stdout = io::stdout();
+    let mut polled = [PollFd::new(&stdout, PollFlags::empty())];
+    poll(&mut polled, Some(&Timespec::default())).is_ok_and(|ready| ready > 0)
+}
+
+/// The rows and columns of standard output, if it is a terminal that knows them.
+pub fn screen() -> Option<(usize, usize)> {
+    let size = rustix::termios::tcgetwinsize(io::stdout()).ok()?;
+    (size.ws_row > 0 && size.ws_col > 0).then_some((size.ws_row.into(), size.ws_col.into()))
+}
+
+/// How tables should look on standard output. Honours `NO_COLOR` and `CLICOLOR_FORCE`.
+pub fn look() -> Look {
+    Look {
+        color: anstream::AutoStream::choice(&io::stdout()) != anstream::ColorChoice::Never,
+        width: screen().map_or(Look::PLAIN.width, |(_, columns)| columns),
+    }
+}

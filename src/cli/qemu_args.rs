@@ -1,0 +1,69 @@
+//! `qemu-args`: the arguments for one host's QEMU, for a shell, a program or libvirt.
+
+use super::output;
+use crate::control::{Client, Dir, Error};
+use crate::qemu_args::{Options, Wiring, shell_word};
+use crate::units::Size;
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// The host that the guest plays [default: the first]
+    #[arg(long, value_name = "H")]
+    host: Option<String>,
+    /// The guest's RAM, which any -m of yours must equal; `none` if you share it yourself
+    #[arg(long, value_name = "SIZE|none", default_value = "1G", value_parser = memory)]
+    memory: Memory,
+    /// Reconnect when the array restarts (QEMU 10)
+    #[arg(long)]
+    reconnect: bool,
+    /// Add the root ports that hot-unplug needs on the q35 machine
+    #[arg(long)]
+    q35: bool,
+    #[arg(long, ignore_case = true, default_value = "shell")]
+    format: Format,
+}
+
+#[derive(Debug, Clone, Copy, clap::ValueEnum)]
+enum Format {
+    /// One line of words
+    Shell,
+    /// A list of strings
+    Json,
+    /// Elements to put inside a <domain>
+    Libvirt,
+}
+
+#[derive(Debug, Clone, Copy)]
+struct Memory(Option<Size>);
+
+fn memory(text: &str) -> Result<Memory, String> {
+    if text.eq_ignore_ascii_case("none") {
+        return Ok(Memory(None));
+    }
+    // A bare number means MiB to QEMU's -m, and this value stands in for that one.
+    let bare = !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit());
+    let size: Size = if bare { format!("{text}M").parse() } else { text.parse() }?;
+    if size.0 == 0 || !size.0.is_multiple_of(1 << 20) {
+        return Err("RAM must be a whole number of MiB, such as 512M or 2G".into());
+    }
+    Ok(Memory(Some(size)))
+}
+
+pub fn print(args: Args, dir: &Dir) -> Result<(), Error> {
+    let options = Options { memory: args.memory.0, reconnect: args.reconnect, q35: args.q35 };
+    let wiring = Wiring::new(&Client::connect(dir)?.status()?, args.host.as_deref(), options)?;
+    match args.format {
+        Format::Json => output::json(&wiring.args()),
+        Format::Libvirt => output::raw(wiring.libvirt()?),
+        Format::Shell => {
+            let words = wiring.args();
+            let line = words.iter().map(|word| shell_word(word)).collect::<Vec<_>>().join(" ");
+            if line != words.join(" ") {
+                output::note(
+                    "vhost-alua: the socket paths need quotes, so pass these arguments through `eval`, or use --format json",
+                );
+            }
+            output::raw(line + "\n")
+        }
+    }
+}

@@ -1,0 +1,80 @@
+//! `serve`: an array in the foreground, until a signal stops it.
+
+use std::path::PathBuf;
+use std::thread;
+
+use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
+
+use super::output;
+use crate::config::{Config, Preset};
+use crate::control::{Dir, Error};
+use crate::qemu_args::shell_word;
+use crate::report::text::count;
+use crate::server::{Options, Saved, Server};
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// The array's TOML file. Its keys replace those of the preset
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// A built-in config: see `preset list`
+    #[arg(long, value_name = "NAME")]
+    preset: Option<Preset>,
+    /// Forget the state that the images have saved
+    #[arg(long)]
+    fresh: bool,
+    /// Seeds the --chance of fault rules
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    seed: u64,
+    /// Add every command, decoded, to the event log
+    #[arg(long)]
+    trace: bool,
+    /// Let this group use the nexus sockets, for a QEMU that runs as another user
+    #[arg(long, value_name = "GROUP")]
+    group: Option<String>,
+    /// Raw files or block devices, which take the lowest free LUN numbers
+    #[arg(value_name = "IMAGE")]
+    images: Vec<PathBuf>,
+}
+
+pub fn serve(args: Args, dir: &Dir) -> Result<(), Error> {
+    let config = Config::load(args.preset.as_ref(), args.config.as_deref(), &args.images)?;
+    let ready = ready_message(&config, dir);
+    // Before any socket exists, so that an early signal cannot leave one behind.
+    let mut signals = Signals::new([SIGINT, SIGTERM])
+        .map_err(|error| Error::refused(format!("cannot catch signals: {error}")))?;
+    let options = Options {
+        dir: dir.clone(),
+        saved: if args.fresh { Saved::Fresh } else { Saved::Keep },
+        seed: args.seed,
+        trace: args.trace,
+        group: args.group,
+    };
+    let server = Server::start(config, options)?;
+    let stopper = server.stopper();
+    thread::Builder::new()
+        .name("signals".into())
+        .spawn(move || signals.forever().for_each(|_| stopper.stop()))
+        .map_err(|error| Error::refused(format!("cannot start a thread: {error}")))?;
+    output::note(ready);
+    if let Err(error) = sd_notify::notify(&[sd_notify::NotifyState::Ready]) {
+        log::warn!("cannot tell the service manager that the array is ready: {error}");
+    }
+    server.wait()
+}
+
+fn ready_message(config: &Config, dir: &Dir) -> String {
+    let path = dir.path().to_string_lossy();
+    let flag = if *dir == Dir::choose(None) {
+        String::new()
+    } else {
+        format!(" --dir {}", shell_word(&path))
+    };
+    format!(
+        "Serving {} on {} to {} in {path}\nConnect a guest with: qemu-system-x86_64 $(vhost-alua{flag} qemu-args) ...",
+        count(config.luns.len(), "LUN"),
+        count(config.topology.ports().len(), "port"),
+        count(config.topology.hosts().len(), "host"),
+    )
+}

@@ -1,0 +1,128 @@
+//! What QEMU needs to reach an array as one host: RAM that the array can map, and for each port
+//! a socket and an HBA.
+
+mod libvirt;
+
+use std::borrow::Cow;
+
+use crate::control::{Error, Status};
+use crate::units::Size;
+
+/// Chassis and slot numbers must be unique in a machine. Other root ports count up from 0.
+const CHASSIS: u8 = 200;
+
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Options {
+    /// Shared RAM of this size. Any `-m` must equal it; without one QEMU takes this size.
+    pub memory: Option<Size>,
+    /// Reconnect to a restarted array, which QEMU 7.2 cannot do.
+    pub reconnect: bool,
+    /// Put each HBA behind a root port, as q35's root bus has no hot-plug.
+    pub q35: bool,
+}
+
+/// One host's connections to the array.
+#[derive(Debug, Clone)]
+pub struct Wiring {
+    pub hbas: Vec<Hba>,
+    options: Options,
+}
+
+#[derive(Debug, Clone)]
+pub struct Hba {
+    pub nexus: String,
+    /// The device's id in QEMU.
+    pub id: String,
+    pub chardev: String,
+    /// The id of its root port, on q35.
+    pub bus: Option<String>,
+    socket: String,
+    slot: usize,
+}
+
+impl Hba {
+    pub const DRIVER: &str = "vhost-user-scsi-pci";
+
+    /// Names an HBA as [`Wiring`] does, for a guest that is running already.
+    pub fn new(nexus: &str, q35: bool) -> Self {
+        // QEMU wants an id to begin with a letter. No nexus has two hyphens, so this is free.
+        let id = if nexus.starts_with(|c: char| c.is_ascii_alphabetic()) {
+            nexus.to_owned()
+        } else {
+            format!("hba-{nexus}")
+        };
+        Self {
+            nexus: nexus.to_owned(),
+            id,
+            chardev: format!("socket-{nexus}"),
+            bus: q35.then(|| format!("root-{nexus}")),
+            socket: String::new(),
+            slot: 0,
+        }
+    }
+
+    /// `place` is added to the options of the device that sits on the root bus.
+    fn args(&self, reconnect: bool, place: &str) -> Vec<String> {
+        let Self { id, chardev, slot, .. } = self;
+        let path = self.socket.replace(',', ",,");
+        let retry = if reconnect { ",reconnect-ms=200" } else { "" };
+        let mut args = vec!["-chardev".into(), format!("socket,id={chardev},path={path}{retry}")];
+        let device = format!("{},id={id},chardev={chardev}", Self::DRIVER);
+        let devices = match &self.bus {
+            None => vec![format!("{device}{place}")],
+            Some(bus) => vec![
+                format!("pcie-root-port,id={bus},chassis={CHASSIS},slot={slot}{place}"),
+                format!("{device},bus={bus}"),
+            ],
+        };
+        args.extend(devices.into_iter().flat_map(|device| ["-device".into(), device]));
+        args
+    }
+}
+
+impl Wiring {
+    /// The wiring of `host`, or of the array's first host.
+    pub fn new(status: &Status, host: Option<&str>, options: Options) -> Result<Self, Error> {
+        let topology = status.topology();
+        let host = match host {
+            Some(name) => Some(topology.host_name(topology.host(name)?)),
+            None => status.hosts.first().map(String::as_str),
+        };
+        let hbas = (1..)
+            .zip(&status.nexuses)
+            .filter(|(_, nexus)| Some(nexus.host.as_str()) == host)
+            .map(|(slot, nexus)| Hba {
+                socket: nexus.socket.to_string_lossy().into_owned(),
+                slot,
+                ..Hba::new(&nexus.name, options.q35)
+            })
+            .collect();
+        Ok(Self { hbas, options })
+    }
+
+    /// The words to add to a QEMU command. There is no `-m` among them: it would override the
+    /// user's own in silence, where a mismatch makes QEMU say so.
+    pub fn args(&self) -> Vec<String> {
+        let memory = self.options.memory.into_iter().flat_map(|size| {
+            [
+                "-object".into(),
+                format!("memory-backend-memfd,id=alua-ram,size={size},share=on"),
+                "-machine".into(),
+                "memory-backend=alua-ram".into(),
+            ]
+        });
+        memory
+            .chain(self.hbas.iter().flat_map(|hba| hba.args(self.options.reconnect, "")))
+            .collect()
+    }
+}
+
+/// Quotes a word for a shell only where it must be, so that `$(…)` works for ordinary paths.
+pub fn shell_word(word: &str) -> Cow<'_, str> {
+    let plain = |c: char| c.is_alphanumeric() || "_@%+=:,./-".contains(c);
+    if !word.is_empty() && word.chars().all(plain) {
+        return Cow::Borrowed(word);
+    }
+    // Only a NUL cannot be quoted, and neither paths nor arguments can hold one.
+    shlex::try_quote(word).unwrap_or_default()
+}

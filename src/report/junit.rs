@@ -1,0 +1,52 @@
+//! JUnit XML: a test case for each run. A failing host is a `failure`, and a run that broke down
+//! for another reason is an `error`.
+
+use maud::{PreEscaped, html};
+
+use super::text::{self, legible};
+use super::{Outcome, Run};
+use crate::control::ErrorKind;
+
+pub fn render(runs: &[Run]) -> String {
+    let errors = || runs.iter().filter_map(|run| run.error.as_ref());
+    let failures = errors().filter(|error| error.kind == ErrorKind::Failed).count();
+    let broken = errors().count() - failures;
+    let time = format!("{:.3}", runs.iter().map(seconds).sum::<f64>());
+    let xml = html! {
+        (PreEscaped("<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n"))
+        testsuites tests=(runs.len()) failures=(failures) errors=(broken) time=(time) {
+            testsuite name="vhost-alua" tests=(runs.len()) failures=(failures) errors=(broken) skipped="0" time=(time) {
+                @for run in runs {
+                    "\n"
+                    testcase classname="vhost-alua" name=(legible(&run.name)) time=(format!("{:.3}", seconds(run))) {
+                        @if let Some(error) = &run.error {
+                            @let message = legible(error.message.lines().next().unwrap_or_default());
+                            @let details = legible(&text::failure(run));
+                            @if error.kind == ErrorKind::Failed {
+                                failure message=(message) { (details) }
+                            } @else {
+                                error message=(message) { (details) }
+                            }
+                        }
+                        system-out { (legible(&log(run))) }
+                    }
+                }
+                "\n"
+            }
+        }
+    };
+    xml.0 + "\n"
+}
+
+fn seconds(run: &Run) -> f64 {
+    let (start, end) = run.span();
+    end - start
+}
+
+fn log(run: &Run) -> String {
+    let steps = run.judged_steps().map(|step| {
+        let outcome = if step.outcome == Outcome::Passed { "ok" } else { "FAILED" };
+        format!("{:9.3}  {outcome:6}  {}  {}\n", step.start, step.place, step.text)
+    });
+    format!("seed {}\n{}", run.seed, steps.collect::<String>())
+}

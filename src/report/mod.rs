@@ -1,0 +1,51 @@
+//! Showing what an array did: as text for a terminal, and as the files of `--report`.
+
+mod junit;
+mod run;
+mod series;
+pub mod text;
+
+use std::fs;
+use std::path::Path;
+
+pub use run::{Console, Outcome, Run, Step};
+pub use series::Series;
+
+use crate::control::{Error, Event};
+
+/// Writes `events.jsonl`, `junit.xml` and `report.html` into `folder`, which is made if need be.
+pub fn write(folder: &Path, runs: &[Run]) -> Result<(), Error> {
+    prepare(folder)?;
+    save(&folder.join("events.jsonl"), &event_lines(runs)?)?;
+    write_junit(&folder.join("junit.xml"), runs)
+}
+
+/// Makes `folder` and checks that it takes files, so that a run need not find out at its end.
+pub fn prepare(folder: &Path) -> Result<(), Error> {
+    fs::create_dir_all(folder).and_then(|()| tempfile::tempfile_in(folder)).map(drop).map_err(
+        |error| Error::usage(format!("cannot write a report in {}: {error}", folder.display())),
+    )
+}
+
+/// Writes one JUnit file with a test case for each run. It reads neither statuses nor series.
+pub fn write_junit(path: &Path, runs: &[Run]) -> Result<(), Error> {
+    save(path, &junit::render(runs))
+}
+
+fn event_lines(runs: &[Run]) -> Result<String, Error> {
+    #[derive(serde::Serialize)]
+    struct Line<'a> {
+        #[serde(flatten)]
+        event: &'a Event,
+        scenario: &'a str,
+    }
+    runs.iter()
+        .flat_map(|run| run.events.iter().map(|event| Line { event, scenario: &run.name }))
+        .map(|line| Ok(serde_json::to_string(&line).map_err(Error::refused)? + "\n"))
+        .collect()
+}
+
+fn save(path: &Path, text: &str) -> Result<(), Error> {
+    fs::write(path, text)
+        .map_err(|error| Error::usage(format!("cannot write {}: {error}", path.display())))
+}

@@ -1,0 +1,77 @@
+//! The record of one run of one scenario. Times are seconds since its array started.
+
+use super::Series;
+use crate::control::{Error, Event, Status};
+
+#[derive(Debug, Clone, Default)]
+pub struct Run {
+    /// The scenario's file, or the name of a generated one.
+    pub name: String,
+    /// The comment that the scenario opens with.
+    pub description: String,
+    pub seed: u64,
+    /// Why the run did not pass. Its kind tells a failing host from a run that broke down.
+    pub error: Option<Error>,
+    /// In the order in which they began.
+    pub steps: Vec<Step>,
+    /// The array before the first step, and after the last, if it could be asked.
+    pub first: Option<Status>,
+    pub last: Option<Status>,
+    /// The events from `first.next_event` on.
+    pub events: Vec<Event>,
+    pub series: Series,
+    pub consoles: Vec<Console>,
+}
+
+#[derive(Debug, Clone, Default)]
+pub struct Step {
+    /// `FILE:LINE`.
+    pub place: String,
+    /// The line as it was written.
+    pub text: String,
+    /// Whether the step does something to the array or its paths, and so can cause a pause.
+    pub acts: bool,
+    pub start: f64,
+    pub end: f64,
+    pub outcome: Outcome,
+    /// Each of these is empty where the step has none.
+    pub expected: String,
+    pub seen: String,
+    /// What a guest command printed.
+    pub output: String,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum Outcome {
+    Passed,
+    Failed,
+    /// Never begun, or cut short because another step failed.
+    #[default]
+    Skipped,
+}
+
+/// The end of what one guest wrote to its console.
+#[derive(Debug, Clone)]
+pub struct Console {
+    pub host: String,
+    pub tail: String,
+}
+
+impl Run {
+    pub fn failed_step(&self) -> Option<&Step> {
+        self.steps.iter().find(|step| step.outcome == Outcome::Failed)
+    }
+
+    /// The steps that ran to a verdict.
+    pub(super) fn judged_steps(&self) -> impl Iterator<Item = &Step> + Clone {
+        self.steps.iter().filter(|step| step.outcome != Outcome::Skipped)
+    }
+
+    /// When the run began and ended.
+    pub(super) fn span(&self) -> (f64, f64) {
+        let statuses = self.first.iter().chain(&self.last).map(|status| status.time);
+        let times = self.judged_steps().flat_map(|step| [step.start, step.end]).chain(statuses);
+        let start = times.clone().reduce(f64::min).unwrap_or_default();
+        (start, times.fold(start, f64::max))
+    }
+}

@@ -1,0 +1,74 @@
+//! An array's counters over time, in bounded memory however long the run.
+
+use indexmap::IndexMap;
+
+use crate::control::{Pause, Sample};
+
+/// More points than a chart has pixels across.
+const MAX_POINTS: usize = 2048;
+/// Past this many pauses of one host, the shorter half is forgotten.
+const MAX_PAUSES: usize = 8192;
+
+#[derive(Debug, Clone, Default)]
+pub struct Series {
+    pub(super) nexuses: Vec<String>,
+    pub(super) points: Vec<Point>,
+    pub(super) hosts: IndexMap<String, Activity>,
+    /// The least time between points, but for the last two.
+    spacing: f64,
+}
+
+#[derive(Debug, Clone)]
+pub(super) struct Point {
+    pub time: f64,
+    /// One for each of the series' nexuses.
+    pub totals: Vec<Totals>,
+}
+
+#[derive(Debug, Clone, Copy, Default)]
+pub(super) struct Totals {
+    pub io: u64,
+    pub errors: u64,
+}
+
+#[derive(Debug, Clone, Default)]
+pub(super) struct Activity {
+    pub pauses: Vec<Pause>,
+    pub last_io: Option<f64>,
+}
+
+impl Series {
+    /// Adds the newest sample. Ten a second make a good chart.
+    pub fn push(&mut self, sample: Sample) {
+        if self.points.last().is_some_and(|last| sample.time <= last.time) {
+            return;
+        }
+        if self.points.is_empty() {
+            self.nexuses = sample.nexuses.keys().cloned().collect();
+        }
+        if let [.., before, last] = &self.points[..]
+            && last.time - before.time < self.spacing
+        {
+            self.points.pop();
+        }
+        if self.points.len() == MAX_POINTS {
+            self.points = self.points.drain(..).step_by(2).collect();
+            self.spacing = (sample.time - self.points[0].time) / self.points.len() as f64;
+        }
+        let totals = sample
+            .nexuses
+            .values()
+            .map(|traffic| Totals { io: traffic.reads + traffic.writes, errors: traffic.errors });
+        self.points.push(Point { time: sample.time, totals: totals.collect() });
+        for (host, seen) in sample.hosts {
+            let activity = self.hosts.entry(host).or_default();
+            let known = activity.last_io;
+            activity.pauses.extend(seen.pauses.iter().filter(|pause| Some(pause.end) > known));
+            activity.last_io = seen.last_io;
+            if activity.pauses.len() > MAX_PAUSES {
+                activity.pauses.sort_by(|a, b| (b.end - b.start).total_cmp(&(a.end - a.start)));
+                activity.pauses.truncate(MAX_PAUSES / 2);
+            }
+        }
+    }
+}
