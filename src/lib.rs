@@ -5,6 +5,7 @@
 //! socket; `docs/architecture.md` describes the inside.
 
 mod array;
+mod bench;
 mod cli;
 mod config;
 mod control;

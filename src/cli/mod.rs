@@ -1,5 +1,6 @@
 //! Arguments in, text out: the grammar of the command line, and its exit statuses.
 
+mod bench;
 mod inspect;
 mod output;
 mod qemu_args;
@@ -34,6 +35,8 @@ enum Command {
     Status(inspect::StatusArgs),
     /// Show what happened, and what caused it
     Events(inspect::EventsArgs),
+    /// Put load on any vhost-user SCSI back end, and measure it
+    Bench(bench::Args),
     #[command(flatten)]
     Verb(Verb),
 }
@@ -56,6 +59,7 @@ fn dispatch(command: Command, dir: &Dir) -> Result<(), Error> {
         Command::QemuArgs(args) => qemu_args::print(args, dir),
         Command::Status(args) => inspect::status(args, dir),
         Command::Events(args) => inspect::events(args, dir),
+        Command::Bench(args) => bench::bench(args),
         Command::Verb(verb) => send(verb, dir),
     }
 }
