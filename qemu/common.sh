@@ -1,4 +1,4 @@
-# shellcheck shell=bash
+# shellcheck shell=bash disable=SC2034 # the scripts that source this use its variables
 # What `build` and `launch` share: their options, and a cache whose entries are
 # named after their inputs and appear whole or not at all.
 

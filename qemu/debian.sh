@@ -42,7 +42,7 @@ unpack() {
 
 tidy() {
     local tree=$1 top link
-    rm -rf "$tree"/dev/* "$tree"/usr/share/{doc,info,locale,man}
+    rm -rf "${tree:?}"/dev/* "$tree"/usr/share/{doc,info,locale,man}
     for top in bin sbin lib lib64; do
         [[ -d $tree/$top && ! -L $tree/$top ]] || continue
         mkdir -p "$tree/usr/$top"

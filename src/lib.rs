@@ -15,6 +15,7 @@ mod scsi;
 mod server;
 mod text;
 mod units;
+mod vm;
 
 /// Runs the `vhost-alua` command line on the arguments of this process.
 pub fn main() -> std::process::ExitCode {

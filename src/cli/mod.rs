@@ -5,6 +5,7 @@ mod inspect;
 mod output;
 mod qemu_args;
 mod serve;
+mod vm;
 
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -37,6 +38,9 @@ enum Command {
     Events(inspect::EventsArgs),
     /// Put load on any vhost-user SCSI back end, and measure it
     Bench(bench::Args),
+    /// Build the built-in Linux guest, or get a shell in it
+    #[command(subcommand)]
+    Vm(vm::Args),
     #[command(flatten)]
     Verb(Verb),
 }
@@ -60,6 +64,7 @@ fn dispatch(command: Command, dir: &Dir) -> Result<(), Error> {
         Command::Status(args) => inspect::status(args, dir),
         Command::Events(args) => inspect::events(args, dir),
         Command::Bench(args) => bench::bench(args),
+        Command::Vm(args) => vm::vm(args, dir),
         Command::Verb(verb) => send(verb, dir),
     }
 }

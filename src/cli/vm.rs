@@ -1,0 +1,129 @@
+//! `vm`: building the built-in guest, booting it, and a shell in it beside an array.
+
+use std::ffi::OsString;
+use std::io;
+use std::os::unix::process::CommandExt;
+use std::path::Path;
+use std::process::Command;
+
+use rustix::process::{Pid, Signal, kill_process};
+use signal_hook::consts::{SIGCHLD, SIGHUP, SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
+
+use super::output;
+use crate::config::Config;
+use crate::control::{Client, Dir, Error};
+use crate::qemu_args::{self, Wiring, shell_word};
+use crate::server::{self, Saved, Server};
+use crate::vm::{self, VmOptions};
+
+#[derive(Debug, clap::Subcommand)]
+pub enum Args {
+    /// Build the guest now, and print the folder that holds it
+    Build(VmOptions),
+    /// Open a root shell in the guest, connected to the array. Serves the default array if none is running
+    Shell {
+        /// The host that the guest plays [default: the first]
+        #[arg(long, value_name = "H")]
+        host: Option<String>,
+        #[command(flatten)]
+        guest: Guest,
+    },
+    /// Become a QEMU that boots the guest, with no devices but those that you add
+    Launch(Guest),
+}
+
+#[derive(Debug, clap::Args)]
+pub struct Guest {
+    /// More arguments for QEMU
+    #[arg(last = true, value_name = "QEMU ARGUMENT")]
+    arguments: Vec<OsString>,
+    #[command(flatten)]
+    options: VmOptions,
+}
+
+impl Guest {
+    fn launcher(&self) -> Result<Command, Error> {
+        let words = vm::launcher(&self.options)?;
+        let mut command = Command::new(&words[0]);
+        command.args(&words[1..]);
+        Ok(command)
+    }
+}
+
+pub fn vm(args: Args, dir: &Dir) -> Result<(), Error> {
+    match args {
+        Args::Build(options) => output::print(vm::build(&options)?.display()),
+        Args::Shell { host, guest } => shell(host.as_deref(), &guest, dir),
+        Args::Launch(guest) => Err(cannot_run(guest.launcher()?.args(&guest.arguments).exec())),
+    }
+}
+
+fn shell(host: Option<&str>, guest: &Guest, dir: &Dir) -> Result<(), Error> {
+    let mut qemu = guest.launcher()?;
+    let signals = Signals::new([SIGCHLD, SIGHUP, SIGINT, SIGTERM]).map_err(cannot_run)?;
+    let _server = Client::connect(dir).err().map(|_| serve_default(dir)).transpose()?;
+    let status = Client::connect(dir)?.status()?;
+    let options = qemu_args::Options { memory: Some(vm::MEMORY), ..Default::default() };
+    let wiring = Wiring::new(&status, host, options)?;
+
+    let ours = |name: &str| wiring.hbas.iter().any(|hba| hba.nexus == name);
+    let nexuses: Vec<_> = status.nexuses.iter().filter(|nexus| ours(&nexus.name)).collect();
+    let host = nexuses.first().map_or("guest", |nexus| &nexus.host);
+    if nexuses.iter().any(|nexus| nexus.up) {
+        return Err(Error::refused(format!(
+            "another guest is playing host {host}; end it, or choose another host with --host"
+        )));
+    }
+
+    let [qmp, agent] = ["qmp", "agent"].map(|kind| dir.path().join(format!("{host}.{kind}")));
+    let shown = |path: &Path| shell_word(&path.to_string_lossy()).into_owned();
+    output::note(format_args!(
+        "Booting {host}. From another terminal, try `vhost-alua --dir {0} failover`, or\n  vhost-alua --dir {0} run --qmp {1} --agent {2} SCENARIO",
+        shown(dir.path()),
+        shown(&qmp),
+        shown(&agent),
+    ));
+    qemu.arg("--interactive").args(wiring.args());
+    qemu.args(["-chardev", &listener("qmp", &qmp), "-mon", "chardev=qmp,mode=control"]);
+    qemu.args(["-chardev", &listener("agent", &agent), "-device", "virtio-serial-pci"]);
+    qemu.args(["-device", "virtserialport,chardev=agent,name=org.qemu.guest_agent.0"]);
+    attend(qemu.args(&guest.arguments), signals)
+}
+
+fn serve_default(dir: &Dir) -> Result<Server, Error> {
+    let options = server::Options {
+        dir: dir.clone(),
+        saved: Saved::Keep,
+        seed: 0,
+        trace: false,
+        group: None,
+    };
+    let server = Server::start(Config::load(None, None, &[])?, options)?;
+    output::note("No array was running, so the default one is served until the shell ends.");
+    Ok(server)
+}
+
+fn listener(id: &str, path: &Path) -> String {
+    format!("socket,id={id},server=on,wait=off,path={}", path.to_string_lossy().replace(',', ",,"))
+}
+
+/// Runs QEMU to its end. A signal meant for us ends QEMU first, so that it restores the terminal.
+fn attend(qemu: &mut Command, mut signals: Signals) -> Result<(), Error> {
+    let mut child = qemu.spawn().map_err(cannot_run)?;
+    loop {
+        match child.try_wait().map_err(cannot_run)? {
+            Some(status) if status.success() => return Ok(()),
+            Some(status) => return Err(Error::refused(format!("QEMU failed ({status})"))),
+            None if signals.wait().any(|signal| signal != SIGCHLD) => {
+                kill_process(Pid::from_child(&child), Signal::TERM)
+                    .map_err(|error| cannot_run(error.into()))?;
+            }
+            None => {}
+        }
+    }
+}
+
+fn cannot_run(error: io::Error) -> Error {
+    Error::refused(format!("cannot run the guest: {error}"))
+}

@@ -1,0 +1,84 @@
+//! The built-in guest: its options, and the QEMU command that boots it.
+//! The work is done by the scripts of `qemu/`, which the program carries with it.
+
+mod recipe;
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+use crate::control::Error;
+use crate::units::Size;
+
+/// Enough for udev and multipathd with a few hundred paths.
+pub const MEMORY: Size = Size(512 << 20);
+
+#[derive(Debug, Clone, Default, PartialEq, Eq, clap::Args)]
+#[command(next_help_heading = "Built-in guest")]
+pub struct VmOptions {
+    /// The guest's Debian release: trixie (default) or bookworm
+    #[arg(long, value_name = "NAME")]
+    release: Option<String>,
+    /// The QEMU to run it on: 10 (default), 7.2, or a program of your own
+    #[arg(long, value_name = "WHICH")]
+    qemu: Option<PathBuf>,
+    /// Boot this bzImage or vmlinux
+    #[arg(long, value_name = "FILE")]
+    kernel: Option<PathBuf>,
+    /// That kernel's modules: lib/modules/VERSION, or an INSTALL_MOD_PATH
+    #[arg(long, value_name = "DIR", requires = "kernel")]
+    modules: Option<PathBuf>,
+    /// Lay these files over the guest's root file system; may be repeated
+    #[arg(long, value_name = "DIR")]
+    overlay: Vec<PathBuf>,
+}
+
+impl VmOptions {
+    /// The options as both scripts take them.
+    pub fn words(&self) -> Vec<OsString> {
+        let single = [
+            ("--release", self.release.as_deref().map(Path::new)),
+            ("--qemu", self.qemu.as_deref()),
+            ("--kernel", self.kernel.as_deref()),
+            ("--modules", self.modules.as_deref()),
+        ];
+        single
+            .into_iter()
+            .filter_map(|(flag, value)| Some((flag, value?)))
+            .chain(self.overlay.iter().map(|folder| ("--overlay", folder.as_path())))
+            .flat_map(|(flag, value)| [flag.into(), value.into()])
+            .collect()
+    }
+}
+
+/// Builds whatever is not cached, with progress on standard error. Returns the folder that
+/// holds the guest's `kernel`, `initrd` and `root.img`.
+pub fn build(options: &VmOptions) -> Result<PathBuf, Error> {
+    let script = recipe::folder()?.join("build");
+    let mut output = Command::new(&script)
+        .args(options.words())
+        .stderr(Stdio::inherit())
+        .output()
+        .map_err(|error| Error::refused(format!("cannot run {}: {error}", script.display())))?;
+    match output.status.code() {
+        Some(0) => {
+            output.stdout.pop_if(|last| *last == b'\n');
+            Ok(OsString::from_vec(output.stdout).into())
+        }
+        Some(2) => Err(Error::usage("the guest was not built, as one of its options is wrong")),
+        _ => Err(Error::refused(format!("the guest's build failed ({})", output.status))),
+    }
+}
+
+/// Builds the guest, and returns the launcher with its options. More of the launcher's options
+/// may follow, and then arguments for QEMU.
+pub fn launcher(options: &VmOptions) -> Result<Vec<OsString>, Error> {
+    build(options)?;
+    Ok([vec![recipe::folder()?.join("launch").into()], options.words()].concat())
+}
+
+/// Builds the guest, and returns a QEMU command that boots it, `-m` included.
+pub fn command(options: &VmOptions) -> Result<Vec<OsString>, Error> {
+    Ok([launcher(options)?, vec!["-m".into(), MEMORY.to_string().into()]].concat())
+}
