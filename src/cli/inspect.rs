@@ -5,12 +5,24 @@ use std::time::Duration;
 use super::output;
 use crate::control::{Client, Dir, Error};
 use crate::report::text;
+use crate::units::Span;
+
+const SHORTEST_INTERVAL: Duration = Duration::from_millis(100);
+const HOME: &str = "\x1b[H";
+const CLEAR_LINE: &str = "\x1b[K";
+const CLEAR_BELOW: &str = "\x1b[J";
 
 #[derive(Debug, clap::Args)]
 pub struct StatusArgs {
-    /// Print JSON
+    /// Print JSON; with --watch, one object on each line
     #[arg(long)]
     json: bool,
+    /// Go on showing the states, with each path's rate of I/O
+    #[arg(long, short)]
+    watch: bool,
+    /// How often --watch looks
+    #[arg(long, value_name = "D", default_value = "1s", requires = "watch")]
+    interval: Span,
 }
 
 #[derive(Debug, clap::Args)]
@@ -27,12 +39,37 @@ pub struct EventsArgs {
 }
 
 pub fn status(args: StatusArgs, dir: &Dir) -> Result<(), Error> {
-    let status = Client::connect(dir)?.status()?;
-    if args.json {
-        output::json(&status)
-    } else {
-        output::raw(text::status(&status, output::look()))
+    let mut client = Client::connect(dir)?;
+    let mut earlier = client.status()?;
+    match args {
+        StatusArgs { watch: true, .. } => {}
+        StatusArgs { json: true, .. } => return output::json(&earlier),
+        _ => return output::raw(text::status(&earlier, output::look())),
     }
+    let mut pause = SHORTEST_INTERVAL;
+    while !output::closes_within(pause) {
+        let status = client.status()?;
+        output::raw(if args.json {
+            serde_json::to_string(&status).map_err(Error::refused)? + "\n"
+        } else {
+            frame(&text::live_status(&status, &earlier, output::look()))
+        })?;
+        earlier = status;
+        pause = args.interval.0.max(SHORTEST_INTERVAL);
+    }
+    Ok(())
+}
+
+/// On a terminal a frame overwrites the last one, without flicker. Elsewhere it follows it.
+fn frame(tables: &str) -> String {
+    let Some((rows, _)) = output::screen() else { return format!("{tables}\n") };
+    let mut lines: Vec<_> = tables.lines().collect();
+    if lines.len() >= rows {
+        lines.truncate(rows.saturating_sub(2));
+        lines.push("(more than this window holds)");
+    }
+    let lines: String = lines.iter().map(|line| format!("{line}{CLEAR_LINE}\n")).collect();
+    format!("{HOME}{lines}{CLEAR_BELOW}")
 }
 
 pub fn events(args: EventsArgs, dir: &Dir) -> Result<(), Error> {
@@ -41,7 +78,7 @@ pub fn events(args: EventsArgs, dir: &Dir) -> Result<(), Error> {
     let end = if args.follow { u64::MAX } else { client.status()?.next_event };
     let wait = Duration::from_secs(args.follow.into());
     let mut next = args.since;
-    while next < end && !output::is_closed() {
+    while next < end && !output::closes_within(Duration::ZERO) {
         let page = client.events(next, wait)?;
         if page.lost > 0 {
             output::note(format_args!(

@@ -2,6 +2,7 @@
 
 use std::fmt::Display;
 use std::io::{self, Write};
+use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use serde::Serialize;
@@ -19,7 +20,7 @@ pub fn json(value: &impl Serialize) -> Result<(), Error> {
     raw(serde_json::to_string_pretty(value).map_err(Error::refused)? + "\n")
 }
 
-/// Prints bytes as they are. A reader that has gone away is no error: see [`is_closed`].
+/// Prints bytes as they are. A reader that has gone away is no error: see [`closes_within`].
 pub fn raw(bytes: impl AsRef<[u8]>) -> Result<(), Error> {
     let mut stdout = io::stdout().lock();
     match stdout.write_all(bytes.as_ref()).and_then(|()| stdout.flush()) {
@@ -36,15 +37,19 @@ pub fn note(text: impl Display) {
     let _ = io::stderr().write_all(format!("{}\n", printable(&text.to_string())).as_bytes());
 }
 
-/// Whether the reader of standard output has gone away, so that an endless verb should end.
-pub fn is_closed() -> bool {
+/// Waits that long for the reader of standard output to go away, which ends an endless verb.
+pub fn closes_within(time: Duration) -> bool {
     let stdout = io::stdout();
     let mut polled = [PollFd::new(&stdout, PollFlags::empty())];
-    poll(&mut polled, Some(&Timespec::default())).is_ok_and(|ready| ready > 0)
+    poll(&mut polled, Some(&Timespec::try_from(time).unwrap_or_default()))
+        .is_ok_and(|ready| ready > 0)
 }
 
 /// The rows and columns of standard output, if it is a terminal that knows them.
 pub fn screen() -> Option<(usize, usize)> {
+    if std::env::var_os("TERM").is_some_and(|term| term == "dumb") {
+        return None;
+    }
     let size = rustix::termios::tcgetwinsize(io::stdout()).ok()?;
     (size.ws_row > 0 && size.ws_col > 0).then_some((size.ws_row.into(), size.ws_col.into()))
 }

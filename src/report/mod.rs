@@ -1,8 +1,15 @@
 //! Showing what an array did: as text for a terminal, and as the files of `--report`.
 
+mod chart;
+mod findings;
+mod grid;
+mod history;
 mod junit;
+mod page;
+mod pauses;
 mod run;
 mod series;
+mod status;
 pub mod text;
 
 use std::fs;
@@ -17,6 +24,7 @@ use crate::control::{Error, Event};
 pub fn write(folder: &Path, runs: &[Run]) -> Result<(), Error> {
     prepare(folder)?;
     save(&folder.join("events.jsonl"), &event_lines(runs)?)?;
+    save(&folder.join("report.html"), &page::render(runs))?;
     write_junit(&folder.join("junit.xml"), runs)
 }
 

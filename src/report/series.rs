@@ -11,24 +11,31 @@ const MAX_PAUSES: usize = 8192;
 
 #[derive(Debug, Clone, Default)]
 pub struct Series {
-    pub(super) nexuses: Vec<String>,
-    pub(super) points: Vec<Point>,
+    nexuses: Vec<String>,
+    points: Vec<Point>,
     pub(super) hosts: IndexMap<String, Activity>,
     /// The least time between points, but for the last two.
     spacing: f64,
 }
 
 #[derive(Debug, Clone)]
-pub(super) struct Point {
-    pub time: f64,
+struct Point {
+    time: f64,
     /// One for each of the series' nexuses.
-    pub totals: Vec<Totals>,
+    totals: Vec<Totals>,
 }
 
 #[derive(Debug, Clone, Copy, Default)]
-pub(super) struct Totals {
-    pub io: u64,
-    pub errors: u64,
+struct Totals {
+    io: u64,
+    errors: u64,
+}
+
+/// As [`Totals`], for a time between two points.
+#[derive(Debug, Clone, Copy, Default)]
+pub(super) struct Amount {
+    pub io: f64,
+    pub errors: f64,
 }
 
 #[derive(Debug, Clone, Default)]
@@ -70,5 +77,29 @@ impl Series {
                 activity.pauses.truncate(MAX_PAUSES / 2);
             }
         }
+    }
+
+    /// What the nexus called `name` did between two times, reading straight lines between points.
+    pub(super) fn between(&self, name: &str, start: f64, end: f64) -> Amount {
+        self.column(name).map_or_else(Amount::default, |column| {
+            let (from, to) = (self.at(column, start), self.at(column, end));
+            Amount { io: to.io - from.io, errors: to.errors - from.errors }
+        })
+    }
+
+    pub(super) fn column(&self, name: &str) -> Option<usize> {
+        self.nexuses.iter().position(|nexus| nexus == name)
+    }
+
+    /// The totals of one column at any time.
+    pub(super) fn at(&self, column: usize, time: f64) -> Amount {
+        let next = self.points.partition_point(|point| point.time <= time);
+        let before = &self.points[next.saturating_sub(1)];
+        let after = self.points.get(next).unwrap_or(before);
+        let length = after.time - before.time;
+        let share = if length > 0.0 { (time - before.time) / length } else { 0.0 };
+        let blend = |a: u64, b: u64| a as f64 + b.saturating_sub(a) as f64 * share;
+        let (a, b) = (before.totals[column], after.totals[column]);
+        Amount { io: blend(a.io, b.io), errors: blend(a.errors, b.errors) }
     }
 }

@@ -4,7 +4,8 @@
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::Run;
+use super::{Run, findings};
+use crate::config::LunId;
 use crate::control::{Event, EventKind, Fault, FaultAdded, Observed, RuleStatus, Status, Verb};
 use crate::text::printable;
 
@@ -23,8 +24,13 @@ impl Look {
 }
 
 /// The whole array, as lines that each end in a newline.
-pub fn status(status: &Status, _look: Look) -> String {
-    status.luns.iter().map(|lun| format!("LUN {}: {:?}\n", lun.id, lun.states)).collect()
+pub fn status(status: &Status, look: Look) -> String {
+    super::status::render(status, None, look)
+}
+
+/// As [`status`], with the rates of I/O since an `earlier` status in the place of totals.
+pub fn live_status(status: &Status, earlier: &Status, look: Look) -> String {
+    super::status::render(status, Some(earlier), look)
 }
 
 /// What to print after `verb` has returned `result`, if anything. It has no final newline.
@@ -81,6 +87,7 @@ pub fn failure(run: &Run) -> String {
         }
         None => section("error", &error.message),
     }
+    section("the array saw", &findings::findings(run).join("\n"));
     section("last events", &last_events(run).into_iter().map(event).collect::<Vec<_>>().join("\n"));
     legible(&lines.join("\n"))
 }
@@ -97,6 +104,35 @@ pub(super) fn last_events(run: &Run) -> Vec<&Event> {
 /// Such as `1 LUN` or `4 ports`.
 pub fn count(number: usize, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
+
+/// Rising LUN numbers in short, such as `0-3,7` or `0,2,4,...,254 (128)`.
+pub(super) fn lun_list(ids: &[LunId]) -> String {
+    let ranges: Vec<_> = ids
+        .chunk_by(|a, b| a.0 + 1 == b.0)
+        .map(|range| match range {
+            [first, .., last] => format!("{first}-{last}"),
+            _ => range[0].to_string(),
+        })
+        .collect();
+    match &ranges[..] {
+        [a, b, c, _, .., last] => format!("{a},{b},{c},...,{last} ({})", ids.len()),
+        _ => ranges.join(","),
+    }
+}
+
+/// A count or rate in a few characters, such as `950`, `1.2k` or `31M`. Only nothing is `0`.
+pub(super) fn rounded(number: f64) -> String {
+    let (scaled, unit) = [(1e9, "G"), (1e6, "M"), (1e3, "k")]
+        .into_iter()
+        .find(|(scale, _)| number >= *scale)
+        .map_or((number.ceil(), ""), |(scale, unit)| (number / scale, unit));
+    format!("{scaled:.*}{unit}", usize::from(scaled < 10.0 && !unit.is_empty()))
+}
+
+/// A length of time, such as `350 ms` or `2.1 s`.
+pub(super) fn duration(seconds: f64) -> String {
+    if seconds < 1.0 { format!("{:.0} ms", seconds * 1e3) } else { format!("{seconds:.1} s") }
 }
 
 /// Text that is safe on a terminal, and holds only characters that XML allows.

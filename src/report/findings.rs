@@ -1,0 +1,136 @@
+//! What the array saw of a host when a run failed, in sentences. They state facts that the
+//! record holds, and leave the diagnosis to the reader.
+
+use super::Run;
+use super::history::{Condition, History, LunSet};
+use super::pauses::Pauses;
+use super::text::{duration, lun_list, rounded};
+use crate::control::{ErrorKind, GroupState, NexusStatus};
+
+/// I/O within this many seconds before the failure counts as going on then.
+const RECENT: f64 = 1.0;
+/// A reader takes in no more than this.
+const MOST: usize = 6;
+
+pub fn findings(run: &Run) -> Vec<String> {
+    let host_failed = run.error.as_ref().is_some_and(|error| error.kind == ErrorKind::Failed);
+    let Some(history) = History::new(run).filter(|_| host_failed) else { return Vec::new() };
+    let (start, end) = run.span();
+    let now = run.failed_step().map_or(end, |step| step.end);
+    let pauses = Pauses::new(run);
+    let hosts = history.first.hosts.iter();
+    let scenes = hosts.map(|host| Scene { run, history: &history, host, start, now });
+    scenes
+        .flat_map(|scene| {
+            let outages = history.sets(scene.host).take(MOST).filter_map(|set| scene.outage(set));
+            let found = [scene.stopped(&pauses), scene.wrong_paths(), scene.silent()];
+            outages.chain(found.into_iter().flatten()).collect::<Vec<_>>()
+        })
+        .take(MOST)
+        .collect()
+}
+
+/// One host, from the start of a run until it failed.
+struct Scene<'a> {
+    run: &'a Run,
+    history: &'a History<'a>,
+    host: &'a str,
+    start: f64,
+    now: f64,
+}
+
+impl Scene<'_> {
+    /// The latest time during which no path to `set` could carry I/O, after one could.
+    fn outage(&self, set: &LunSet) -> Option<String> {
+        let mut usable: Vec<_> = self
+            .history
+            .nexuses(self.host)
+            .flat_map(|nexus| self.history.path(nexus, set).stretches(self.start, self.now))
+            .filter(|stretch| stretch.condition.carries_io())
+            .collect();
+        usable.sort_by(|a, b| a.start.total_cmp(&b.start));
+        let mut covered = usable.first()?.end;
+        let mut latest = None;
+        for start_and_end in
+            usable.iter().map(|it| (it.start, it.end)).chain([(self.now, self.now)])
+        {
+            let (start, end) = start_and_end;
+            if start - covered > 0.01 {
+                latest = Some((covered, start));
+            }
+            covered = covered.max(end);
+        }
+        let (from, to) = latest?;
+        let length = if to < self.now {
+            format!("for {} from", duration(to - from))
+        } else {
+            "since".into()
+        };
+        Some(format!(
+            "{} had no path that could carry I/O to LUN {} {length} {from:.1} s{}.",
+            self.host,
+            lun_list(&set.ids),
+            self.after(from),
+        ))
+    }
+
+    fn stopped(&self, pauses: &Pauses) -> Option<String> {
+        let pause = pauses.all.iter().find(|pause| pause.open && pause.host == self.host)?;
+        let usable = self.paths(Condition::carries_io);
+        let though = match usable.len() {
+            0 => String::new(),
+            _ => format!(", though {} could carry it by the end", names(&usable)),
+        };
+        Some(format!(
+            "The I/O of {} stopped at {:.1} s{} and never resumed{though}.",
+            self.host,
+            pause.start,
+            self.after(pause.start + super::pauses::SHORTEST),
+        ))
+    }
+
+    fn wrong_paths(&self) -> Option<String> {
+        let best = self.paths(|condition| condition == Condition::State(GroupState::Optimized));
+        let rate = |nexus: &&NexusStatus| {
+            self.run.series.between(&nexus.name, self.now - RECENT, self.now).io / RECENT
+        };
+        let mut used =
+            self.paths(|condition| condition == Condition::State(GroupState::NonOptimized));
+        used.retain(|nexus| rate(nexus) > 0.0);
+        let idle = !best.is_empty() && best.iter().all(|nexus| rate(nexus) == 0.0);
+        (idle && !used.is_empty()).then(|| {
+            format!(
+                "{} was sending {} reads and writes a second to non-optimized {}, and none to optimized {}.",
+                self.host,
+                rounded(used.iter().map(rate).sum()),
+                names(&used),
+                names(&best),
+            )
+        })
+    }
+
+    fn silent(&self) -> Option<String> {
+        let last = self.run.series.hosts.get(self.host)?.last_io;
+        last.is_none_or(|last| last < self.start)
+            .then(|| format!("No read or write of {} succeeded during the run.", self.host))
+    }
+
+    /// The nexuses that were in such a condition, for any LUN, when the run failed.
+    fn paths(&self, such: impl Fn(Condition) -> bool) -> Vec<&NexusStatus> {
+        let history = self.history;
+        let fits = |nexus: &&NexusStatus| {
+            history.sets(self.host).any(|set| such(history.path(nexus, set).at(self.now)))
+        };
+        history.nexuses(self.host).filter(fits).collect()
+    }
+
+    /// Names the last step that acted before `time`.
+    fn after(&self, time: f64) -> String {
+        let step = self.run.judged_steps().filter(|step| step.acts && step.start <= time).last();
+        step.map(|step| format!(" (after `{}`)", step.text)).unwrap_or_default()
+    }
+}
+
+fn names(nexuses: &[&NexusStatus]) -> String {
+    nexuses.iter().map(|nexus| nexus.name.as_str()).collect::<Vec<_>>().join(", ")
+}

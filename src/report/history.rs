@@ -1,0 +1,229 @@
+//! The condition of every path at every moment of a run, replayed from its first status and
+//! its events.
+
+use std::collections::{BTreeMap, HashMap};
+
+use indexmap::IndexMap;
+
+use super::Run;
+use crate::config::LunId;
+use crate::control::{EventKind, GroupState, NexusStatus, Status};
+
+/// What a host finds when it uses a path to a LUN.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Condition {
+    State(GroupState),
+    Offline,
+    LinkDown,
+    /// The nexus is not up: the HBA is unplugged, or its guest is not running.
+    Disconnected,
+    Unmapped,
+}
+
+impl Condition {
+    pub fn name(self) -> String {
+        match self {
+            Self::State(state) => state.to_string(),
+            Self::Offline => "offline".into(),
+            Self::LinkDown => "link down".into(),
+            Self::Disconnected => "disconnected".into(),
+            Self::Unmapped => "unmapped".into(),
+        }
+    }
+
+    pub fn carries_io(self) -> bool {
+        matches!(self, Self::State(GroupState::Optimized | GroupState::NonOptimized))
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Stretch {
+    pub start: f64,
+    pub end: f64,
+    pub condition: Condition,
+}
+
+/// A value and its changes, in order of time.
+#[derive(Debug, Clone)]
+struct Track<T> {
+    first: T,
+    changes: Vec<(f64, T)>,
+}
+
+impl<T> Track<T> {
+    fn new(first: T) -> Self {
+        Self { first, changes: Vec::new() }
+    }
+
+    fn at(&self, time: f64) -> &T {
+        self.changes[..self.changes.partition_point(|(at, _)| *at <= time)]
+            .last()
+            .map_or(&self.first, |(_, value)| value)
+    }
+
+    fn times(&self) -> impl Iterator<Item = f64> {
+        self.changes.iter().map(|(time, _)| *time)
+    }
+}
+
+/// LUNs that went through the same states, and that the same hosts see.
+#[derive(Debug)]
+pub struct LunSet<'a> {
+    pub ids: Vec<LunId>,
+    hosts: &'a [String],
+    /// One state for each controller; none while the LUN is unmapped.
+    states: Track<Vec<GroupState>>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+enum Switch {
+    Controller,
+    Port,
+    Link,
+    Nexus,
+}
+
+#[derive(Debug)]
+pub struct History<'a> {
+    pub first: &'a Status,
+    sets: Vec<LunSet<'a>>,
+    switches: HashMap<(Switch, &'a str), Track<bool>>,
+}
+
+impl<'a> History<'a> {
+    pub fn new(run: &'a Run) -> Option<Self> {
+        let first = run.first.as_ref()?;
+        let mut switches = HashMap::new();
+        let mut add = |switch, name: &'a str, up| switches.insert((switch, name), Track::new(up));
+        for controller in &first.controllers {
+            add(Switch::Controller, &controller.name, controller.up);
+        }
+        for port in &first.ports {
+            // A controller's own switch says when it takes its ports down with it.
+            let alive = first.controllers.iter().any(|it| it.name == port.controller && it.up);
+            add(Switch::Port, &port.name, port.online || !alive);
+        }
+        for nexus in &first.nexuses {
+            add(Switch::Link, &nexus.name, nexus.link);
+            add(Switch::Nexus, &nexus.name, nexus.up);
+        }
+        for event in &run.events {
+            let about = &event.about;
+            let (switch, name) = match event.kind {
+                EventKind::Controller => (Switch::Controller, &about.controller),
+                EventKind::Port => (Switch::Port, &about.port),
+                EventKind::Link => (Switch::Link, &about.nexus),
+                EventKind::Nexus => (Switch::Nexus, &about.nexus),
+                _ => continue,
+            };
+            if let (Some(name), Some(up)) = (name, about.up)
+                && let Some(track) = switches.get_mut(&(switch, name.as_str()))
+            {
+                track.changes.push((event.time, up));
+            }
+        }
+        Some(Self { first, sets: lun_sets(run, first), switches })
+    }
+
+    pub fn nexuses(&self, host: &str) -> impl Iterator<Item = &'a NexusStatus> + Clone {
+        self.first.nexuses.iter().filter(move |nexus| nexus.host == host)
+    }
+
+    pub fn sets(&self, host: &str) -> impl Iterator<Item = &LunSet<'a>> + Clone {
+        self.sets.iter().filter(move |set| set.hosts.iter().any(|name| name == host))
+    }
+
+    pub fn path<'b>(&'b self, nexus: &'b NexusStatus, set: &'b LunSet) -> Path<'b> {
+        let port = self.first.ports.iter().find(|port| port.name == nexus.port);
+        let controller = port.map_or("", |port| &port.controller);
+        let switches = [
+            (Switch::Controller, controller, Condition::Offline),
+            (Switch::Port, &nexus.port, Condition::Offline),
+            (Switch::Link, &nexus.name, Condition::LinkDown),
+            (Switch::Nexus, &nexus.name, Condition::Disconnected),
+        ];
+        Path {
+            switches: switches
+                .into_iter()
+                .filter_map(|(switch, name, off)| Some((self.switches.get(&(switch, name))?, off)))
+                .collect(),
+            states: &set.states,
+            controller: self.first.controllers.iter().position(|it| it.name == controller),
+        }
+    }
+}
+
+/// One nexus to one set of LUNs.
+#[derive(Debug)]
+pub struct Path<'a> {
+    /// Each with the condition that it causes while off. The first that is off counts.
+    switches: Vec<(&'a Track<bool>, Condition)>,
+    states: &'a Track<Vec<GroupState>>,
+    controller: Option<usize>,
+}
+
+impl Path<'_> {
+    pub fn at(&self, time: f64) -> Condition {
+        let off = self.switches.iter().find(|(track, _)| !track.at(time));
+        let state = self.controller.and_then(|at| self.states.at(time).get(at));
+        match (off, state) {
+            (Some((_, condition)), _) => *condition,
+            (None, Some(state)) => Condition::State(*state),
+            (None, None) => Condition::Unmapped,
+        }
+    }
+
+    /// Covers `start..end` without gaps. Neighbours differ in their condition.
+    pub fn stretches(&self, start: f64, end: f64) -> Vec<Stretch> {
+        let changes = self.switches.iter().flat_map(|(track, _)| track.times());
+        let mut times: Vec<_> = changes
+            .chain(self.states.times())
+            .filter(|time| start < *time && *time < end)
+            .collect();
+        times.sort_by(f64::total_cmp);
+        let mut stretches = vec![Stretch { start, end, condition: self.at(start) }];
+        for time in times {
+            let condition = self.at(time);
+            if let Some(last) = stretches.last_mut().filter(|last| last.condition != condition) {
+                last.end = time;
+                stretches.push(Stretch { start: time, end, condition });
+            }
+        }
+        stretches
+    }
+}
+
+fn lun_sets<'a>(run: &'a Run, first: &'a Status) -> Vec<LunSet<'a>> {
+    let mut luns: BTreeMap<_, _> = first
+        .luns
+        .iter()
+        .map(|lun| (lun.id, (&lun.hosts, Track::new(lun.states.values().copied().collect()))))
+        .collect();
+    for event in &run.events {
+        let states = match (event.kind, &event.about.states, event.about.up) {
+            (EventKind::Lun, _, Some(false)) => Vec::new(),
+            (EventKind::State | EventKind::Lun, Some(states), _) => {
+                states.values().copied().collect()
+            }
+            _ => continue,
+        };
+        if let Some(id) = event.about.lun {
+            let added = || (&first.hosts, Track::new(Vec::new()));
+            luns.entry(id).or_insert_with(added).1.changes.push((event.time, states));
+        }
+    }
+    let mut sets: IndexMap<_, Vec<LunSet>> = IndexMap::new();
+    for (id, (hosts, states)) in luns {
+        let values: Vec<_> = states.changes.iter().map(|(_, value)| value.clone()).collect();
+        let alike = sets.entry((hosts, states.first.clone(), values)).or_default();
+        // One verb changes its LUNs in turn, so their times can differ a little.
+        let together = |set: &&mut LunSet| {
+            set.states.times().zip(states.times()).all(|(a, b)| (a - b).abs() < 0.02)
+        };
+        match alike.iter_mut().find(together) {
+            Some(set) => set.ids.push(id),
+            None => alike.push(LunSet { ids: vec![id], hosts, states }),
+        }
+    }
+    sets.into_values().flatten().collect()
+}
