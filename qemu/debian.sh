@@ -5,6 +5,7 @@
 source "$(dirname "${BASH_SOURCE[0]}")/common.sh"
 
 readonly LIBRARIES=usr/lib/x86_64-linux-gnu
+readonly LOADER=$LIBRARIES/ld-linux-x86-64.so.2
 readonly KEYRING=usr/share/keyrings/debian-archive-keyring.gpg
 
 # debian_tree KIND RELEASE PACKAGE...: sets `tree` to a folder that holds the
@@ -56,32 +57,7 @@ tidy() {
     done
 }
 
-# tree_command TREE PROGRAM: sets `command` to the words that run PROGRAM on the host.
-tree_command() {
-    command=("$1/$LIBRARIES/ld-linux-x86-64.so.2" --library-path "$1/$LIBRARIES" --argv0 "${2##*/}" "$1/$2")
-}
-
+# in_tree TREE PROGRAM ARGUMENT...: runs a program of the tree on the host.
 in_tree() {
-    local command
-    tree_command "$1" "$2"
-    "${command[@]}" "${@:3}"
-}
-
-# Sets `qemu_command` to the words that start the QEMU chosen with --qemu.
-find_qemu() {
-    local from command
-    case $qemu in
-        7.2) from=bookworm ;;
-        10 | 10.0) from=trixie ;;
-        *)
-            command -v -- "$qemu" >/dev/null || die 2 "--qemu $qemu: give 7.2, 10 or a QEMU program"
-            qemu_command=("$qemu")
-            return
-            ;;
-    esac
-    debian_tree qemu "$from" qemu-system-x86
-    tree_command "$tree" usr/bin/qemu-system-x86_64
-    # shellcheck disable=SC2034 # the caller's result
-    qemu_command=(env "QEMU_MODULE_DIR=$tree/$LIBRARIES/qemu" "${command[@]}"
-        -L "$tree/usr/share/qemu" -L "$tree/usr/share/seabios" -L "$tree/usr/lib/ipxe/qemu")
+    "$1/$LOADER" --library-path "$1/$LIBRARIES" --argv0 "${2##*/}" "$1/$2" "${@:3}"
 }

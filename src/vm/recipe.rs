@@ -20,6 +20,7 @@ const FILES: &[(&str, &str)] = files![
     "build",
     "common.sh",
     "debian.sh",
+    "emulator.sh",
     "image.sh",
     "init",
     "launch",

@@ -1,0 +1,61 @@
+# shellcheck shell=bash disable=SC2034,SC2154 # shares variables with the scripts that source it
+# Which QEMU runs the guest, and whether it can use KVM.
+
+# Sets `emulator` to the QEMU program that --qemu chose. One that was fetched
+# gets a folder that users can put on their PATH.
+find_emulator() {
+    local from wrapper
+    case $qemu in
+        7.2) from=bookworm ;;
+        10 | 10.0) from=trixie qemu=10 ;;
+        *)
+            emulator=$(command -v -- "$qemu") || die 2 "--qemu $qemu: give 7.2, 10 or a QEMU program"
+            return
+            ;;
+    esac
+    debian_tree qemu "$from" qemu-system-x86
+    wrapper=$(wrapper_text)
+    cached "bin-$(digest <<<"$wrapper")" write_wrapper "$wrapper"
+    emulator=$entry/qemu-system-x86_64
+    [[ $cache/qemu-$qemu -ef $entry ]] || ln -sfn "${entry##*/}" "$cache/qemu-$qemu" 2>/dev/null || true
+}
+
+wrapper_text() {
+    cat <<END
+#!/bin/sh
+tree=\$(dirname "\$(readlink -f "\$0")")/../${tree#"$cache"/}
+QEMU_MODULE_DIR=\$tree/$LIBRARIES/qemu exec "\$tree/$LOADER" --library-path "\$tree/$LIBRARIES" \\
+    --argv0 qemu-system-x86_64 "\$tree/usr/bin/qemu-system-x86_64" \\
+    -L "\$tree/usr/share/qemu" -L "\$tree/usr/share/seabios" -L "\$tree/usr/lib/ipxe/qemu" "\$@"
+END
+}
+
+write_wrapper() {
+    echo "$1" >"$2/qemu-system-x86_64"
+    chmod +x "$2/qemu-system-x86_64"
+}
+
+# Sets `accelerator` to QEMU's arguments for KVM or for emulation.
+choose_accelerator() {
+    local name=${VHOST_ALUA_ACCEL:-}
+    if [[ ! $name && -r /dev/kvm && -w /dev/kvm ]]; then
+        cached "kvm-$({ cat /proc/sys/kernel/random/boot_id && echo "$emulator $kernel"; } | digest)" probe_kvm
+        [[ ! -e $entry/works ]] || name=kvm
+    fi
+    case ${name:-tcg} in
+        kvm) accelerator=(-accel kvm -cpu host) ;;
+        tcg) accelerator=(-accel tcg) ;;
+        *) die 2 "VHOST_ALUA_ACCEL=$name: give kvm or tcg" ;;
+    esac
+}
+
+# Some machines have a /dev/kvm that opens and then cannot run a guest, so boot
+# the kernel as far as its panic over the missing root file system.
+probe_kvm() {
+    find "$cache" -maxdepth 1 -name 'kvm-*' -mtime +30 -exec rm -rf {} +
+    if timeout -s KILL 5 "$emulator" -accel kvm -cpu host -nodefaults -display none -no-reboot -m 256M \
+        -serial stdio -kernel "$image/kernel" -append 'console=ttyS0 quiet panic=-1' &>"$1/log" &&
+        grep -q 'Unable to mount root' "$1/log"; then
+        touch "$1/works"
+    fi 2>/dev/null
+}
