@@ -16,6 +16,11 @@ pub fn print(text: impl Display) -> Result<(), Error> {
     raw(format!("{}\n", printable(&text.to_string())))
 }
 
+/// Prints help, in colour where that is wanted.
+pub fn styled(text: &clap::builder::StyledStr) -> Result<(), Error> {
+    raw(if look().color { text.ansi().to_string() } else { text.to_string() })
+}
+
 pub fn json(value: &impl Serialize) -> Result<(), Error> {
     raw(serde_json::to_string_pretty(value).map_err(Error::refused)? + "\n")
 }

@@ -10,6 +10,8 @@ mod pauses;
 mod run;
 mod series;
 mod status;
+#[cfg(test)]
+mod tests;
 pub mod text;
 
 use std::fs;

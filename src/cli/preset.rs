@@ -1,0 +1,25 @@
+//! `preset`: the built-in configs, to list and to copy.
+
+use super::output;
+use crate::config::{PRESETS, Preset};
+use crate::control::Error;
+
+#[derive(Debug, clap::Subcommand)]
+pub enum Args {
+    /// Name each preset, and say what kind of array it is
+    List,
+    /// Print a preset's config file
+    Show {
+        #[arg(value_name = "NAME")]
+        preset: Preset,
+    },
+}
+
+pub fn preset(args: Args) -> Result<(), Error> {
+    match args {
+        Args::List => PRESETS.iter().try_for_each(|preset| {
+            output::print(format_args!("{:10} {}", preset.name, preset.summary()))
+        }),
+        Args::Show { preset } => output::raw(preset.text),
+    }
+}

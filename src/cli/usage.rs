@@ -1,0 +1,29 @@
+//! Parsing the arguments, and what is said when they ask for help or make no sense.
+
+use std::ffi::OsString;
+
+use clap::FromArgMatches;
+use clap::error::{ContextKind, ContextValue, ErrorKind};
+
+use super::{Cli, command};
+
+pub fn parse(words: &[OsString]) -> Result<Cli, clap::Error> {
+    let matches =
+        command().try_get_matches_from(words).map_err(|error| list_verbs(error, words))?;
+    Cli::from_arg_matches(&matches)
+}
+
+/// clap names only the verbs that resemble a mistyped one. This adds all that are valid there.
+fn list_verbs(mut error: clap::Error, words: &[OsString]) -> clap::Error {
+    if error.kind() == ErrorKind::InvalidSubcommand {
+        let root = command();
+        let typed = error.get(ContextKind::InvalidSubcommand).map(ToString::to_string);
+        let before = words.iter().skip(1).take_while(|word| word.to_str() != typed.as_deref());
+        let parent =
+            before.fold(&root, |parent, word| parent.find_subcommand(word).unwrap_or(parent));
+        let names: Vec<_> = parent.get_subcommands().map(clap::Command::get_name).collect();
+        let tip = format!("choose from: {}", names.join(", "));
+        error.insert(ContextKind::Suggested, ContextValue::StyledStrs(vec![tip.into()]));
+    }
+    error
+}
