@@ -11,6 +11,7 @@ mod config;
 mod control;
 mod qemu_args;
 mod report;
+mod scenario;
 mod scsi;
 mod server;
 mod text;

@@ -7,6 +7,7 @@ mod man;
 mod output;
 mod preset;
 mod qemu_args;
+mod run;
 mod serve;
 mod usage;
 mod vm;
@@ -53,6 +54,8 @@ enum Command {
     Status(inspect::StatusArgs),
     /// Show what happened, and what caused it
     Events(inspect::EventsArgs),
+    /// Play scenarios, and judge the host
+    Run(Box<run::Args>),
     /// Put load on any vhost-user SCSI back end, and measure it
     Bench(bench::Args),
     /// Build the built-in Linux guest, or get a shell in it
@@ -112,6 +115,7 @@ fn dispatch(command: Command, dir: &Dir) -> Result<(), Error> {
         Command::QemuArgs(args) => qemu_args::print(args, dir),
         Command::Status(args) => inspect::status(args, dir),
         Command::Events(args) => inspect::events(args, dir),
+        Command::Run(args) => run::run(*args, dir),
         Command::Bench(args) => bench::bench(args),
         Command::Vm(args) => vm::vm(args, dir),
         Command::Verb(verb) => send(verb, dir),

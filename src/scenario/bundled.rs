@@ -1,0 +1,69 @@
+//! The scenarios that are built into the program, and finding a scenario by file or name.
+
+use std::path::Path;
+
+use super::Scenario;
+use crate::text::FileError;
+
+#[derive(Debug, Clone, Copy)]
+pub struct Bundled {
+    pub name: &'static str,
+    pub text: &'static str,
+}
+
+macro_rules! bundled {
+    ($($name:literal,)+) => {
+        &[$(Bundled { name: $name, text: include_str!(concat!("../../scenarios/", $name, ".scenario")) }),+]
+    };
+}
+
+pub const BUNDLED: &[Bundled] = bundled!["demo",];
+
+impl Bundled {
+    /// The file's opening comment line.
+    pub fn summary(&self) -> &'static str {
+        self.text.lines().next().unwrap_or_default().trim_start_matches("# ")
+    }
+}
+
+impl Scenario {
+    /// The scenario in the file at `path`, or else the bundled one of that name.
+    pub fn find(path: &Path) -> Result<Self, FileError> {
+        let name = path.to_string_lossy();
+        let is_file = path.metadata().is_ok_and(|found| !found.is_dir());
+        if is_file || name.contains('/') {
+            return Self::read(path);
+        }
+        let stem = name.strip_suffix(".scenario").unwrap_or(&name);
+        match BUNDLED.iter().find(|bundled| bundled.name.eq_ignore_ascii_case(stem)) {
+            Some(bundled) => Self::parse(bundled.name, bundled.text, Path::new("")),
+            None => {
+                let names: Vec<_> = BUNDLED.iter().map(|bundled| bundled.name).collect();
+                let names = names.join(", ");
+                Err(FileError::new(
+                    name,
+                    format!("no such file; the bundled scenarios are: {names}"),
+                ))
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::super::ArrayChoice;
+    use super::*;
+
+    #[test]
+    fn every_scenario_in_the_tree_is_bundled_and_free_of_mistakes() {
+        let folder = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/scenarios")).unwrap();
+        let files: BTreeSet<_> =
+            folder.map(|entry| entry.unwrap().file_name().into_string().unwrap()).collect();
+        assert_eq!(files, BUNDLED.iter().map(|it| format!("{}.scenario", it.name)).collect());
+        for Bundled { name, .. } in BUNDLED {
+            Scenario::find(Path::new(name)).unwrap().array(&ArrayChoice::default()).unwrap();
+        }
+    }
+}

@@ -1,0 +1,147 @@
+//! JSON lines over a Unix socket, as QMP and the guest agent speak them. No wait is without a
+//! deadline, and every wait can be called off.
+
+use std::io::{ErrorKind, Read, Write};
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
+use serde_json::Value;
+
+use crate::control::Error;
+
+/// How often a wait asks its [`Watch`].
+pub const TICK: Duration = Duration::from_millis(50);
+/// The agent sends up to 16 MiB of each of two streams, in base64.
+const MAX_LINE: usize = 48 << 20;
+
+/// Asked during every wait; an error calls the wait off.
+pub type Watch<'a> = &'a (dyn Fn() -> Result<(), Error> + Sync);
+
+pub fn sleep(duration: Duration, watch: Watch) -> Result<(), Error> {
+    let end = Instant::now() + duration;
+    loop {
+        watch()?;
+        match end.checked_duration_since(Instant::now()) {
+            Some(left) => std::thread::sleep(left.min(TICK)),
+            None => return Ok(()),
+        }
+    }
+}
+
+#[derive(Debug)]
+pub struct Channel {
+    /// What is at the other end, for messages.
+    peer: String,
+    stream: UnixStream,
+    received: Vec<u8>,
+    /// How much of `received` is known to hold no newline.
+    searched: usize,
+}
+
+impl Channel {
+    pub fn connect(path: &Path, peer: String) -> Result<Self, Error> {
+        // A blocking connect would wait for ever on a listener whose backlog is full.
+        let open = || {
+            let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
+            let socket =
+                rustix::net::socket_with(AddressFamily::UNIX, SocketType::STREAM, flags, None)?;
+            rustix::net::connect(&socket, &SocketAddrUnix::new(path)?)?;
+            std::io::Result::Ok(UnixStream::from(socket))
+        };
+        match open() {
+            Ok(stream) => Ok(Self { peer, stream, received: Vec::new(), searched: 0 }),
+            Err(error) => Err(Error::refused(format!(
+                "{peer} cannot be reached at {}: {error}",
+                path.display()
+            ))),
+        }
+    }
+
+    pub fn peer(&self) -> &str {
+        &self.peer
+    }
+
+    /// Fails if the other end has closed the socket.
+    pub fn check_open(&self) -> Result<(), Error> {
+        if self.ready(PollFlags::RDHUP, Duration::ZERO) { Err(self.gone()) } else { Ok(()) }
+    }
+
+    /// Sends `bytes`, and tells whether they all went before the deadline.
+    pub fn send(
+        &mut self,
+        mut bytes: &[u8],
+        deadline: Instant,
+        watch: Watch,
+    ) -> Result<bool, Error> {
+        while !bytes.is_empty() {
+            match self.stream.write(bytes) {
+                Ok(count) => bytes = &bytes[count..],
+                Err(error) if error.kind() != ErrorKind::WouldBlock => return Err(self.gone()),
+                Err(_) if Instant::now() >= deadline => return Ok(false),
+                Err(_) => {
+                    watch()?;
+                    self.ready(PollFlags::OUT, TICK);
+                }
+            }
+        }
+        Ok(true)
+    }
+
+    /// The next JSON object, or `None` at the deadline. Other lines are passed over.
+    pub fn receive(&mut self, deadline: Instant, watch: Watch) -> Result<Option<Value>, Error> {
+        loop {
+            while let Some(line) = self.take_line() {
+                // The agent marks a fresh start with the byte FFh.
+                let line = line.rsplit(|&byte| byte == 0xff).next().unwrap_or_default();
+                if let Ok(object @ Value::Object(_)) = serde_json::from_slice(line) {
+                    return Ok(Some(object));
+                }
+            }
+            if self.received.len() > MAX_LINE {
+                let limit = MAX_LINE >> 20;
+                return Err(Error::refused(format!(
+                    "{} sent a line of over {limit} MiB",
+                    self.peer
+                )));
+            }
+            watch()?;
+            if Instant::now() >= deadline {
+                return Ok(None);
+            }
+            self.ready(PollFlags::IN, TICK);
+            let mut chunk = [0; 64 << 10];
+            match self.stream.read(&mut chunk) {
+                Ok(count @ 1..) => self.received.extend(&chunk[..count]),
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+                _ => return Err(self.gone()),
+            }
+        }
+    }
+
+    fn take_line(&mut self) -> Option<Vec<u8>> {
+        let found = self.received[self.searched..].iter().position(|&byte| byte == b'\n');
+        let line = found.map(|at| self.received.drain(..=self.searched + at).collect());
+        self.searched = if line.is_some() { 0 } else { self.received.len() };
+        line
+    }
+
+    fn ready(&self, flags: PollFlags, wait: Duration) -> bool {
+        let wait = Timespec::try_from(wait).unwrap_or_default();
+        poll(&mut [PollFd::new(&self.stream, flags)], Some(&wait)).is_ok_and(|count| count > 0)
+    }
+
+    fn gone(&self) -> Error {
+        Error::refused(format!("{} has closed the connection", self.peer))
+    }
+}
+
+/// The value of a reply, or the description of its error; `None` if the object is no reply.
+pub fn reply(mut object: Value) -> Option<Result<Value, String>> {
+    match object.get("error") {
+        Some(error) => Some(Err(error["desc"].as_str().unwrap_or("unknown error").to_owned())),
+        None => object.get_mut("return").map(|value| Ok(value.take())),
+    }
+}

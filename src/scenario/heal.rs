@@ -1,0 +1,80 @@
+//! Undoing what a scenario did to an array, so that the next one can share its guests.
+
+use std::time::{Duration, Instant};
+
+use super::Rig;
+use super::channel::{self, Watch};
+use crate::control::{
+    Change, Client, Error, Expect, Fault, GroupState, LinkAction, NexusState, PortAction, Power,
+    Reset, Status, Switch, Verb,
+};
+use crate::qemu_args::Hba;
+use crate::units::Span;
+
+/// How long a transition that a scenario left running is waited for.
+const SETTLE: Duration = Duration::from_secs(10);
+
+impl Rig {
+    /// Brings back every path and state. An error means that only a new array will do, as after
+    /// a change to the LUNs or their reservations.
+    pub fn heal(&self, watch: Watch) -> Result<(), Error> {
+        let mut client = Client::connect(&self.dir)?;
+        let status = client.status()?;
+        for verb in repairs(&status) {
+            client.call(&verb)?;
+        }
+        for nexus in status.nexuses.iter().filter(|nexus| !nexus.up) {
+            let (mut qmp, name) = self.monitor(&nexus.name)?;
+            if !qmp.has(&Hba::new(name, false).id, watch)? {
+                qmp.plug(name, watch)?;
+                let up = Expect::Nexus { nexus: name.into(), state: NexusState::Up, within: None };
+                client.call(&Verb::Expect(up))?;
+            }
+        }
+        let deadline = Instant::now() + SETTLE;
+        while in_transition(&client.status()?) && Instant::now() < deadline {
+            channel::sleep(channel::TICK, watch)?;
+        }
+        let mut remedies = vec![Verb::Reset(Reset::Power)];
+        remedies.extend(status.alua.implicit().then(|| Verb::Failback(Change::default())));
+        while luns(&client.status()?) != luns(&self.initial) {
+            client.call(&remedies.pop().ok_or_else(|| Error::refused("the LUNs have changed"))?)?;
+        }
+        Ok(())
+    }
+}
+
+fn repairs(status: &Status) -> Vec<Verb> {
+    let mut verbs =
+        vec![Verb::Fault(Fault::Clear { id: None }), Verb::Trace { action: Switch::Off }];
+    for controller in status.controllers.iter().filter(|controller| !controller.up) {
+        let controller = controller.name.clone();
+        verbs.push(Verb::Controller { controller, action: Power::Up, over: None, wait: false });
+    }
+    for port in &status.ports {
+        if !port.online {
+            verbs.push(Verb::Port { port: port.name.clone(), action: PortAction::Online });
+        }
+        if port.lagging {
+            verbs.push(Verb::Lag { port: port.name.clone(), duration: Span::default() });
+        }
+    }
+    let pulled = status.nexuses.iter().filter(|nexus| !nexus.link);
+    verbs.extend(
+        pulled.map(|nexus| Verb::Link { nexus: nexus.name.clone(), action: LinkAction::Up }),
+    );
+    verbs
+}
+
+fn in_transition(status: &Status) -> bool {
+    status
+        .luns
+        .iter()
+        .flat_map(|lun| lun.states.values())
+        .any(|state| *state == GroupState::Transitioning)
+}
+
+/// Everything that `status` says about the LUNs, in a form that compares.
+fn luns(status: &Status) -> serde_json::Value {
+    serde_json::json!(status.luns)
+}

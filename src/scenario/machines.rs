@@ -1,0 +1,200 @@
+//! The QEMU processes of a private array and its temporary directory, which end with the runner
+//! however the runner ends.
+
+use std::collections::VecDeque;
+use std::ffi::OsString;
+use std::io::{self, PipeReader, Read};
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use rustix::process::{Pid, Signal, kill_process_group};
+use tempfile::TempDir;
+
+use crate::control::Error;
+use crate::text::printable;
+
+/// How much of the end of a QEMU's output is kept.
+const MAX_CONSOLE: usize = 256 << 10;
+/// How long QEMU gets to write out its disks and quit.
+const GRACE: Duration = Duration::from_secs(5);
+
+/// Leads the process group of the guests, and waits for the end of a pipe that only the runner
+/// holds. Unlike a parent-death signal, this also reaches a QEMU that a wrapper script has
+/// forked, and removes the sockets, after a SIGKILL to the runner.
+const KEEPER: &str = "trap '' TERM HUP INT; read -r _; rm -rf -- \"$0\"; kill -KILL 0";
+
+#[derive(Debug)]
+pub struct Machines {
+    keeper: Child,
+    machines: Vec<Machine>,
+    dir: TempDir,
+}
+
+#[derive(Debug)]
+struct Machine {
+    host: String,
+    process: Mutex<Child>,
+    console: Arc<Mutex<VecDeque<u8>>>,
+    reader: JoinHandle<()>,
+}
+
+impl Machines {
+    pub fn new() -> Result<Self, Error> {
+        // A socket's whole path must fit in 107 bytes.
+        let short = std::path::absolute(std::env::temp_dir())
+            .ok()
+            .filter(|dir| dir.as_os_str().len() <= 24);
+        let parent = short.unwrap_or_else(|| PathBuf::from("/tmp"));
+        let dir = tempfile::Builder::new()
+            .prefix("alua-")
+            .permissions(std::os::unix::fs::PermissionsExt::from_mode(0o700))
+            .tempdir_in(&parent)
+            .map_err(|error| {
+                Error::refused(format!("cannot make a directory in {}: {error}", parent.display()))
+            })?;
+        let keeper = Command::new("/bin/sh")
+            .args(["-c", KEEPER])
+            .arg(dir.path())
+            .process_group(0)
+            .stdin(Stdio::piped())
+            .stdout(Stdio::null())
+            .stderr(Stdio::null())
+            .spawn()
+            .map_err(|error| Error::refused(format!("cannot start /bin/sh: {error}")))?;
+        Ok(Self { keeper, machines: Vec::new(), dir })
+    }
+
+    pub fn dir(&self) -> &Path {
+        self.dir.path()
+    }
+
+    pub fn start(&mut self, host: &str, words: &[OsString]) -> Result<(), Error> {
+        let start = || {
+            let (output, input) = io::pipe()?;
+            let console = Arc::default();
+            let kept = Arc::clone(&console);
+            let reader = thread::Builder::new().spawn(move || keep_tail(output, &kept))?;
+            let process = Command::new(&words[0])
+                .args(&words[1..])
+                .process_group(self.group().as_raw_pid())
+                .stdin(Stdio::null())
+                .stdout(input.try_clone()?)
+                .stderr(input)
+                .spawn()?;
+            io::Result::Ok(Machine {
+                host: host.to_owned(),
+                process: process.into(),
+                console,
+                reader,
+            })
+        };
+        let machine = start().map_err(|error| {
+            Error::refused(format!("cannot start {}: {error}", words[0].display()))
+        })?;
+        self.machines.push(machine);
+        Ok(())
+    }
+
+    /// Fails, with its last words, if a QEMU has ended.
+    pub fn check(&self) -> Result<(), Error> {
+        let ended = self.machines.iter().find_map(|machine| Some((machine, machine.exit()?)));
+        let Some((machine, status)) = ended else { return Ok(()) };
+        wait_until(Duration::from_secs(1), || machine.reader.is_finished());
+        let host = &machine.host;
+        Err(Error::refused(format!(
+            "the QEMU of {host} has ended ({status}){}",
+            self.last_words(host)
+        )))
+    }
+
+    /// As [`Self::check`], after a broken connection: a dying process closes its sockets first.
+    pub fn check_soon(&self) -> Result<(), Error> {
+        wait_until(Duration::from_secs(1), || self.machines.iter().any(|it| it.exit().is_some()));
+        self.check()
+    }
+
+    /// The end of what a host's QEMU has printed, which includes a console on `stdio`.
+    pub fn console(&self, host: &str) -> String {
+        let Some(machine) = self.machines.iter().find(|machine| machine.host == host) else {
+            return String::new();
+        };
+        let mut bytes = machine.console.lock().unwrap_or_else(PoisonError::into_inner);
+        printable(&String::from_utf8_lossy(bytes.make_contiguous()).replace('\r', "")).into_owned()
+    }
+
+    /// The last lines of the console, worded to follow a message.
+    pub fn last_words(&self, host: &str) -> String {
+        let console = self.console(host);
+        let lines: Vec<_> = console.lines().filter(|line| !line.trim().is_empty()).collect();
+        match &lines[lines.len().saturating_sub(15)..] {
+            [] => String::new(),
+            last => format!("; its last output:\n{}", last.join("\n")),
+        }
+    }
+
+    fn group(&self) -> Pid {
+        Pid::from_child(&self.keeper)
+    }
+
+    /// Asks every QEMU to quit, and waits a little for that.
+    pub fn stop(&self) {
+        // The keeper has not been reaped, so the group's id is still ours. It can only be empty.
+        let _ = kill_process_group(self.group(), Signal::TERM);
+        // The console closes when a wrapper's children have gone too.
+        let ended = |machine: &Machine| machine.exit().is_some() && machine.reader.is_finished();
+        if !wait_until(GRACE, || self.machines.iter().all(ended)) {
+            let _ = kill_process_group(self.group(), Signal::KILL);
+            wait_until(GRACE, || self.machines.iter().all(ended));
+        }
+    }
+}
+
+impl Drop for Machines {
+    fn drop(&mut self) {
+        let _ = kill_process_group(self.group(), Signal::KILL);
+        for machine in &mut self.machines {
+            let process = machine.process.get_mut().unwrap_or_else(PoisonError::into_inner);
+            // In case it has left the group.
+            let _ = process.kill().and_then(|()| process.wait());
+        }
+        let _ = self.keeper.wait();
+    }
+}
+
+impl Machine {
+    fn exit(&self) -> Option<ExitStatus> {
+        self.process.lock().unwrap_or_else(PoisonError::into_inner).try_wait().ok().flatten()
+    }
+}
+
+fn keep_tail(mut output: PipeReader, kept: &Mutex<VecDeque<u8>>) {
+    let mut chunk = [0; 16 << 10];
+    loop {
+        let count = match output.read(&mut chunk) {
+            Ok(count @ 1..) => count,
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
+            _ => return,
+        };
+        let mut kept = kept.lock().unwrap_or_else(PoisonError::into_inner);
+        kept.extend(&chunk[..count]);
+        let excess = kept.len().saturating_sub(MAX_CONSOLE);
+        kept.drain(..excess);
+        drop(kept);
+        // A serial port writes byte by byte; let some gather.
+        if count < 64 {
+            thread::sleep(Duration::from_millis(5));
+        }
+    }
+}
+
+fn wait_until(limit: Duration, done: impl Fn() -> bool) -> bool {
+    let deadline = Instant::now() + limit;
+    while !done() && Instant::now() < deadline {
+        thread::sleep(Duration::from_millis(10));
+    }
+    done()
+}

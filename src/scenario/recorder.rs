@@ -1,0 +1,52 @@
+//! Collects an array's counters and events while a scenario runs.
+
+use std::collections::VecDeque;
+use std::sync::mpsc::{Receiver, RecvTimeoutError};
+use std::time::Duration;
+
+use crate::control::{Client, Error, Event};
+use crate::report::Series;
+
+const PERIOD: Duration = Duration::from_millis(100);
+/// The newest are kept.
+const MAX_EVENTS: usize = 200_000;
+/// Pages of events per round: enough for the array's whole log, and an end under any flood.
+const MAX_PAGES: usize = 32;
+
+#[derive(Debug, Default)]
+pub struct Recording {
+    pub series: Series,
+    pub events: VecDeque<Event>,
+    /// How many events are missing.
+    pub lost: u64,
+}
+
+impl Recording {
+    /// Records, from event `next` on, until the sender of `stop` is dropped.
+    pub fn record(
+        &mut self,
+        client: &mut Client,
+        mut next: u64,
+        stop: &Receiver<()>,
+    ) -> Result<(), Error> {
+        let mut is_last = false;
+        loop {
+            self.series.push(client.sample()?);
+            for _ in 0..MAX_PAGES {
+                let page = client.events(next, Duration::ZERO)?;
+                next = page.next;
+                self.events.extend(page.events);
+                let excess = self.events.len().saturating_sub(MAX_EVENTS);
+                self.events.drain(..excess);
+                self.lost += page.lost + excess as u64;
+                if !page.more {
+                    break;
+                }
+            }
+            if is_last {
+                return Ok(());
+            }
+            is_last = stop.recv_timeout(PERIOD) != Err(RecvTimeoutError::Timeout);
+        }
+    }
+}

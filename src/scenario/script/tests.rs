@@ -1,0 +1,141 @@
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+
+use super::*;
+
+fn checked(text: &str) -> Result<Scenario, FileError> {
+    let scenario = Scenario::parse("s", text, Path::new("/base"))?;
+    scenario.array(&ArrayChoice::default())?;
+    Ok(scenario)
+}
+
+fn steps(text: &str) -> Vec<String> {
+    checked(text).unwrap().unrolled().map(|line| line.step.to_string()).collect()
+}
+
+#[test]
+fn keywords_read_in_any_case_and_free_text_keeps_its_own() {
+    let text = "PORT A1 Offline --STALL 2S # why\n\tMark Two Words\nLUN ADD 1 --Image Disk.raw\n\
+        lun add 2 --IMAGE=Other.raw\nsleep\u{a0}1s\nStatus --json";
+    assert_eq!(
+        steps(text),
+        [
+            "port a1 offline --stall 2s",
+            "mark 'Two Words'",
+            "lun add 1 --image /base/Disk.raw",
+            "lun add 2 --image /base/Other.raw",
+            "sleep 1s",
+            "status --json",
+        ]
+    );
+}
+
+#[test]
+fn a_guest_command_is_kept_as_written() {
+    assert_eq!(
+        steps("GUEST --Within=5s  --host H1  echo  \"it's\" --host $# # x\nguest -- -x 'y"),
+        ["guest --host h1 --within 5s echo  \"it's\" --host $# # x", "guest -- -x 'y"]
+    );
+}
+
+#[test]
+fn repeats_nest_and_may_run_no_times() {
+    let text = "repeat 2\nmark a\nrepeat 2\nmark b\nend\nrepeat 0\nrepeat 3\nmark c\nend\nend\nend\nmark d";
+    assert_eq!(steps(text).join(",").replace("mark ", ""), "a,b,b,a,b,b,d");
+}
+
+#[test]
+fn each_mistake_is_named_with_its_line() {
+    for (text, expected) in [
+        ("mark\nfailovr", "s:2: \"failovr\" is not a step; choose from: state, failover"),
+        ("port a1 ofline", "s:1: unrecognized subcommand 'ofline'; choose from: offline, remove"),
+        ("expect", "s:1: `expect` needs one of: io, quiet, nexus, gap"),
+        ("status --watch", "s:1: unexpected argument '--watch' found; `status` takes: --json"),
+        ("failover --help", "s:1: unexpected argument '--help'"),
+        ("sleep 5", "is not a duration"),
+        ("failover \u{2013}to b", "U+2013"),
+        ("mark 'open", "s:1: a quote is not closed"),
+        ("\nport c1 offline", "s:2: no port is called \"c1\"; choose from: a1, a2, b1, b2"),
+        ("guest --host h2 true", "s:1: no host is called \"h2\""),
+        ("guest --within 5s # none", "s:1: `guest` needs a command"),
+        ("guest --witin 5s true", "s:1: unexpected argument '--witin'"),
+        ("repeat 0\nunplug a1\nend", "s:2: no nexus is called \"a1\""),
+        ("lun remove 0\nreset lun 0", "s:2: there is no LUN 0 at this point"),
+        ("repeat 2\nlun add 1 --size 1M\nend", "s:2: LUN 1 already exists"),
+        ("repeat 2\nmark", "s:1: this `repeat` has no `end`"),
+        ("mark\nend", "s:2: this `end` has no `repeat`"),
+        ("repeat 1000\nrepeat 1000\nmark\nend\nend", "s:2: this would run more than the limit"),
+        ("mark\npreset cluster", "s:2: `preset` must come before the first step"),
+        ("preset big\nmark", "s:1: no preset is called \"big\""),
+        ("# c\nconfig\nalua = \"none\"\nmark", "s:2: this `config` has no `end`"),
+        ("# c\nconfig\n\nalau = \"none\"\nend\nmark", "s:4: unknown field `alau`"),
+        ("# nothing\n", "s: has no steps"),
+    ] {
+        let error = checked(text).unwrap_err().to_string();
+        assert!(error.contains(expected), "{text:?} gave: {error}");
+    }
+}
+
+#[test]
+fn limits_are_stated_when_they_are_passed() {
+    for (text, expected) in [
+        ("repeat 1\n".repeat(9), "s:9: `repeat` is nested over the limit of 8"),
+        (format!("guest {}", "x".repeat(16384)), "s:1: the line is over the limit of 16 KiB"),
+        ("end\n".repeat(20_001), "s:20001: the file is over the limit of 20000 steps"),
+    ] {
+        let error = checked(&text).unwrap_err().to_string();
+        assert!(error.starts_with(expected), "{error}");
+    }
+}
+
+#[test]
+fn a_config_outranks_a_preset_and_the_command_line_outranks_its_like() {
+    let scenario = checked("preset cluster\nconfig\nalua = \"both\"\nEnd # x\nmark").unwrap();
+    let choice = ArrayChoice { preset: "standby".parse().ok(), config: None };
+    let config = scenario.array(&choice).unwrap();
+    assert_eq!(config.topology.hosts().len(), 2);
+    assert_eq!(format!("{} {}", config.alua, config.passive), "both standby");
+}
+
+fn line() -> impl Strategy<Value = String> {
+    let whole = "repeat 3|repeat 4294967295|end|config|preset cluster|failover --over 1.5s|mark|\
+        guest --background true|lun add 1 --size 1M|lun remove 1|fault add --on a1 hold|plug h1-a1";
+    let words = "guest|mark|port|fault|add|expect|io|gap|lun|sleep|state|a|a1|h1-a1|offline|\
+        standby|--|--on|--lun|--within|--host|--image|--under|--chance|5%|1s|0|-1|#|'|\\|=|[[lun]]";
+    let pick = |list: &'static str| {
+        prop::sample::select(list.split('|').map(str::to_owned).collect::<Vec<_>>())
+    };
+    let word = prop_oneof![9 => pick(words), 1 => "\\PC{0,6}"];
+    let tail = prop::collection::vec(word, 0..5).prop_map(|words| words.join(" "));
+    prop_oneof![
+        3 => pick(whole),
+        1 => (pick(whole), tail.clone()).prop_map(|(head, tail)| format!("{head} {tail}")),
+        1 => tail,
+    ]
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig {
+        cases: 1000,
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    })]
+
+    #[test]
+    fn any_text_is_read_back_or_refused_at_one_of_its_lines(
+        lines in prop::collection::vec(line(), 1..5),
+    ) {
+        let text = lines.join("\n");
+        fuzz(text.as_bytes());
+        if let Err(error) = checked(&text) {
+            let number = error.place.strip_prefix("s:").map_or(1, |n| n.parse().unwrap());
+            prop_assert!((1..=lines.len()).contains(&number), "{error}");
+        }
+    }
+
+    #[test]
+    fn any_bytes_are_read_without_a_panic(bytes in prop::collection::vec(any::<u8>(), 0..64)) {
+        fuzz(&bytes);
+    }
+}
