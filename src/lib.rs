@@ -6,6 +6,7 @@
 
 mod array;
 mod bench;
+mod chaos;
 mod cli;
 mod config;
 mod control;

@@ -1,6 +1,7 @@
 //! Arguments in, text out: the grammar of the command line, and its exit statuses.
 
 mod bench;
+mod chaos;
 mod examples;
 mod inspect;
 mod man;
@@ -56,6 +57,8 @@ enum Command {
     Events(inspect::EventsArgs),
     /// Play scenarios, and judge the host
     Run(Box<run::Args>),
+    /// Play generated scenarios, and shrink one that the host fails
+    Chaos(Box<chaos::Args>),
     /// Put load on any vhost-user SCSI back end, and measure it
     Bench(bench::Args),
     /// Build the built-in Linux guest, or get a shell in it
@@ -116,6 +119,7 @@ fn dispatch(command: Command, dir: &Dir) -> Result<(), Error> {
         Command::Status(args) => inspect::status(args, dir),
         Command::Events(args) => inspect::events(args, dir),
         Command::Run(args) => run::run(*args, dir),
+        Command::Chaos(args) => chaos::chaos(*args, dir),
         Command::Bench(args) => bench::bench(args),
         Command::Vm(args) => vm::vm(args, dir),
         Command::Verb(verb) => send(verb, dir),

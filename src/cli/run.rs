@@ -72,6 +72,10 @@ impl Setting {
         Ok(ArrayChoice { preset: self.preset, config })
     }
 
+    pub fn names_an_array(&self) -> bool {
+        self.config.is_some() || self.preset.is_some()
+    }
+
     /// Whether the array and its guests are started for the run.
     pub fn is_private(&self) -> bool {
         self.vm || !self.command.is_empty()
@@ -157,7 +161,7 @@ fn play_in_private(
     })
 }
 
-pub fn play_attached(
+fn play_attached(
     setting: &Setting,
     scenarios: &[Scenario],
     choice: &ArrayChoice,

@@ -17,7 +17,32 @@ macro_rules! bundled {
     };
 }
 
-pub const BUNDLED: &[Bundled] = bundled!["demo",];
+pub const BUNDLED: &[Bundled] = bundled![
+    "demo",
+    "takeover",
+    "giveback",
+    "rolling-upgrade",
+    "all-paths-down",
+    "cable-pull",
+    "hot-unplug",
+    "slow-takeover",
+    "busy-takeover",
+    "overdue-takeover",
+    "transitioning-path",
+    "lying-path",
+    "shaky-link",
+    "hung-lun",
+    "silent-then-dead",
+    "quiet-unmap",
+    "uneven-resize",
+    "missed-change",
+    "split-view",
+    "aborted-command",
+    "live-resize",
+    "shared-key",
+    "forgotten-host",
+    "fencing",
+];
 
 impl Bundled {
     /// The file's opening comment line.

@@ -17,11 +17,10 @@ mod script;
 mod step;
 
 pub use bundled::BUNDLED;
-pub use channel::Watch;
 pub use command::QemuCommand;
 pub use play::{Player, Progress};
 pub use rig::{Limits, Rig, Running};
 #[cfg(fuzzing)]
 pub use script::fuzz;
 pub use script::{ArrayChoice, Scenario};
-pub use step::{GuestCommand, Step};
+use step::{GuestCommand, Step};

@@ -1,0 +1,132 @@
+//! What chaos needs to know about an array, whether from its config or from its status.
+
+use std::fmt::Write;
+
+use crate::config::{Backing, Config, ControllerId, HostId, LunId, Source, Topology};
+use crate::control::{AccessState, Error, GroupState, Status};
+use crate::scenario::ArrayChoice;
+use crate::scsi::alua::AluaMode;
+
+#[derive(Debug, Clone)]
+pub struct Shape {
+    pub(super) topology: Topology,
+    pub(super) alua: AluaMode,
+    pub(super) passive: AccessState,
+    /// Ownership also moves without a verb, so a script cannot know where it is.
+    pub(super) wanders: bool,
+    pub(super) vendor: String,
+    pub(super) luns: Vec<Lun>,
+    /// The scenario lines that describe the array.
+    pub(super) header: String,
+}
+
+#[derive(Debug, Clone)]
+pub(super) struct Lun {
+    pub id: LunId,
+    pub home: ControllerId,
+    /// It changes state together with others.
+    pub grouped: bool,
+    pub hosts: Vec<HostId>,
+    /// The size of a writable memory LUN, whose data is nobody's; otherwise 0.
+    pub scratch: u64,
+}
+
+impl Shape {
+    pub fn configured(choice: &ArrayChoice) -> Result<Self, Error> {
+        let layers =
+            choice.preset.iter().map(|preset| preset.source()).chain(choice.config.clone());
+        let config = Config::from_sources(&layers.collect::<Vec<_>>(), &[])?;
+        let mut header = String::new();
+        if let Some(preset) = choice.preset {
+            let _ = writeln!(header, "preset {}", preset.name);
+        }
+        if let Some(source) = &choice.config {
+            let _ = writeln!(header, "config\n{}end", portable(source)?);
+        }
+        let luns = config.luns.iter().map(|lun| Lun {
+            id: lun.id,
+            home: lun.owner,
+            grouped: lun.group.is_some(),
+            hosts: lun.hosts.clone().unwrap_or_else(|| config.topology.hosts().collect()),
+            scratch: match lun.backing {
+                Backing::Memory(size) if !lun.read_only => size,
+                _ => 0,
+            },
+        });
+        Ok(Self {
+            luns: luns.collect(),
+            alua: config.alua,
+            passive: config.passive,
+            wanders: config.alua.explicit() || config.follow_io.is_some(),
+            vendor: String::from_utf8_lossy(&config.product.vendor).trim().to_owned(),
+            topology: config.topology,
+            header,
+        })
+    }
+
+    /// Takes from a serving array all that its status tells.
+    pub fn serving(self, status: &Status) -> Result<Self, Error> {
+        let topology = status.topology();
+        let wanders = self.wanders || status.alua.explicit();
+        let as_configured = |lun: &crate::control::LunStatus| {
+            lun.owner == lun.home
+                && lun.states.iter().all(|(controller, &state)| {
+                    let is_best = *controller == lun.home || status.alua == AluaMode::None;
+                    state == if is_best { GroupState::Optimized } else { status.passive.into() }
+                })
+        };
+        let is_whole = status.ports.iter().all(|port| port.online)
+            && status.nexuses.iter().all(|nexus| nexus.link)
+            && status.faults.iter().all(|rule| !rule.active)
+            && (wanders || status.luns.iter().all(as_configured));
+        if !is_whole {
+            return Err(Error::refused(
+                "chaos starts from a healthy array: clear its faults, bring back its paths and fail back first",
+            ));
+        }
+        let luns = status.luns.iter().map(|lun| {
+            Ok(Lun {
+                id: lun.id,
+                home: topology.controller(&lun.home)?,
+                grouped: lun.group.is_some(),
+                hosts: lun
+                    .hosts
+                    .iter()
+                    .map(|host| topology.host(host))
+                    .collect::<Result<_, _>>()?,
+                scratch: if lun.image.is_none() && !lun.read_only { lun.size } else { 0 },
+            })
+        });
+        let luns = luns.collect::<Result<_, Error>>()?;
+        Ok(Self { luns, alua: status.alua, passive: status.passive, wanders, topology, ..self })
+    }
+
+    pub(super) fn luns_of(&self, host: HostId) -> impl Iterator<Item = &Lun> + Clone {
+        self.luns.iter().filter(move |lun| lun.hosts.contains(&host))
+    }
+
+    /// The hosts that see a LUN.
+    pub(super) fn hosts(&self) -> impl Iterator<Item = HostId> {
+        self.topology.hosts().filter(|&host| self.luns_of(host).next().is_some())
+    }
+
+    /// Whether a host can do I/O through a controller that is not the owner.
+    pub(super) fn passive_serves(&self) -> bool {
+        match self.passive {
+            AccessState::Optimized | AccessState::NonOptimized => true,
+            AccessState::Standby if self.alua.explicit() => true,
+            _ => self.alua == AluaMode::None,
+        }
+    }
+}
+
+/// The config with its images' paths made absolute, so that it reads the same from any folder.
+fn portable(source: &Source) -> Result<String, Error> {
+    let mut table: toml::Table = source.text.parse().map_err(Error::usage)?;
+    let luns = table.get_mut("lun").and_then(toml::Value::as_array_mut).into_iter().flatten();
+    for image in luns.filter_map(|lun| lun.get_mut("image")) {
+        let path = source.base.join(image.as_str().unwrap_or_default());
+        *image = std::path::absolute(path).map_err(Error::usage)?.to_string_lossy().as_ref().into();
+    }
+    Ok(table.to_string())
+}

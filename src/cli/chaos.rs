@@ -1,0 +1,256 @@
+//! `chaos`: running seeds, several at once, and keeping what their failures leave.
+
+use std::ops::RangeInclusive;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Mutex, PoisonError};
+use std::time::Instant;
+use std::{fs, thread};
+
+use super::output;
+use super::run::{self, Setting, show};
+use crate::chaos::{Effort, Finding, Hunt, Plan, Recipe, Shape};
+use crate::control::{Client, Dir, Error, ErrorKind};
+use crate::report::{self, Outcome, Run, text};
+use crate::scenario::{ArrayChoice, Player, Progress, QemuCommand, Rig, Scenario, interrupt};
+use crate::units::Span;
+
+const DEFAULT_FOLDER: &str = "chaos-report";
+/// The common report draws this many seeds. Each failure has a report of its own.
+const MAX_DRAWN: usize = 20;
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// The seed; with --for, the first
+    #[arg(long, value_name = "N", required_unless_present = "seeds")]
+    seed: Option<u64>,
+    /// A range of seeds; both ends are included
+    #[arg(long, value_name = "A..B", conflicts_with = "seed", value_parser = seed_range)]
+    seeds: Option<RangeInclusive<u64>>,
+    /// Go on to further seeds until this long has passed
+    #[arg(long = "for", value_name = "D")]
+    duration: Option<Span>,
+    /// Run this many seeds at once
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u8).range(1..))]
+    jobs: u8,
+    /// Start no further seed once one has failed
+    #[arg(long)]
+    fail_fast: bool,
+    /// Print the seed's scenario, and run nothing
+    #[arg(long, conflicts_with_all = ["seeds", "duration"])]
+    print: bool,
+    /// Write the report there, and a folder for each failing seed [default, on failure: chaos-report]
+    #[arg(long, value_name = "FOLDER")]
+    report: Option<PathBuf>,
+    #[command(flatten)]
+    setting: Setting,
+    #[command(flatten)]
+    recipe: Recipe,
+    #[command(flatten)]
+    effort: Effort,
+}
+
+fn seed_range(text: &str) -> Result<RangeInclusive<u64>, String> {
+    let (first, last) = text.split_once("..").unwrap_or((text, text));
+    match (first.trim().parse(), last.trim().parse()) {
+        (Ok(first), Ok(last)) if first <= last => Ok(first..=last),
+        _ => Err("write a range like 1..30, lowest first".to_owned()),
+    }
+}
+
+pub fn chaos(args: Args, dir: &Dir) -> Result<(), Error> {
+    let mut shape = Shape::configured(&args.setting.choice()?)?;
+    if !args.setting.is_private() {
+        match Client::connect(dir) {
+            Ok(_) if args.print && args.setting.names_an_array() => {}
+            Ok(mut client) => shape = shape.serving(&client.status()?)?,
+            Err(_) if args.print => {}
+            Err(error) => return Err(error),
+        }
+        if args.jobs > 1 {
+            return Err(Error::usage(
+                "--jobs needs guests of its own; give --vm or a QEMU command",
+            ));
+        }
+    }
+    let plan = Plan::new(shape, args.recipe.clone())?;
+    let first = args.seed.unwrap_or_default();
+    let last = if args.duration.is_some() { u64::MAX } else { first };
+    let seeds = args.seeds.clone().unwrap_or(first..=last);
+    let draft = plan.generate(*seeds.start())?;
+    if args.print {
+        return output::print(draft.scenario.text.trim_end());
+    }
+    args.report.as_deref().map(report::prepare).transpose()?;
+    let command = args.setting.command()?;
+
+    interrupt::catch()?;
+    let campaign = Campaign {
+        is_alone: seeds.start() == seeds.end(),
+        deadline: args.duration.map(|duration| Instant::now() + duration.0),
+        seeds: Mutex::new(seeds),
+        is_over: AtomicBool::new(false),
+        results: Mutex::default(),
+        args: &args,
+        plan,
+        command,
+        dir,
+    };
+    thread::scope(|scope| (0..args.jobs).for_each(|_| drop(scope.spawn(|| campaign.work()))));
+    let concluded = campaign.conclude();
+    interrupt::resume();
+    concluded
+}
+
+struct Campaign<'a> {
+    args: &'a Args,
+    plan: Plan,
+    command: Option<QemuCommand>,
+    dir: &'a Dir,
+    /// There is one seed, so its steps are shown as they run.
+    is_alone: bool,
+    deadline: Option<Instant>,
+    seeds: Mutex<RangeInclusive<u64>>,
+    is_over: AtomicBool,
+    /// Each run, with a line on what was kept of its failure.
+    results: Mutex<Vec<(Run, Option<String>)>>,
+}
+
+impl Campaign<'_> {
+    fn folder(&self) -> &Path {
+        self.args.report.as_deref().unwrap_or(Path::new(DEFAULT_FOLDER))
+    }
+
+    fn next_seed(&self) -> Option<u64> {
+        let mut seeds = self.seeds.lock().unwrap_or_else(PoisonError::into_inner);
+        seeds.next().filter(|_| !self.is_over.load(Ordering::Relaxed))
+    }
+
+    fn work(&self) {
+        while let Some(seed) = self.next_seed() {
+            let (mut run, kept) = self.try_seed(seed).unwrap_or_else(|error| {
+                output::note(format_args!("seed-{seed}: {error}"));
+                (
+                    Run {
+                        name: format!("seed-{seed}"),
+                        seed,
+                        error: Some(error),
+                        ..Run::default()
+                    },
+                    None,
+                )
+            });
+            // A set-up that cannot run one seed would go through all the others as fast as it can.
+            let is_broken = run.error.as_ref().is_some_and(|it| it.kind != ErrorKind::Failed);
+            let is_late = self.deadline.is_some_and(|deadline| Instant::now() >= deadline);
+            self.is_over
+                .fetch_or(is_broken || is_late || interrupt::check().is_err(), Ordering::Relaxed);
+            let mut results = self.results.lock().unwrap_or_else(PoisonError::into_inner);
+            if results.len() >= MAX_DRAWN {
+                run = Run {
+                    series: Default::default(),
+                    events: Vec::new(),
+                    consoles: Vec::new(),
+                    first: None,
+                    last: None,
+                    ..run
+                };
+            }
+            results.push((run, kept));
+        }
+    }
+
+    fn try_seed(&self, seed: u64) -> Result<(Run, Option<String>), Error> {
+        let start = Instant::now();
+        let draft = self.plan.generate(seed)?;
+        let mut run = self.play(&draft.scenario, if self.is_alone { &run::tell } else { &|_| {} });
+        run.seed = seed;
+        run::announce(&run, start);
+        if run.error.as_ref().is_none_or(|error| error.kind != ErrorKind::Failed) {
+            return Ok((run, None));
+        }
+        // Running guests are left as the failure found them, which is no start for another seed.
+        self.is_over.fetch_or(self.args.fail_fast || self.command.is_none(), Ordering::Relaxed);
+        let folder = self.folder().join(format!("seed-{seed}"));
+        let original = keep(&folder, "original.scenario", &draft.scenario, &run)?;
+        if self.command.is_none() {
+            return Ok((
+                run,
+                Some(format!("{}: not shrunk, as that takes fresh guests", original.display())),
+            ));
+        }
+        let hunt = Hunt {
+            plan: &self.plan,
+            seed,
+            effort: self.args.effort,
+            play: &|scenario| self.play(scenario, &|_| {}),
+            tell: &|news| output::note(format_args!("seed-{seed}: {news}")),
+        };
+        let Finding { scenario, run: smallest, summary } = hunt.follow(&draft, &run)?;
+        let minimal = keep(&folder, "minimal.scenario", &scenario, &Run { seed, ..smallest })?;
+        Ok((run, Some(format!("{}: {summary}", minimal.display()))))
+    }
+
+    /// Plays with the seed that `run` has by default, so that a kept scenario needs no option.
+    fn play(&self, scenario: &Scenario, tell: &(dyn Fn(Progress) + Sync)) -> Run {
+        let Setting { running, limits, .. } = &self.args.setting;
+        let player = Player { seed: 0, watch: &interrupt::check, tell };
+        let choice = ArrayChoice::default();
+        let start = || match &self.command {
+            Some(command) => {
+                Rig::start(scenario.array(&choice)?, command, 0, *limits, player.watch)
+            }
+            None => Rig::attach(
+                self.dir,
+                running,
+                std::slice::from_ref(scenario),
+                &choice,
+                *limits,
+                player.watch,
+            ),
+        };
+        let mut run = match (player.watch)().and_then(|()| start()) {
+            Ok(rig) => player.play(&rig, scenario),
+            Err(error) => return Run { error: Some(error), ..player.blank(scenario) },
+        };
+        let has_begun = run
+            .steps
+            .iter()
+            .any(|step| step.text == "mark chaos" && step.outcome == Outcome::Passed);
+        if let Some(error) =
+            run.error.as_mut().filter(|it| !has_begun && it.kind == ErrorKind::Failed)
+        {
+            *error = Error::refused(format!(
+                "{error}, before any fault; the guest needs multipathd and fio, or a --workload and --health of your own"
+            ));
+            run.steps
+                .iter_mut()
+                .filter(|step| step.outcome == Outcome::Failed)
+                .for_each(|step| step.seen.clear());
+        }
+        run
+    }
+
+    fn conclude(&self) -> Result<(), Error> {
+        let mut results =
+            std::mem::take(&mut *self.results.lock().unwrap_or_else(PoisonError::into_inner));
+        results.sort_by_key(|(run, _)| run.seed);
+        let (runs, kept): (Vec<_>, Vec<_>) = results.into_iter().unzip();
+        let passed = runs.iter().filter(|run| run.error.is_none()).count();
+        show(format_args!("{passed} of {} passed", text::count(runs.len(), "seed")));
+        kept.iter().flatten().for_each(show);
+        if self.args.report.is_some() || kept.iter().any(Option::is_some) {
+            report::write(self.folder(), &runs)?;
+        }
+        run::verdict(&runs, "seed")
+    }
+}
+
+/// Writes a scenario and the report of its run into `folder`, and gives the scenario's path.
+fn keep(folder: &Path, name: &str, scenario: &Scenario, run: &Run) -> Result<PathBuf, Error> {
+    report::write(folder, std::slice::from_ref(run))?;
+    let path = folder.join(name);
+    fs::write(&path, &scenario.text)
+        .map_err(|error| Error::usage(format!("cannot write {}: {error}", path.display())))?;
+    Ok(path)
+}
