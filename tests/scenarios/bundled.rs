@@ -1,0 +1,73 @@
+//! Every bundled scenario passes on the well-configured guest.
+
+use crate::support::{Scratch, assert_has};
+
+/// Each group is one run. A scenario that needs a new array comes first in its group, and one
+/// that changes its LUNs for good comes last, to save boots.
+const GROUPS: [&str; 4] = [
+    "demo takeover giveback rolling-upgrade all-paths-down cable-pull hot-unplug uneven-resize",
+    "slow-takeover busy-takeover transitioning-path lying-path shaky-link silent-then-dead \
+     missed-change split-view aborted-command hung-lun quiet-unmap shared-key forgotten-host live-resize",
+    "overdue-takeover",
+    "fencing",
+];
+
+fn passes(group: &str) -> String {
+    let scratch = Scratch::new();
+    let output = scratch.run(&format!("run --vm --share-boot --report out {group}"), 0);
+    for name in group.split_whitespace() {
+        assert_has(&output.out, &[&format!("PASS {name} ")]);
+        assert_has(&scratch.read("out/junit.xml"), &[&format!("name=\"{name}\"")]);
+    }
+    assert_eq!(output.err.matches("Starting an array").count(), 1, "{}", output.err);
+    scratch.assert_clean();
+    scratch.read("out/events.jsonl")
+}
+
+#[test]
+fn the_basics_pass() {
+    passes(GROUPS[0]);
+}
+
+#[test]
+fn the_field_cases_pass_and_their_faults_really_hit() {
+    let events = passes(GROUPS[1]);
+    let events: Vec<serde_json::Value> = events.lines().map(|line| line.parse().unwrap()).collect();
+    for name in ["lying-path", "shaky-link", "aborted-command", "hung-lun"] {
+        let is_hit = |it: &serde_json::Value| it["kind"] == "fault" && it["nexus"].is_string();
+        assert!(events.iter().any(|event| event["scenario"] == name && is_hit(event)), "{name}");
+    }
+}
+
+#[test]
+fn a_takeover_that_overruns_its_advertised_time_passes() {
+    passes(GROUPS[2]);
+}
+
+#[test]
+fn one_guest_fences_another_during_a_failover() {
+    passes(GROUPS[3]);
+}
+
+#[test]
+fn no_bundled_scenario_goes_untested() {
+    let listing = Scratch::new().run("run --list", 0).out;
+    let mut listed: Vec<_> = listing.lines().map(|line| line.split(' ').next().unwrap()).collect();
+    let mut tested: Vec<_> = GROUPS.iter().flat_map(|group| group.split_whitespace()).collect();
+    listed.sort_unstable();
+    tested.sort_unstable();
+    assert_eq!(listed, tested);
+}
+
+#[test]
+fn a_bundled_scenario_prints_as_its_file_and_a_wrong_name_gets_the_list() {
+    let scratch = Scratch::new();
+    assert_eq!(
+        scratch.run("run --print Demo", 0).out,
+        include_str!("../../scenarios/demo.scenario")
+    );
+    assert_has(
+        &scratch.run("run takover", 2).err,
+        &["takover: no such file", "takeover, giveback"],
+    );
+}

@@ -1,0 +1,156 @@
+//! Running the program in a scratch folder, and seeing what it leaves behind.
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::time::{Duration, Instant};
+
+use rustix::process::{Pid, Signal, kill_process};
+use tempfile::TempDir;
+
+pub const PROGRAM: &str = env!("CARGO_BIN_EXE_vhost-alua");
+pub const LAUNCH: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/qemu/launch");
+/// Enough to build the guest and run the longest test on a loaded machine.
+const PATIENCE: Duration = Duration::from_secs(3600);
+
+/// The working, temporary and socket directory of the programs that one test starts.
+pub struct Scratch(TempDir);
+
+impl Scratch {
+    pub fn new() -> Self {
+        let scratch = Self(tempfile::tempdir_in("/tmp").unwrap());
+        fs::create_dir(scratch.path("tmp")).unwrap();
+        scratch
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    pub fn write(&self, name: &str, text: &str) -> &Self {
+        fs::create_dir_all(self.path(name).parent().unwrap()).unwrap();
+        fs::write(self.path(name), text).unwrap();
+        self
+    }
+
+    #[track_caller]
+    pub fn read(&self, name: &str) -> String {
+        fs::read_to_string(self.path(name)).unwrap_or_else(|error| panic!("{name}: {error}"))
+    }
+
+    /// Starts the program with `words`, in which `LAUNCH` stands for the guest's launcher.
+    pub fn start(&self, words: &str) -> Running {
+        let words = shlex::split(words).unwrap();
+        let logs = tempfile::tempdir_in(self.0.path()).unwrap().keep();
+        let child = Command::new(PROGRAM)
+            .args(words.iter().map(|word| if word == "LAUNCH" { LAUNCH } else { word }))
+            .current_dir(self.0.path())
+            .env("TMPDIR", self.path("tmp"))
+            .env("VHOST_ALUA_DIR", self.path("array"))
+            .stdin(Stdio::null())
+            .stdout(File::create(logs.join("out")).unwrap())
+            .stderr(File::create(logs.join("err")).unwrap())
+            .spawn()
+            .unwrap();
+        Running { child, logs }
+    }
+
+    #[track_caller]
+    pub fn run(&self, words: &str, code: i32) -> Output {
+        self.start(words).finish().exited(code)
+    }
+
+    /// Serves an array until the result is dropped.
+    pub fn serve(&self, options: &str) -> Running {
+        let server = self.start(&format!("serve {options}"));
+        wait_for("the array", || self.start("status").finish().status.success());
+        server
+    }
+
+    /// The processes and directories of private arrays.
+    pub fn leftovers(&self) -> Vec<String> {
+        let prefix = self.path("tmp/alua-").display().to_string();
+        let paths =
+            |folder: &Path| fs::read_dir(folder).unwrap().flatten().map(|entry| entry.path());
+        let commands =
+            paths(Path::new("/proc")).filter_map(|it| fs::read_to_string(it.join("cmdline")).ok());
+        let files = paths(&self.path("tmp")).map(|path| path.display().to_string());
+        commands.chain(files).filter(|text| text.contains(&prefix)).collect()
+    }
+
+    #[track_caller]
+    pub fn assert_clean(&self) {
+        assert_eq!(self.leftovers(), Vec::<String>::new());
+    }
+}
+
+pub struct Running {
+    child: Child,
+    logs: PathBuf,
+}
+
+impl Running {
+    fn log(&self, name: &str) -> String {
+        fs::read_to_string(self.logs.join(name)).unwrap()
+    }
+
+    #[track_caller]
+    pub fn await_output(&mut self, text: &str) {
+        wait_for(text, || {
+            let has_ended = self.child.try_wait().unwrap().is_some();
+            let is_there = self.log("out").contains(text);
+            assert!(
+                is_there || !has_ended,
+                "ended before {text:?}:\n{}{}",
+                self.log("out"),
+                self.log("err")
+            );
+            is_there
+        });
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
+    pub fn finish(mut self) -> Output {
+        wait_for("the program to end", || self.child.try_wait().unwrap().is_some());
+        Output { status: self.child.wait().unwrap(), out: self.log("out"), err: self.log("err") }
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        let _ = self.child.kill().and_then(|()| self.child.wait());
+    }
+}
+
+pub struct Output {
+    pub status: ExitStatus,
+    pub out: String,
+    pub err: String,
+}
+
+impl Output {
+    #[track_caller]
+    pub fn exited(self, code: i32) -> Self {
+        assert_eq!(self.status.code(), Some(code), "\n{}{}", self.out, self.err);
+        self
+    }
+}
+
+#[track_caller]
+pub fn assert_has(text: &str, parts: &[&str]) {
+    for part in parts {
+        assert!(text.contains(part), "no {part:?} in:\n{text}");
+    }
+}
+
+#[track_caller]
+pub fn wait_for(what: &str, mut condition: impl FnMut() -> bool) {
+    let deadline = Instant::now() + PATIENCE;
+    while !condition() {
+        assert!(Instant::now() < deadline, "gave up waiting for {what}");
+        std::thread::sleep(Duration::from_millis(20));
+    }
+}
