@@ -48,6 +48,8 @@ take_guest_option() {
         --qemu) qemu=$value ;;
         --kernel)
             [[ -f $value && -r $value ]] || die 2 "--kernel $value: not a readable file"
+            [[ $(od -An -tx1 -j 0x202 -N4 -- "$value" 2>&1) == ' 48 64 72 53' || $(od -An -tx1 -N4 -- "$value") == ' 7f 45 4c 46' ]] ||
+                die 2 "--kernel $value: neither a bzImage nor a vmlinux"
             kernel=$(realpath -- "$value")
             ;;
         --modules | --overlay)
