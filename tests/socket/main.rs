@@ -1,0 +1,33 @@
+//! The built program, seen through its real sockets by a test front end.
+//!
+//! Expected bytes come from the T10 documents, SPC-4, SBC-3 and the virtio specification.
+//! `docs/standards.md` maps the documents to these tests.
+
+#[path = "../../src/bench/frontend/mod.rs"]
+mod frontend;
+mod harness;
+
+mod attentions;
+mod bad_peers;
+mod bench;
+mod block;
+mod clearing;
+mod diagnostics;
+mod durability;
+mod explicit;
+mod faults;
+mod identity;
+mod luns;
+mod mode_pages;
+mod observing;
+mod outages;
+mod pathing;
+mod provisioning;
+mod reservations;
+mod restart;
+mod serving;
+mod soak;
+mod states;
+mod task_management;
+mod transitions;
+mod transport;

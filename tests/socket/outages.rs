@@ -1,0 +1,200 @@
+//! Ports and links that go away, stall or lag (T10/06-390r1 5.8.2.4.6).
+
+use std::time::{Duration, Instant};
+
+use crate::harness::*;
+use crate::luns::{removed, rescan};
+
+#[test]
+fn an_offline_port_fails_every_command_and_function_at_the_transport() {
+    let array = Array::new("alua = 'both'");
+    let [a1, a2] = array.paths(["a1", "a2"]);
+    array.verb("port a1 offline");
+    for (command, _) in crate::states::admitted() {
+        let response = a1.send(&command).response;
+        assert_eq!(
+            (response.code(), response.status(), response.sense()),
+            (7, 0, &[][..]),
+            "{command}"
+        );
+    }
+    a1.expect(&inquiry().lun(9), TRANSPORT_FAILURE);
+    for function in [Function::AbortTask, Function::LunReset, Function::NexusReset] {
+        assert_eq!(a1.manage(function, 0, 0), 7);
+    }
+    assert_eq!(a2.attentions(), "2A/06");
+    a2.good(&read(0, 1));
+    assert_eq!(array.status()["ports"][0]["online"], false);
+}
+
+#[test]
+fn offline_ports_stay_in_their_groups_and_appear_in_a_last_descriptor() {
+    let array = Array::new("");
+    let a2 = array.path("a2");
+    array.verb("port b2 offline");
+    array.verb("port a1 offline");
+    a2.attentions();
+    let mut data = a2.good(&rtpg());
+    // The last status code is the array's choice.
+    data[41] = 0;
+    let expected = "00000030 00 cf 0001 00 00 00 02 00000001 00000002 \
+                             01 cf 0002 00 00 00 02 00000003 00000004 \
+                             0e cf ffff 00 00 00 02 00000001 00000004";
+    assert_eq!(data, hex(expected));
+    array.verb("port a1 online");
+    assert_eq!((a2.attentions(), &a2.groups(0)[2].ports), ("2A/06".into(), &vec![4]));
+    array.verb("port b2 online");
+    assert_eq!(a2.states(), "01");
+}
+
+#[test]
+fn going_offline_is_a_nexus_loss_for_every_host_on_the_port() {
+    let array = Array::new(TWO_HOSTS);
+    let paths = array.paths(["h1-a1", "h2-a1"]);
+    array.verb("fault add --op write hold");
+    let held = paths.each_ref().map(|path| array.park(path, &write(0, &blocks(1, 1))));
+    array.verb("port a1 offline");
+    array.verb("fault clear");
+    array.verb("port a1 online");
+    for (path, ticket) in paths.iter().zip(&held) {
+        assert_eq!(path.verdict(ticket), TRANSPORT_FAILURE);
+        assert_eq!(path.attentions(), "29/07 2A/06");
+        assert_eq!(path.good(&read(0, 1)), blocks(0, 1));
+        let nexus = array.nexus(&path.nexus());
+        assert_eq!((&nexus["up"], &nexus["losses"]), (&true.into(), &1.into()));
+    }
+}
+
+#[test]
+fn a_link_that_is_down_is_seen_by_its_own_nexus_alone() {
+    let array = Array::new(TWO_HOSTS);
+    let [cut, others @ ..] = array.paths(["h1-a1", "h2-a1", "h1-a2"]);
+    array.verb("link h1-a1 down");
+    cut.expect(&inquiry(), TRANSPORT_FAILURE);
+    assert_eq!(cut.manage(Function::LunReset, 0, 0), 7);
+    for other in &others {
+        assert_eq!([other.attentions(), other.states()], ["", "01"]);
+    }
+    array.verb("link h1-a1 up");
+    assert_eq!(cut.attentions(), "29/07");
+    others.iter().for_each(|other| assert_eq!(other.attentions(), ""));
+}
+
+#[test]
+fn a_path_needs_its_link_its_port_and_its_controller() {
+    let array = Array::new("");
+    let a1 = array.path("a1");
+    for verb in [
+        "link h1-a1 down",
+        "port a1 offline",
+        "controller a down",
+        "controller a up",
+        "port a1 online",
+    ] {
+        array.verb(verb);
+        assert_eq!(a1.ask(&inquiry()), TRANSPORT_FAILURE, "{verb}");
+    }
+    array.verb("link h1-a1 up");
+    a1.good(&inquiry());
+}
+
+#[test]
+fn a_stall_holds_commands_for_its_time_and_then_fails_them() {
+    for verb in ["port a1 offline", "link h1-a1 down"] {
+        let array = Array::new("");
+        let [a1, a2] = array.paths(["a1", "a2"]);
+        let start = Instant::now();
+        array.verb(&format!("{verb} --stall 200ms"));
+        a1.expect(&write(0, &blocks(1, 1)), TRANSPORT_FAILURE);
+        assert!(start.elapsed() >= Duration::from_millis(200));
+        a2.attentions();
+        assert_eq!(a2.good(&read(0, 1)), blocks(0, 1));
+    }
+}
+
+#[test]
+fn a_stalled_command_is_answered_when_the_port_returns_and_does_not_land() {
+    let array = Array::new("");
+    let a1 = array.path("a1");
+    array.verb("port a1 offline --stall 1h");
+    let stalled = array.park(&a1, &write(0, &blocks(1, 1)));
+    a1.stop();
+    a1.start();
+    assert!(a1.is_open(&stalled));
+    array.verb("port a1 online");
+    assert_ne!(a1.verdict(&stalled), GOOD);
+    a1.attentions();
+    assert_eq!(a1.good(&read(0, 1)), blocks(0, 1));
+}
+
+#[test]
+fn remove_takes_each_disk_from_the_guest_and_online_brings_a_rescan() {
+    let array = Array::new(TWO_LUNS);
+    let [a1, a2] = array.paths(["a1", "a2"]);
+    let (events, unrelated) = ([a1.listen(), a1.listen(), a1.listen()], a2.listen());
+    array.verb("port a1 remove");
+    assert_eq!([a1.collect(&events[0]).0, a1.collect(&events[1]).0], [removed(0), removed(1)]);
+    a1.expect(&inquiry(), TRANSPORT_FAILURE);
+    array.verb("port a1 online");
+    assert_eq!(a1.collect(&events[2]).0, rescan(0));
+    assert!(a2.is_open(&unrelated));
+}
+
+#[test]
+fn remove_after_removes_the_disks_later() {
+    for verb in ["port a1 offline", "link h1-a1 down"] {
+        let array = Array::new("");
+        let a1 = array.path("a1");
+        let (event, start) = (a1.listen(), Instant::now());
+        array.verb(&format!("{verb} --remove-after 150ms"));
+        assert_eq!(a1.collect(&event).0, removed(0));
+        assert!(start.elapsed() >= Duration::from_millis(150));
+    }
+}
+
+#[test]
+fn a_port_that_returns_in_time_sends_no_event() {
+    let array = Array::new("");
+    let a1 = array.path("a1");
+    let event = a1.listen();
+    array.verb("port a1 offline --remove-after 1h");
+    array.verb("port a1 online");
+    a1.attentions();
+    assert!(a1.is_open(&event));
+}
+
+#[test]
+fn a_port_that_was_offline_at_boot_brings_a_rescan_when_it_returns() {
+    let array = Array::new("");
+    array.verb("port a1 offline");
+    let a1 = array.path("a1");
+    let event = a1.listen();
+    array.verb("port a1 online");
+    assert_eq!(a1.collect(&event).0, rescan(0));
+}
+
+#[test]
+fn a_lagging_port_reports_the_old_capacity_and_states() {
+    let array = Array::new(MEMORY);
+    let [a1, a2] = array.paths(["a1", "a2"]);
+    array.verb("lag a1 --for 1h");
+    array.verb("lun resize 0 128M");
+    array.verb("failover");
+    assert_eq!((a1.states(), a1.capacity()), ("01".into(), 0x2_0000));
+    assert_eq!(a1.good(&capacity_10()), hex("0001ffff 00000200"));
+    assert_eq!((a2.states(), a2.capacity()), ("10".into(), 0x4_0000));
+}
+
+#[test]
+fn a_port_catches_up_when_its_lag_ends() {
+    let array = Array::new(MEMORY);
+    let a1 = array.path("a1");
+    array.verb("lag a1 --for 300ms");
+    array.verb("lun resize 0 128M");
+    array.verb("failover");
+    let mut heard = a1.attentions();
+    wait_until("the lag ends", || array.status()["ports"][0]["lagging"] == false);
+    heard += &a1.attentions();
+    assert_mentions(&heard, &["2A/06", "2A/09"]);
+    assert_eq!((a1.states(), a1.capacity()), ("10".into(), 0x4_0000));
+}
