@@ -316,6 +316,7 @@ fn lun(id: LunId, entry: &file::Lun, source: &Source, topology: &Topology) -> Re
         group: entry.group.as_ref().map(|group| *group.get_ref()),
         block_size,
         read_only: entry.read_only.unwrap_or(false),
+        raw: entry.raw.unwrap_or(false),
         wwid: entry.wwid.as_ref().map(|wwid| *wwid.get_ref()),
         hosts: entry.hosts.as_ref().map(|hosts| hosts.iter().map(host).collect()).transpose()?,
     })

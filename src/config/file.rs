@@ -52,6 +52,7 @@ pub struct Lun {
     pub group: Option<Spanned<u16>>,
     pub block_size: Option<Spanned<Size>>,
     pub read_only: Option<bool>,
+    pub raw: Option<bool>,
     pub wwid: Option<Spanned<Wwid>>,
     pub hosts: Option<Vec<Name>>,
 }

@@ -19,6 +19,9 @@ use crate::text::{self, FileError};
 /// The most nexuses times LUNs, since each pair has state of its own.
 pub const MAX_PATHS: usize = 1 << 20;
 
+/// The largest LUN, in bytes.
+const MAX_SIZE: u64 = 256 << 40;
+
 /// A checked description of an array.
 #[derive(Debug, Clone)]
 pub struct Config {
@@ -47,6 +50,8 @@ pub struct LunConfig {
     pub group: Option<u16>,
     pub block_size: u32,
     pub read_only: bool,
+    /// Serve the image as it is, even if it begins like a qcow2 file.
+    pub raw: bool,
     pub wwid: Option<Wwid>,
     /// The hosts that see the LUN; `None` is all of them.
     pub hosts: Option<Vec<HostId>>,
@@ -62,6 +67,7 @@ impl LunConfig {
             group: None,
             block_size: 512,
             read_only: false,
+            raw: false,
             wwid: None,
             hosts: None,
         }
@@ -119,6 +125,9 @@ impl Config {
 
 /// Checks that `bytes` is a usable capacity for a LUN.
 pub fn check_size(bytes: u64, block_size: u32) -> Result<(), String> {
+    if bytes > MAX_SIZE {
+        return Err(format!("a size of {bytes} bytes is over the limit of {} TiB", MAX_SIZE >> 40));
+    }
     if bytes == 0 || !bytes.is_multiple_of(block_size.into()) {
         return Err(format!(
             "a size of {bytes} bytes is not a whole number of {block_size}-byte blocks, one or more"

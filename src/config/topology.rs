@@ -29,8 +29,8 @@ impl PortId {
     }
 }
 
-/// The set of nexuses that `--on` names.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+/// A set of nexuses: those that `--on` names, or that share a copy of a mode page.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Place {
     Everywhere,
     Controller(ControllerId),
@@ -202,6 +202,8 @@ pub struct LunId(pub u16);
 impl LunId {
     /// The highest number that flat space addressing carries.
     pub const MAX: u16 = 16383;
+    /// Stands for an address that no LUN can have.
+    pub const NONE: Self = Self(u16::MAX);
 }
 
 impl TryFrom<i64> for LunId {

@@ -1,5 +1,7 @@
 //! The formats of block commands: extents, capacity, UNMAP lists and LBA status (SBC-3).
 
+use std::ops::Range;
+
 use super::cdb::{Cdb, Put, bad_length, bad_parameter, be};
 use super::sense::{Asc, Sense};
 
@@ -41,8 +43,6 @@ impl Extent {
 pub struct Geometry {
     pub blocks: u64,
     pub block_size: u32,
-    /// Whether unmapping frees space.
-    pub thin: bool,
 }
 
 impl Geometry {
@@ -89,11 +89,7 @@ impl Geometry {
         let mut data = Vec::new();
         data.put64(self.blocks - 1);
         data.put32(self.block_size);
-        data.extend([
-            0,
-            self.per_physical().ilog2() as u8,
-            if self.thin { LBPME_LBPRZ } else { 0 },
-        ]);
+        data.extend([0, self.per_physical().ilog2() as u8, LBPME_LBPRZ]);
         data.resize(32, 0);
         data
     }
@@ -112,13 +108,20 @@ pub fn parse_unmap_list(list: &[u8]) -> Result<Vec<Extent>, Sense> {
         .collect())
 }
 
-/// The reply to GET LBA STATUS, from extents and whether each is mapped.
-pub fn lba_status(runs: impl IntoIterator<Item = (Extent, bool)>) -> Vec<u8> {
+/// The reply to GET LBA STATUS, from adjoining runs of bytes and whether each is mapped. A block
+/// that is mapped in any part is mapped.
+pub fn lba_status(geometry: Geometry, runs: impl Iterator<Item = (Range<u64>, bool)>) -> Vec<u8> {
     let mut data = vec![0; 8];
-    for (extent, mapped) in runs {
-        data.put64(extent.lba);
-        data.put32(extent.blocks as u32);
-        data.extend([u8::from(!mapped), 0, 0, 0]);
+    let mut next = 0;
+    for (bytes, mapped) in runs {
+        let lba = geometry.blocks_in(bytes.start).max(next);
+        next =
+            geometry.blocks_in(bytes.end + if mapped { geometry.bytes(1) - 1 } else { 0 }).max(lba);
+        if next > lba {
+            data.put64(lba);
+            data.put32((next - lba) as u32);
+            data.extend([u8::from(!mapped), 0, 0, 0]);
+        }
     }
     data.set_length(0..4);
     data

@@ -96,6 +96,8 @@ pub struct Vpd<'a> {
     pub product: &'a Product,
     pub wwid: Wwid,
     pub relative_port: u16,
+    /// `CONTROLLER/PORT`, so that a guest can tell paths apart by the names that scripts use.
+    pub port_name: &'a str,
     pub port_group: Option<u16>,
     pub lun_group: Option<u16>,
     pub policies: &'a [Policy; Page::ALL.len()],
@@ -144,6 +146,7 @@ fn device_identification(vpd: &Vpd<'_>, data: &mut Vec<u8>) {
     if let Some(group) = vpd.lun_group {
         designator(BINARY, 0x6, &number(group));
     }
+    designator(ASCII, OF_PORT, vpd.port_name.as_bytes());
 }
 
 fn extended_inquiry(_: &Vpd<'_>, data: &mut Vec<u8>) {
@@ -168,9 +171,10 @@ fn mode_page_policy(vpd: &Vpd<'_>, data: &mut Vec<u8>) {
 }
 
 fn block_limits(vpd: &Vpd<'_>, data: &mut Vec<u8>) {
+    const WSNZ: u8 = 0x01;
     const UGAVALID: u32 = 1 << 31;
     let geometry = vpd.geometry;
-    data.extend([0, block::MAX_COMPARE_AND_WRITE]);
+    data.extend([WSNZ, block::MAX_COMPARE_AND_WRITE]);
     data.put16(geometry.per_physical() as u16);
     data.put32(geometry.max_transfer() as u32);
     // Neither an optimal transfer length nor a limit on PRE-FETCH.
@@ -189,8 +193,8 @@ fn block_characteristics(_: &Vpd<'_>, data: &mut Vec<u8>) {
     data.resize(64, 0);
 }
 
-fn provisioning(vpd: &Vpd<'_>, data: &mut Vec<u8>) {
+fn provisioning(_: &Vpd<'_>, data: &mut Vec<u8>) {
     const LBPU_LBPWS_LBPWS10_LBPRZ: u8 = 0xe4;
     const THIN: u8 = 0x02;
-    data.extend(if vpd.geometry.thin { [0, LBPU_LBPWS_LBPWS10_LBPRZ, THIN, 0] } else { [0; 4] });
+    data.extend([0, LBPU_LBPWS_LBPWS10_LBPRZ, THIN, 0]);
 }

@@ -1,0 +1,78 @@
+//! A buffer that is scattered over guest memory.
+
+use vm_memory::{GuestAddress, GuestMemoryBackend, GuestMemoryMmap, VolatileSlice};
+
+use super::Failure;
+
+pub type GuestRam = GuestMemoryMmap<()>;
+
+/// Holds guest addresses, not pointers: a command can outlive the memory table that it came with.
+#[derive(Debug, Default)]
+pub struct Buffer {
+    segments: Vec<(u64, usize)>,
+    len: usize,
+}
+
+impl Buffer {
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    /// Empties the buffer and keeps its allocation.
+    pub fn clear(&mut self) {
+        self.segments.clear();
+        self.len = 0;
+    }
+
+    pub fn push(&mut self, address: u64, len: usize) {
+        if len != 0 {
+            self.segments.push((address, len));
+            self.len += len;
+        }
+    }
+
+    /// Calls `each` on the pieces of the `len` bytes that start `skip` bytes in, with the offset
+    /// of each piece from that start.
+    pub fn for_each<'a>(
+        &self,
+        ram: &'a GuestRam,
+        mut skip: usize,
+        len: usize,
+        mut each: impl FnMut(usize, VolatileSlice<'a>) -> Result<(), Failure>,
+    ) -> Result<(), Failure> {
+        let mut done = 0;
+        for &(address, size) in &self.segments {
+            if done == len {
+                break;
+            }
+            if skip >= size {
+                skip -= size;
+                continue;
+            }
+            let start = address.checked_add(skip as u64).ok_or(Failure::Buffer)?;
+            for slice in ram.get_slices(GuestAddress(start), (size - skip).min(len - done)) {
+                let slice = slice.map_err(|_| Failure::Buffer)?;
+                each(done, slice)?;
+                done += slice.len();
+            }
+            skip = 0;
+        }
+        if done == len { Ok(()) } else { Err(Failure::Buffer) }
+    }
+
+    /// Fills `bytes` from `skip` bytes in.
+    pub fn read(&self, ram: &GuestRam, skip: usize, bytes: &mut [u8]) -> Result<(), Failure> {
+        self.for_each(ram, skip, bytes.len(), |at, slice| {
+            slice.copy_to(&mut bytes[at..]);
+            Ok(())
+        })
+    }
+
+    /// Copies `bytes` to the start of the buffer.
+    pub fn write(&self, ram: &GuestRam, bytes: &[u8]) -> Result<(), Failure> {
+        self.for_each(ram, 0, bytes.len(), |at, slice| {
+            slice.copy_from(&bytes[at..]);
+            Ok(())
+        })
+    }
+}

@@ -1,0 +1,190 @@
+//! The store of every LUN, and the order in which jobs may run on each.
+
+use std::collections::VecDeque;
+use std::io;
+use std::sync::Arc;
+
+use vmm_sys_util::eventfd::EventFd;
+
+use super::op::execute;
+use super::pool::{Finished, Pool};
+use super::{Buffer, GuestRam, Image, Job, Memory, Op, Outcome, Ticket};
+
+/// How many jobs of one image run at once. Flushes have a lane of their own, so that a storm
+/// of them leaves room for reads and writes.
+const DATA_WIDTH: usize = 64;
+const FLUSH_WIDTH: usize = 8;
+
+#[derive(Debug)]
+pub enum Store {
+    Memory(Memory),
+    Image(Arc<Image>),
+}
+
+impl Store {
+    pub fn size(&self) -> u64 {
+        match self {
+            Self::Memory(memory) => memory.size(),
+            Self::Image(image) => image.size(),
+        }
+    }
+}
+
+#[derive(Debug, Default)]
+struct Lane {
+    queue: VecDeque<Job>,
+    running: usize,
+    /// The one running job shares the lane with no other.
+    exclusive: bool,
+}
+
+impl Lane {
+    fn admit(&mut self, width: usize) -> Option<Job> {
+        let alone = self.queue.front()?.op.is_exclusive();
+        if self.exclusive || self.running >= if alone { 1 } else { width } {
+            return None;
+        }
+        self.running += 1;
+        self.exclusive = alone;
+        self.queue.pop_front()
+    }
+}
+
+#[derive(Debug)]
+struct Disk {
+    store: Store,
+    data: Lane,
+    flushes: Lane,
+}
+
+impl Disk {
+    fn lane(&mut self, op: &Op) -> &mut Lane {
+        if *op == Op::Flush { &mut self.flushes } else { &mut self.data }
+    }
+
+    fn dispatch(&mut self, pool: &Pool) {
+        let Store::Image(image) = &self.store else { return };
+        while let Some(job) =
+            self.data.admit(DATA_WIDTH).or_else(|| self.flushes.admit(FLUSH_WIDTH))
+        {
+            pool.submit(job, Arc::clone(image));
+        }
+    }
+}
+
+/// Stores by LUN number. The caller names only LUNs that it has inserted.
+#[derive(Debug)]
+pub struct Disks {
+    disks: Vec<Option<Box<Disk>>>,
+    pool: Pool,
+}
+
+impl Disks {
+    /// `wake` is signalled when [`Self::finished`] has something.
+    pub fn new(wake: EventFd) -> Self {
+        Self { disks: Vec::new(), pool: Pool::new(wake) }
+    }
+
+    fn disk(&mut self, lun: u16) -> &mut Disk {
+        self.disks[usize::from(lun)].as_mut().expect("every LUN of the array has a store")
+    }
+
+    pub fn insert(&mut self, lun: u16, store: Store) {
+        let index = usize::from(lun);
+        if self.disks.len() <= index {
+            self.disks.resize_with(index + 1, || None);
+        }
+        self.disks[index] =
+            Some(Box::new(Disk { store, data: Lane::default(), flushes: Lane::default() }));
+    }
+
+    /// Drops the store. The caller has cancelled or awaited its jobs.
+    pub fn remove(&mut self, lun: u16) {
+        self.disks[usize::from(lun)] = None;
+    }
+
+    pub fn resize(&mut self, lun: u16, size: u64) -> io::Result<()> {
+        match &mut self.disk(lun).store {
+            Store::Memory(memory) => memory.resize(size),
+            Store::Image(image) => image.reserve(size)?,
+        }
+        Ok(())
+    }
+
+    /// Flushes one image, or all, on the calling thread. An error names its image.
+    pub fn flush(&self, lun: Option<u16>) -> Result<(), String> {
+        let disks = lun.map_or(&self.disks[..], |lun| &self.disks[lun.into()..=lun.into()]);
+        let errors: Vec<_> = disks
+            .iter()
+            .flatten()
+            .filter_map(|disk| match &disk.store {
+                Store::Image(image) => image
+                    .flush()
+                    .err()
+                    .map(|error| format!("{}: cannot flush: {error}", image.path().display())),
+                Store::Memory(_) => None,
+            })
+            .collect();
+        if errors.is_empty() { Ok(()) } else { Err(errors.join("\n")) }
+    }
+
+    /// Does the operation now if that takes no waiting. Otherwise it has to be submitted.
+    pub fn run_now(
+        &mut self,
+        lun: u16,
+        op: &Op,
+        ram: &GuestRam,
+        buffer: &Buffer,
+    ) -> Option<Outcome> {
+        let disk = self.disk(lun);
+        match (&mut disk.store, op) {
+            (Store::Memory(memory), _) => Some(execute(memory, op, ram, buffer)),
+            (Store::Image(image), &Op::Read { range, sync: false }) if !disk.data.exclusive => {
+                image.read_cached(range, ram, buffer).then(|| Ok(Vec::new()))
+            }
+            _ => None,
+        }
+    }
+
+    pub fn submit(&mut self, job: Job) {
+        let lun = job.lun;
+        self.disk(lun).lane(&job.op).queue.push_back(job);
+        self.dispatch(lun);
+    }
+
+    /// Takes back the jobs of a LUN that `wanted` picks, as far as they have not begun.
+    pub fn cancel(&mut self, lun: u16, wanted: impl Fn(Ticket) -> bool) -> Vec<Ticket> {
+        let disk = self.disk(lun);
+        let mut cancelled = Vec::new();
+        for lane in [&mut disk.data, &mut disk.flushes] {
+            lane.queue.retain(|job| {
+                let cancel = wanted(job.ticket);
+                cancelled.extend(cancel.then_some(job.ticket));
+                !cancel
+            });
+        }
+        self.dispatch(lun);
+        cancelled
+    }
+
+    /// Takes a finished job. With `wait`, the caller knows that one has been submitted.
+    pub fn finished(&mut self, wait: bool) -> Option<(Job, Outcome)> {
+        let Finished { job, image, outcome } = self.pool.take(wait)?;
+        // A job that moves no data may outlive its store.
+        if let Some(disk) = &mut self.disks[usize::from(job.lun)]
+            && matches!(&disk.store, Store::Image(current) if Arc::ptr_eq(current, &image))
+        {
+            let lane = disk.lane(&job.op);
+            lane.running -= 1;
+            lane.exclusive = false;
+            disk.dispatch(&self.pool);
+        }
+        Some((job, outcome))
+    }
+
+    fn dispatch(&mut self, lun: u16) {
+        if let Some(disk) = &mut self.disks[usize::from(lun)] {
+            disk.dispatch(&self.pool);
+        }
+    }
+}

@@ -1,0 +1,293 @@
+//! A disk in a raw file or on a block device.
+
+use std::fs::{self, File};
+use std::io::{self, Seek, SeekFrom};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{PoisonError, RwLock};
+
+use arrayvec::ArrayVec;
+use rustix::fs::FallocateFlags;
+use rustix::io::Errno;
+use vm_memory::VolatileSlice;
+
+use super::op::{BATCH, Medium, in_batches};
+use super::{Buffer, Failure, GuestRam, Range, Run, lock};
+
+#[derive(Debug, Clone, Copy)]
+pub struct Access {
+    pub read_only: bool,
+    /// Serve the bytes as they are, even if they begin like a qcow2 file.
+    pub raw: bool,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum OpenError {
+    #[error("it is in use by another array, by QEMU, or as a mounted file system; stop that first")]
+    Busy,
+    #[error("it is not a regular file or a block device")]
+    Kind,
+    #[error(
+        "it is a qcow2 image, and only raw ones can be served; convert it with `qemu-img convert -O raw {0} disk.raw`, \
+         or export it with `qemu-nbd --connect /dev/nbd0 {0}` and serve that device \
+         (if a guest wrote this header to a raw disk, set `raw = true` on the LUN)"
+    )]
+    Qcow2(String),
+    #[error(transparent)]
+    Io(#[from] io::Error),
+}
+
+#[derive(Debug)]
+pub struct Image {
+    file: File,
+    path: PathBuf,
+    is_device: bool,
+    read_only: bool,
+    /// The bytes that the file should have.
+    size: AtomicU64,
+    /// Where someone else cut the file short. What was beyond is gone, whatever is there now.
+    cut_at: AtomicU64,
+    /// The flags with which a read returns at once, if there are such.
+    quick_read: Option<i32>,
+    /// After a failed flush the kernel forgets the lost pages, and the next flush would succeed.
+    flush_failed: AtomicBool,
+    flushes: RwLock<()>,
+}
+
+impl Image {
+    pub fn open(path: &Path, access: Access) -> Result<Self, OpenError> {
+        // Look first: opening a FIFO would wait for ever.
+        let kind = fs::metadata(path)?.file_type();
+        if !kind.is_file() && !kind.is_block_device() {
+            return Err(OpenError::Kind);
+        }
+        let exclusive = if kind.is_block_device() { libc::O_EXCL } else { 0 };
+        let file = match File::options()
+            .read(true)
+            .write(!access.read_only)
+            .custom_flags(exclusive)
+            .open(path)
+        {
+            Err(error) if error.kind() == io::ErrorKind::ResourceBusy => {
+                return Err(OpenError::Busy);
+            }
+            result => result?,
+        };
+        if !lock::claim(&file, !access.read_only)? {
+            return Err(OpenError::Busy);
+        }
+        let mut magic = [0; 4];
+        if !access.raw && file.read_exact_at(&mut magic, 0).is_ok() && magic == *b"QFI\xfb" {
+            let name = path.to_string_lossy();
+            return Err(OpenError::Qcow2(shlex::try_quote(&name).unwrap_or_default().into_owned()));
+        }
+        let in_memory = kind.is_file()
+            && rustix::fs::fstatfs(&file).is_ok_and(|fs| fs.f_type == libc::TMPFS_MAGIC);
+        let flags = if in_memory { 0 } else { libc::RWF_NOWAIT };
+        let probe = transfer(&file, Direction::Read, 0, &[magic.as_mut_slice().into()], flags);
+        Ok(Self {
+            size: AtomicU64::new((&file).seek(SeekFrom::End(0))?),
+            file,
+            path: fs::canonicalize(path)?,
+            is_device: kind.is_block_device(),
+            read_only: access.read_only,
+            cut_at: AtomicU64::new(u64::MAX),
+            quick_read: (!probe.is_err_and(|error| error.kind() == io::ErrorKind::Unsupported))
+                .then_some(flags),
+            flush_failed: AtomicBool::new(false),
+            flushes: RwLock::new(()),
+        })
+    }
+
+    /// The path with no links in it.
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub fn size(&self) -> u64 {
+        self.size.load(Relaxed)
+    }
+
+    /// Makes sure that the image has `size` bytes. A file grows, and is never cut short.
+    pub fn reserve(&self, size: u64) -> io::Result<()> {
+        let actual = self.measure()?;
+        if actual < size {
+            if self.is_device || self.read_only {
+                return Err(io::Error::other(format!(
+                    "it has {actual} bytes and cannot be grown from here; grow it first"
+                )));
+            }
+            self.file.set_len(size)?;
+            self.file.sync_all()?;
+        }
+        self.size.store(size, Relaxed);
+        Ok(())
+    }
+
+    /// Serves a read if the page cache has all of it.
+    pub(super) fn read_cached(&self, range: Range, ram: &GuestRam, buffer: &Buffer) -> bool {
+        let Some(flags) = self.quick_read else { return false };
+        let read = |offset, into: &[VolatileSlice<'_>]| match transfer(
+            &self.file,
+            Direction::Read,
+            offset,
+            into,
+            flags,
+        ) {
+            Ok(done) if done == into.iter().map(VolatileSlice::len).sum::<usize>() => Ok(()),
+            _ => Err(Failure::Buffer),
+        };
+        range.end() <= self.cut_at.load(Relaxed) && in_batches(range, ram, buffer, read).is_ok()
+    }
+
+    /// Returns the image's real size, and remembers a cut.
+    fn measure(&self) -> io::Result<u64> {
+        // In this order, so that a file that we are growing does not seem cut.
+        let expected = self.size();
+        let actual = (&self.file).seek(SeekFrom::End(0))?;
+        if actual < expected {
+            self.cut_at.fetch_min(actual, Relaxed);
+        }
+        Ok(actual)
+    }
+
+    /// Refuses to go past a cut. A write there would fill the gap with zeros that look like data.
+    fn check_intact(&self, end: u64) -> io::Result<()> {
+        self.measure()?;
+        match self.cut_at.load(Relaxed) {
+            cut if cut < end => Err(io::Error::other(format!(
+                "the image was truncated to {cut} bytes while it was served"
+            ))),
+            _ => Ok(()),
+        }
+    }
+
+    fn transfer_all(
+        &self,
+        direction: Direction,
+        mut offset: u64,
+        slices: &[VolatileSlice<'_>],
+    ) -> io::Result<()> {
+        let end = offset + slices.iter().map(|slice| slice.len() as u64).sum::<u64>();
+        let mut rest: ArrayVec<_, BATCH> = slices.iter().copied().collect();
+        while offset < end {
+            self.check_intact(end)?;
+            let mut done = match transfer(&self.file, direction, offset, &rest, 0) {
+                Ok(0) => return Err(io::ErrorKind::UnexpectedEof.into()),
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
+                result => result?,
+            };
+            offset += done as u64;
+            rest.retain(|slice| {
+                let used = done.min(slice.len());
+                done -= used;
+                slice.offset(used).is_ok_and(|tail| {
+                    *slice = tail;
+                    !tail.is_empty()
+                })
+            });
+        }
+        Ok(())
+    }
+
+    pub(super) fn flush(&self) -> io::Result<()> {
+        if self.read_only {
+            return Ok(());
+        }
+        let running = self.flushes.read().unwrap_or_else(PoisonError::into_inner);
+        let result = self.file.sync_data().inspect_err(|_| self.flush_failed.store(true, Relaxed));
+        drop(running);
+        result?;
+        // The kernel tells only one of the flushes that overlap, so wait for the others' verdict.
+        drop(self.flushes.write());
+        if self.flush_failed.load(Relaxed) {
+            return Err(io::Error::other(
+                "an earlier flush failed, and what it should have written is lost",
+            ));
+        }
+        self.check_intact(self.size())
+    }
+}
+
+impl Medium for &Image {
+    fn read(&mut self, offset: u64, into: &[VolatileSlice<'_>]) -> Result<(), Failure> {
+        self.transfer_all(Direction::Read, offset, into)
+            .map_err(|error| Failure::Read(offset, error))
+    }
+
+    fn write(&mut self, offset: u64, from: &[VolatileSlice<'_>]) -> Result<(), Failure> {
+        self.transfer_all(Direction::Write, offset, from)
+            .map_err(|error| Failure::Write(offset, error))
+    }
+
+    fn punch(&mut self, range: Range) -> Result<bool, Failure> {
+        let failure = |error| Failure::Write(range.offset, error);
+        self.check_intact(range.end()).map_err(failure)?;
+        match rustix::fs::fallocate(
+            &self.file,
+            FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE,
+            range.offset,
+            range.len,
+        ) {
+            Ok(()) => Ok(true),
+            // The last is a device whose own blocks are larger than the range's alignment.
+            Err(Errno::OPNOTSUPP | Errno::NOSYS | Errno::INVAL) => Ok(false),
+            Err(error) => Err(failure(error.into())),
+        }
+    }
+
+    fn flush(&mut self) -> Result<(), Failure> {
+        Image::flush(self).map_err(Failure::Flush)
+    }
+
+    fn run(&mut self, range: Range) -> Result<Run, Failure> {
+        self.check_intact(range.end()).map_err(|error| Failure::Read(range.offset, error))?;
+        let seek = |to| rustix::fs::seek(&self.file, to);
+        let (mapped, end) = match seek(rustix::fs::SeekFrom::Data(range.offset)) {
+            Ok(data) if data > range.offset => (false, data),
+            Err(Errno::NXIO) => (false, range.end()),
+            // Where holes cannot be found, as on a device, "mapped or unknown" is the true answer.
+            _ => (true, seek(rustix::fs::SeekFrom::Hole(range.offset)).unwrap_or(range.end())),
+        };
+        // A write beside us can move a boundary between the two seeks.
+        let end = if end > range.offset { end.min(range.end()) } else { range.end() };
+        Ok(Run { range: Range { offset: range.offset, len: end - range.offset }, mapped })
+    }
+}
+
+#[derive(Debug, Clone, Copy)]
+enum Direction {
+    Read,
+    Write,
+}
+
+/// One vectored system call. Guest memory can change at any time, so it cannot be lent to the
+/// safe wrappers, which take `&mut [u8]`.
+#[expect(unsafe_code)]
+fn transfer(
+    file: &File,
+    direction: Direction,
+    offset: u64,
+    slices: &[VolatileSlice<'_>],
+    flags: i32,
+) -> io::Result<usize> {
+    let vectors: ArrayVec<libc::iovec, BATCH> = slices
+        .iter()
+        .map(|slice| libc::iovec {
+            iov_base: slice.ptr_guard_mut().as_ptr().cast(),
+            iov_len: slice.len(),
+        })
+        .collect();
+    let call = match direction {
+        Direction::Read => libc::preadv2,
+        Direction::Write => libc::pwritev2,
+    };
+    let count = i32::try_from(vectors.len()).map_err(io::Error::other)?;
+    // SAFETY: each vector describes a `VolatileSlice`, which is valid for reads and writes for
+    // as long as it is borrowed here.
+    let done =
+        unsafe { call(file.as_raw_fd(), vectors.as_ptr(), count, offset.cast_signed(), flags) };
+    usize::try_from(done).map_err(|_| io::Error::last_os_error())
+}

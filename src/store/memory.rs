@@ -1,0 +1,260 @@
+//! A sparse disk in anonymous memory. Only the pages that were written take space.
+
+use std::io;
+
+use memmap2::{Advice, MmapMut, MmapOptions, UncheckedAdvice};
+use vm_memory::VolatileSlice;
+
+use super::op::Medium;
+use super::{Failure, Range, Run};
+
+/// Address space is taken in chunks of this size, on first write.
+const CHUNK: u64 = 1 << 30;
+const PAGE: usize = crate::scsi::block::PHYSICAL_BLOCK as usize;
+static ZEROS: [u8; PAGE] = [0; PAGE];
+
+#[derive(Debug)]
+pub struct Memory {
+    size: u64,
+    /// Reaches as far as the last chunk that was written.
+    chunks: Vec<Option<Box<Chunk>>>,
+}
+
+#[derive(Debug)]
+struct Chunk {
+    bytes: MmapMut,
+    /// One bit for each page that was written and not unmapped since, as far as the last such page.
+    mapped: Vec<u64>,
+}
+
+impl Memory {
+    pub fn new(size: u64) -> Self {
+        Self { size, chunks: Vec::new() }
+    }
+
+    pub fn size(&self) -> u64 {
+        self.size
+    }
+
+    /// What is cut off reads as zeros if the disk grows again.
+    pub fn resize(&mut self, size: u64) {
+        self.chunks.truncate(size.div_ceil(CHUNK) as usize);
+        if size < self.size {
+            self.free(Range { offset: size, len: size.next_multiple_of(CHUNK) - size });
+        }
+        self.size = size;
+    }
+
+    fn chunk(&self, offset: u64) -> Option<&Chunk> {
+        self.chunks.get((offset / CHUNK) as usize)?.as_deref()
+    }
+
+    fn chunk_to_write(&mut self, offset: u64) -> io::Result<&mut Chunk> {
+        let index = (offset / CHUNK) as usize;
+        if self.chunks.len() <= index {
+            self.chunks.resize_with(index + 1, || None);
+        }
+        match &mut self.chunks[index] {
+            Some(chunk) => Ok(chunk),
+            slot => Ok(slot.insert(Box::new(Chunk::new()?))),
+        }
+    }
+
+    fn free(&mut self, range: Range) {
+        for piece in range.split(CHUNK) {
+            if let Some(Some(chunk)) = self.chunks.get_mut((piece.offset / CHUNK) as usize) {
+                chunk.free(within_chunk(piece));
+            }
+        }
+    }
+}
+
+fn within_chunk(piece: Range) -> std::ops::Range<usize> {
+    let start = (piece.offset % CHUNK) as usize;
+    start..start + piece.len as usize
+}
+
+/// Cuts `slices`, which start at `offset` on the disk, so that no piece spans two chunks.
+fn pieces(
+    mut offset: u64,
+    slices: &[VolatileSlice<'_>],
+    mut each: impl FnMut(Range, VolatileSlice<'_>) -> Result<(), Failure>,
+) -> Result<(), Failure> {
+    for slice in slices {
+        let whole = Range { offset, len: slice.len() as u64 };
+        for piece in whole.split(CHUNK) {
+            let part = slice.subslice((piece.offset - offset) as usize, piece.len as usize);
+            each(piece, part.map_err(|_| Failure::Buffer)?)?;
+        }
+        offset = whole.end();
+    }
+    Ok(())
+}
+
+impl Medium for Memory {
+    fn read(&mut self, offset: u64, into: &[VolatileSlice<'_>]) -> Result<(), Failure> {
+        pieces(offset, into, |piece, slice| {
+            match self.chunk(piece.offset) {
+                Some(chunk) => slice.copy_from(&chunk.bytes[within_chunk(piece)]),
+                None => (0..slice.len())
+                    .step_by(PAGE)
+                    .flat_map(|at| slice.offset(at))
+                    .for_each(|rest| rest.copy_from(&ZEROS)),
+            }
+            Ok(())
+        })
+    }
+
+    fn write(&mut self, offset: u64, from: &[VolatileSlice<'_>]) -> Result<(), Failure> {
+        pieces(offset, from, |piece, slice| {
+            let chunk = self
+                .chunk_to_write(piece.offset)
+                .map_err(|error| Failure::Write(piece.offset, error))?;
+            let bytes = within_chunk(piece);
+            chunk.mark(bytes.start / PAGE..bytes.end.div_ceil(PAGE));
+            slice.copy_to(&mut chunk.bytes[bytes]);
+            Ok(())
+        })
+    }
+
+    fn punch(&mut self, range: Range) -> Result<bool, Failure> {
+        self.free(range);
+        Ok(true)
+    }
+
+    fn flush(&mut self) -> Result<(), Failure> {
+        Ok(())
+    }
+
+    fn run(&mut self, range: Range) -> Result<Run, Failure> {
+        let first = (range.offset % CHUNK) as usize / PAGE;
+        let mapped = self.chunk(range.offset).is_some_and(|chunk| chunk.is_mapped(first));
+        let mut end = range.end();
+        for piece in range.split(CHUNK) {
+            let bytes = within_chunk(piece);
+            let change = match self.chunk(piece.offset) {
+                Some(chunk) => chunk.find(bytes.start / PAGE, !mapped),
+                None => mapped.then_some(0),
+            };
+            if let Some(page) = change.filter(|page| page * PAGE < bytes.end) {
+                end = piece.offset - bytes.start as u64 + (page * PAGE) as u64;
+                break;
+            }
+        }
+        Ok(Run { range: Range { offset: range.offset, len: end - range.offset }, mapped })
+    }
+}
+
+impl Chunk {
+    fn new() -> io::Result<Self> {
+        let bytes = MmapOptions::new().len(CHUNK as usize).no_reserve_swap().map_anon()?;
+        // With huge pages, each scattered write would take 2 MiB. A kernel without them
+        // refuses the advice, and needs none.
+        bytes.advise(Advice::NoHugePage).ok();
+        Ok(Self { bytes, mapped: Vec::new() })
+    }
+
+    fn is_mapped(&self, page: usize) -> bool {
+        self.mapped.get(page / 64).is_some_and(|word| word >> (page % 64) & 1 == 1)
+    }
+
+    fn mark(&mut self, pages: std::ops::Range<usize>) {
+        if self.mapped.len() * 64 < pages.end {
+            self.mapped.resize(pages.end.div_ceil(64), 0);
+        }
+        pages.for_each(|page| self.mapped[page / 64] |= 1 << (page % 64));
+    }
+
+    /// The first page from `page` on that is, or is not, mapped.
+    fn find(&self, mut page: usize, mapped: bool) -> Option<usize> {
+        while let Some(&word) = self.mapped.get(page / 64) {
+            let wanted = if mapped { word } else { !word } >> (page % 64);
+            if wanted != 0 {
+                return Some(page + wanted.trailing_zeros() as usize);
+            }
+            page += 64 - page % 64;
+        }
+        (!mapped).then_some(page)
+    }
+
+    fn free(&mut self, bytes: std::ops::Range<usize>) {
+        let host_page = rustix::param::page_size().max(PAGE);
+        let whole = bytes.start.next_multiple_of(host_page)..bytes.end - bytes.end % host_page;
+        let dropped = !whole.is_empty() && self.drop_pages(&whole).is_ok();
+        let mut next = bytes.start / PAGE;
+        while let Some(page) = self.find(next, true).filter(|page| page * PAGE < bytes.end) {
+            let part = (page * PAGE).max(bytes.start)..((page + 1) * PAGE).min(bytes.end);
+            if part.len() == PAGE {
+                self.mapped[page / 64] &= !(1 << (page % 64));
+            }
+            if !(dropped && whole.contains(&part.start)) {
+                self.bytes[part].fill(0);
+            }
+            next = page + 1;
+        }
+    }
+
+    #[expect(unsafe_code)]
+    fn drop_pages(&mut self, bytes: &std::ops::Range<usize>) -> io::Result<()> {
+        // SAFETY: MADV_DONTNEED on private anonymous memory acts as a write of zeros, and
+        // `&mut self` rules out any borrow of those bytes.
+        unsafe {
+            self.bytes.unchecked_advise_range(UncheckedAdvice::DontNeed, bytes.start, bytes.len())
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    const BLOCKS: u64 = 640;
+    /// The window straddles two chunks.
+    const BASE: u64 = CHUNK - BLOCKS * 256;
+
+    proptest! {
+        #![proptest_config(ProptestConfig { cases: 64, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
+
+        #[test]
+        fn memory_reads_and_maps_like_a_plain_array(steps in prop::collection::vec((0..BLOCKS, 1..200u64, 0..3u8), 1..12)) {
+            let mut memory = Memory::new(2 * CHUNK);
+            let mut bytes = vec![0u8; BLOCKS as usize * 512];
+            let mut mapped = vec![false; bytes.len() / 4096];
+            for (first, count, value) in steps {
+                let span = first as usize * 512..(first + count).min(BLOCKS) as usize * 512;
+                let range = Range { offset: BASE + span.start as u64, len: span.len() as u64 };
+                bytes[span.clone()].fill(value);
+                if value == 0 {
+                    memory.punch(range).unwrap();
+                    (span.start.div_ceil(4096)..span.end / 4096).for_each(|page| mapped[page] = false);
+                } else {
+                    memory.write(range.offset, &[(&mut bytes[span.clone()]).into()]).unwrap();
+                    mapped[span.start / 4096..span.end.div_ceil(4096)].fill(true);
+                }
+            }
+            let mut found = vec![9u8; bytes.len()];
+            memory.read(BASE, &[found.as_mut_slice().into()]).unwrap();
+            prop_assert!(found == bytes);
+            for page in 0..mapped.len() {
+                let same = mapped[page..].iter().take_while(|&&other| other == mapped[page]).count();
+                let rest = Range { offset: BASE + page as u64 * 4096 + 512, len: (mapped.len() - page) as u64 * 4096 - 512 };
+                let run = memory.run(rest).unwrap();
+                prop_assert_eq!((run.mapped, run.range.len), (mapped[page], same as u64 * 4096 - 512));
+            }
+        }
+    }
+
+    #[test]
+    fn what_a_shrink_cut_off_comes_back_as_zeros() {
+        let mut memory = Memory::new(8192);
+        let mut data = [7; 8192];
+        memory.write(0, &[data.as_mut_slice().into()]).unwrap();
+        memory.resize(512);
+        memory.resize(8192);
+        memory.read(0, &[data.as_mut_slice().into()]).unwrap();
+        assert!(data[..512] == [7; 512] && data[512..] == [0; 7680]);
+    }
+}

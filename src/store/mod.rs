@@ -1,0 +1,16 @@
+//! Bytes in memory, files and block devices, and the scheduling of work on them.
+
+mod buffer;
+mod disks;
+mod image;
+mod lock;
+mod memory;
+mod op;
+mod pool;
+
+pub use buffer::{Buffer, GuestRam};
+pub use disks::{Disks, Store};
+pub use image::{Access, Image, OpenError};
+pub use memory::Memory;
+pub use op::{Compare, Failure, Op, Outcome, Range, Run};
+pub use pool::{Job, Ticket};

@@ -1,0 +1,158 @@
+//! Threads that do the work on images which may have to wait for a disk.
+
+use std::collections::VecDeque;
+use std::io;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::thread;
+use std::time::Duration;
+
+use vmm_sys_util::eventfd::EventFd;
+
+use super::op::execute;
+use super::{Buffer, Failure, GuestRam, Image, Op, Outcome};
+
+/// Threads are started as they are needed, up to this many, and end when they have been idle.
+const MAX_THREADS: usize = 96;
+const IDLE: Duration = Duration::from_secs(10);
+
+/// The submitter's name for a job.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Ticket {
+    pub slot: usize,
+    pub serial: u64,
+}
+
+#[derive(Debug)]
+pub struct Job {
+    pub ticket: Ticket,
+    pub lun: u16,
+    pub op: Op,
+    pub ram: Arc<GuestRam>,
+    pub buffer: Buffer,
+}
+
+#[derive(Debug)]
+pub(super) struct Finished {
+    pub job: Job,
+    pub image: Arc<Image>,
+    pub outcome: Outcome,
+}
+
+#[derive(Debug, Default)]
+struct Queues {
+    ready: VecDeque<(Job, Arc<Image>)>,
+    finished: VecDeque<Finished>,
+    threads: usize,
+    idle: usize,
+    closed: bool,
+}
+
+#[derive(Debug)]
+struct Shared {
+    queues: Mutex<Queues>,
+    job_ready: Condvar,
+    job_finished: Condvar,
+    /// Lets the owner look for finished jobs without the lock.
+    any_finished: AtomicBool,
+    wake: EventFd,
+}
+
+#[derive(Debug)]
+pub(super) struct Pool(Arc<Shared>);
+
+impl Pool {
+    /// `wake` is signalled when a job finishes.
+    pub fn new(wake: EventFd) -> Self {
+        Self(Arc::new(Shared {
+            queues: Mutex::default(),
+            job_ready: Condvar::new(),
+            job_finished: Condvar::new(),
+            any_finished: AtomicBool::new(false),
+            wake,
+        }))
+    }
+
+    pub fn submit(&self, job: Job, image: Arc<Image>) {
+        let mut queues = self.0.lock();
+        if queues.ready.len() >= queues.idle && queues.threads < MAX_THREADS {
+            let shared = Arc::clone(&self.0);
+            match thread::Builder::new()
+                .name("disk".into())
+                .stack_size(256 << 10)
+                .spawn(move || shared.work())
+            {
+                Ok(_) => queues.threads += 1,
+                Err(error) if queues.threads == 0 => {
+                    let outcome = Err(Failure::Flush(io::Error::other(format!(
+                        "no thread could be started: {error}"
+                    ))));
+                    return self.0.finish(&mut queues, Finished { job, image, outcome });
+                }
+                Err(_) => {}
+            }
+        }
+        queues.ready.push_back((job, image));
+        drop(queues);
+        self.0.job_ready.notify_one();
+    }
+
+    /// Takes a finished job. With `wait`, the caller knows that one is under way.
+    pub fn take(&self, wait: bool) -> Option<Finished> {
+        if !wait && !self.0.any_finished.load(Ordering::Acquire) {
+            return None;
+        }
+        let none_yet = |queues: &mut Queues| wait && queues.finished.is_empty();
+        let mut queues = self
+            .0
+            .job_finished
+            .wait_while(self.0.lock(), none_yet)
+            .unwrap_or_else(PoisonError::into_inner);
+        let finished = queues.finished.pop_front();
+        self.0.any_finished.store(!queues.finished.is_empty(), Ordering::Release);
+        finished
+    }
+}
+
+impl Drop for Pool {
+    fn drop(&mut self) {
+        self.0.lock().closed = true;
+        self.0.job_ready.notify_all();
+    }
+}
+
+impl Shared {
+    fn lock(&self) -> MutexGuard<'_, Queues> {
+        self.queues.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn finish(&self, queues: &mut Queues, finished: Finished) {
+        queues.finished.push_back(finished);
+        if !self.any_finished.swap(true, Ordering::AcqRel) {
+            self.job_finished.notify_one();
+            // This fails only on a counter so full that the owner is awake already.
+            self.wake.write(1).ok();
+        }
+    }
+
+    fn work(&self) {
+        let mut queues = self.lock();
+        loop {
+            queues.idle += 1;
+            let nothing_to_do = |queues: &mut Queues| queues.ready.is_empty() && !queues.closed;
+            (queues, _) = self
+                .job_ready
+                .wait_timeout_while(queues, IDLE, nothing_to_do)
+                .unwrap_or_else(PoisonError::into_inner);
+            queues.idle -= 1;
+            let Some((job, image)) = queues.ready.pop_front() else {
+                queues.threads -= 1;
+                return;
+            };
+            drop(queues);
+            let outcome = execute(&mut &*image, &job.op, &job.ram, &job.buffer);
+            queues = self.lock();
+            self.finish(&mut queues, Finished { job, image, outcome });
+        }
+    }
+}
