@@ -15,8 +15,10 @@ mod report;
 mod scenario;
 mod scsi;
 mod server;
+mod store;
 mod text;
 mod units;
+mod virtio;
 mod vm;
 
 /// Runs the `vhost-alua` command line on the arguments of this process.

@@ -13,5 +13,4 @@ pub use verb::*;
 pub use wire::*;
 
 pub use crate::array::events::{Event, EventKind, Events};
-pub use crate::array::fault_spec::{FaultAction, FaultStatus, LbaRange, Op};
 pub use crate::array::status::*;

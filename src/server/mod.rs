@@ -1,7 +1,27 @@
 //! Wiring: sockets, timers and saved state around one array.
 
+mod acceptor;
+mod expect;
+mod luns;
+mod session;
+mod sockets;
+mod state;
+mod verbs;
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::thread::{self, JoinHandle};
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
+
+use self::sockets::Claim;
+use self::state::StateDir;
+use crate::array::Array;
 use crate::config::Config;
 use crate::control::{Dir, Error};
+use crate::virtio::{Engine, Handle};
 
 #[derive(Debug, Clone)]
 pub struct Options {
@@ -25,30 +45,128 @@ pub enum Saved {
     Ignore,
 }
 
+/// What the threads of a server share.
+#[derive(Debug, Clone)]
+struct Context {
+    engine: Handle,
+    dir: Dir,
+    state: StateDir,
+}
+
 /// An array that is serving, on threads of this process. Dropping it stops it.
 #[derive(Debug)]
-pub struct Server {}
+pub struct Server {
+    stopper: Stopper,
+    thread: Option<JoinHandle<Result<(), Error>>>,
+}
 
 /// Asks a server to stop, from any thread.
 #[derive(Debug, Clone)]
-pub struct Stopper {}
+pub struct Stopper(Arc<EventFd>);
 
 impl Stopper {
-    pub fn stop(&self) {}
+    pub fn stop(&self) {
+        // This fails only if it has been asked so often that the counter is full.
+        self.0.write(1).ok();
+    }
+}
+
+/// Stops the server when the engine's thread ends, even by a panic, so that it never lingers deaf.
+struct StopOnDrop(Stopper);
+
+impl Drop for StopOnDrop {
+    fn drop(&mut self) {
+        self.0.stop();
+    }
 }
 
 impl Server {
     /// Returns once every socket accepts connections.
-    pub fn start(_config: Config, _options: Options) -> Result<Self, Error> {
-        Err(Error::refused("the server is not built yet"))
+    pub fn start(mut config: Config, options: Options) -> Result<Self, Error> {
+        let cannot = |error: io::Error| Error::refused(format!("the array cannot start: {error}"));
+        prepare_process().map_err(cannot)?;
+        let claim = Claim::new(&options.dir, &config.topology, options.group.as_deref())?;
+
+        let state = StateDir::new(config.state_dir.take(), options.saved);
+        let configured = std::mem::take(&mut config.luns);
+        let mut array = Array::new(config, options.seed, Box::new(state.clone()));
+        array.set_tracing(options.trace);
+        let (mut engine, handle) =
+            Engine::new(array, u64::from_ne_bytes(random().map_err(cannot)?)).map_err(cannot)?;
+        let images = luns::map_all(&mut engine, &configured, &state)?;
+        let sockets = claim.bind()?;
+        // Only now, so that a start that fails has forgotten nothing.
+        state.forget_if_fresh(&images)?;
+
+        let stopper = Stopper(Arc::new(EventFd::new(EFD_NONBLOCK | EFD_CLOEXEC).map_err(cannot)?));
+        let context = Context { engine: handle, dir: options.dir, state };
+        let guard = StopOnDrop(stopper.clone());
+        let engine = spawn("engine", move || {
+            let _guard = guard;
+            engine.run()
+        })
+        .map_err(cannot)?;
+        let (stop, handle) = (stopper.clone(), context.engine.clone());
+        let thread = spawn("acceptor", move || {
+            let mut peers = acceptor::Peers::new(&sockets);
+            let accepted = peers.accept_until(&stop.0, &sockets, &context);
+            // The engine goes first, so that the guests' unfinished commands stay in their
+            // inflight buffers for the next server.
+            context.engine.stop();
+            let served = engine.join().unwrap_or_else(|_| Err("the engine has crashed".into()));
+            peers.close();
+            drop(sockets);
+            accepted
+                .map_err(|error| format!("the sockets failed: {error}"))
+                .and(served)
+                .map_err(Error::refused)
+        });
+        Ok(Self { stopper, thread: Some(thread.inspect_err(|_| handle.stop()).map_err(cannot)?) })
     }
 
     pub fn stopper(&self) -> Stopper {
-        Stopper {}
+        self.stopper.clone()
     }
 
     /// Waits until the server has been asked to stop, has flushed its images and has removed its sockets.
-    pub fn wait(self) -> Result<(), Error> {
-        Ok(())
+    pub fn wait(mut self) -> Result<(), Error> {
+        self.join()
     }
+
+    fn join(&mut self) -> Result<(), Error> {
+        self.thread.take().map_or(Ok(()), |thread| {
+            thread.join().unwrap_or_else(|_| Err(Error::refused("the server has crashed")))
+        })
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.stopper.stop();
+        if let Err(error) = self.join() {
+            log::error!("{}", crate::text::printable(&error.message));
+        }
+    }
+}
+
+fn prepare_process() -> io::Result<()> {
+    // Each queue of each nexus takes two descriptors. If this is refused, fewer will have to do.
+    let limit = getrlimit(Resource::Nofile);
+    setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }).ok();
+    // A write past the file size limit should fail its command, and not end the process.
+    signal_hook::flag::register(libc::SIGXFSZ, Arc::new(AtomicBool::new(false))).map(drop)
+}
+
+fn spawn<T: Send + 'static>(
+    name: &str,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> io::Result<JoinHandle<T>> {
+    thread::Builder::new().name(name.into()).spawn(work)
+}
+
+fn random<const N: usize>() -> io::Result<[u8; N]> {
+    // Up to 256 bytes always come whole.
+    let mut bytes = [0; N];
+    rustix::rand::getrandom(&mut bytes, rustix::rand::GetRandomFlags::empty())?;
+    Ok(bytes)
 }

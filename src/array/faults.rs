@@ -1,0 +1,255 @@
+//! Fault rules: which commands they hit, and what they do to them.
+
+use std::time::Duration;
+
+use super::command::{Command, Effect, Ending, Reply, Stage, Step, Wait, WaitKey};
+use super::events::{About, EventKind};
+use super::fault_spec::{FaultAction, FaultStatus, LbaRange, Op};
+use super::status::RuleStatus;
+use super::table::Class;
+use super::{Array, Refusal, Time, block, dispatch};
+use crate::config::{LunId, Place, Topology};
+use crate::scsi::sense::{Sense, Status};
+
+const MAX_RULES: usize = 1024;
+
+#[derive(Debug, Clone)]
+pub struct RuleSpec {
+    /// The rule as it was written.
+    pub words: String,
+    pub place: Place,
+    pub lun: Option<LunId>,
+    pub op: Option<Op>,
+    pub lba: Option<LbaRange>,
+    pub count: Option<u64>,
+    pub duration: Option<Duration>,
+    pub chance: Option<f64>,
+    pub seed: Option<u64>,
+    pub action: FaultAction,
+}
+
+#[derive(Debug)]
+struct Rule {
+    id: u32,
+    spec: RuleSpec,
+    hits: u64,
+    /// Its `--count` and `--for` have not run out.
+    active: bool,
+    ends: Option<Time>,
+    dice: oorandom::Rand64,
+}
+
+impl Rule {
+    /// Throws the dice last, so that a seed gives the same hits whatever else the host sends.
+    fn hits(&mut self, command: &Command) -> bool {
+        let touches = |range: LbaRange| {
+            block::extent(command).is_some_and(|extent| {
+                extent.blocks != 0
+                    && extent.lba <= range.last
+                    && extent.lba.saturating_add(extent.blocks - 1) >= range.first
+            })
+        };
+        self.spec.lun.is_none_or(|lun| lun == command.lun)
+            && self.spec.op.is_none_or(|op| is_op(op, command))
+            && self.spec.lba.is_none_or(touches)
+            && self.spec.chance.is_none_or(|chance| self.dice.rand_float() < chance)
+    }
+}
+
+fn is_op(op: Op, command: &Command) -> bool {
+    let class = command.row.map(|row| row.class);
+    match op {
+        Op::Read => class == Some(Class::Read),
+        Op::Write => class == Some(Class::Write),
+        Op::Io => matches!(class, Some(Class::Read | Class::Write)),
+        Op::Tur => command.cdb.opcode() == 0x00,
+        Op::Rtpg => (command.cdb.opcode(), command.cdb.service_action()) == (0xa3, 0x0a),
+        Op::Code(code) => command.cdb.opcode() == code,
+    }
+}
+
+#[derive(Debug)]
+pub struct Faults {
+    /// Oldest first.
+    rules: Vec<Rule>,
+    /// For each nexus, the positions of its active rules. Rules elsewhere cost a command nothing.
+    by_nexus: Vec<Vec<usize>>,
+    last_id: u32,
+    seed: u64,
+}
+
+impl Faults {
+    pub fn new(topology: &Topology, seed: u64) -> Self {
+        Self {
+            rules: Vec::new(),
+            by_nexus: vec![Vec::new(); topology.nexuses().len()],
+            last_id: 0,
+            seed,
+        }
+    }
+
+    fn index(&mut self, topology: &Topology) {
+        for (nexus, list) in topology.nexuses().zip(&mut self.by_nexus) {
+            list.clear();
+            list.extend((0..self.rules.len()).filter(|&at| {
+                self.rules[at].active && topology.covers(self.rules[at].spec.place, nexus)
+            }));
+        }
+    }
+}
+
+impl Array {
+    pub fn add_rule(&mut self, spec: RuleSpec) -> Result<u32, Refusal> {
+        spec.lun.map(|lun| self.check_lun(lun)).transpose()?;
+        let rules = &mut self.faults.rules;
+        if rules.len() >= MAX_RULES {
+            // The oldest rule that is spent, and can hold nothing, makes room.
+            let spent = rules.iter().position(|rule| {
+                !rule.active
+                    && rule.ends.is_none()
+                    && (rule.spec.action != FaultAction::Hold || rule.spec.duration.is_some())
+            });
+            let full = || {
+                Refusal::NotNow(format!(
+                    "there are {MAX_RULES} rules, which is the limit; remove some with `fault clear`"
+                ))
+            };
+            rules.remove(spent.ok_or_else(full)?);
+        }
+        self.faults.last_id = self.faults.last_id.wrapping_add(1);
+        let id = self.faults.last_id;
+        let seed =
+            spec.seed.map_or(u128::from(id) << 64 | u128::from(self.faults.seed), u128::from);
+        let ends = spec.duration.map(|duration| self.wake_at(self.now + duration));
+        self.record_rule(id, &format!("is added: {}", spec.words));
+        self.faults.rules.push(Rule {
+            id,
+            spec,
+            hits: 0,
+            active: true,
+            ends,
+            dice: oorandom::Rand64::new(seed),
+        });
+        self.faults.index(&self.config.topology);
+        Ok(id)
+    }
+
+    pub fn clear_rules(&mut self, id: Option<u32>) -> Result<(), Refusal> {
+        let ids: Vec<_> = self.faults.rules.iter().map(|rule| rule.id).collect();
+        if let Some(id) = id.filter(|id| !ids.contains(id)) {
+            let valid: Vec<_> = ids.iter().map(u32::to_string).collect();
+            let choice = if ids.is_empty() {
+                "there are none".into()
+            } else {
+                format!("choose from: {}", valid.join(", "))
+            };
+            return Err(Refusal::Mistake(format!("there is no rule {id}; {choice}")));
+        }
+        self.faults.rules.retain(|rule| id.is_some_and(|id| id != rule.id));
+        self.faults.index(&self.config.topology);
+        for id in id.map_or(ids, |id| vec![id]) {
+            self.effects.push_back(Effect::Release(WaitKey::Rule(id)));
+            self.record_rule(id, "is cleared");
+        }
+        Ok(())
+    }
+
+    pub fn rules(&self) -> Vec<RuleStatus> {
+        let status = |rule: &Rule| RuleStatus {
+            id: rule.id,
+            rule: rule.spec.words.clone(),
+            hits: rule.hits,
+            active: rule.active,
+        };
+        self.faults.rules.iter().map(status).collect()
+    }
+
+    pub(super) fn end_due_rules(&mut self) {
+        for at in 0..self.faults.rules.len() {
+            if self.faults.rules[at].ends.is_some_and(|ends| self.is_due(ends)) {
+                let rule = &mut self.faults.rules[at];
+                (rule.active, rule.ends) = (false, None);
+                let (id, cause) = (rule.id, format!("fault add {}", rule.spec.words));
+                if rule.spec.action == FaultAction::Hold {
+                    self.effects.push_back(Effect::Release(WaitKey::Rule(id)));
+                }
+                self.faults.index(&self.config.topology);
+                self.because(cause);
+                self.record_rule(id, "has run out of time");
+            }
+        }
+    }
+
+    fn record_rule(&mut self, id: u32, what: &str) {
+        self.record(
+            EventKind::Fault,
+            format!("rule {id} {what}"),
+            About { fault: Some(id), ..About::default() },
+        );
+    }
+
+    /// Applies the oldest rule that hits the command. A command meets the rules once.
+    pub(super) fn meet_rules(&mut self, command: &mut Command) -> Option<Step> {
+        if command.stage != Stage::Arrived {
+            return None;
+        }
+        command.stage = Stage::PastRules;
+        let Faults { rules, by_nexus, .. } = &mut self.faults;
+        let at = *by_nexus[command.nexus.0].iter().find(|&&at| rules[at].hits(command))?;
+        let rule = &mut rules[at];
+        rule.hits += 1;
+        let (id, action, cause) =
+            (rule.id, rule.spec.action, format!("fault add {}", rule.spec.words));
+        if rule.spec.count == Some(rule.hits) {
+            rule.active = false;
+            self.faults.index(&self.config.topology);
+        }
+        self.because(cause);
+        let message = format!(
+            "{}: rule {id} hits {}: {action}",
+            self.path_name(command.nexus, command.lun),
+            dispatch::describe(command)
+        );
+        self.record(
+            EventKind::Fault,
+            message,
+            About { fault: Some(id), ..self.about(Some(command.nexus), Some(command.lun)) },
+        );
+
+        let wait = |until| Some(Step::Wait(Wait { key: WaitKey::Rule(id), until }));
+        let reply = match action {
+            FaultAction::Hold => return wait(None),
+            FaultAction::Delay { delay } => return wait(Some(self.now + delay.0)),
+            FaultAction::Transport => Reply::Ended(Ending::Lost),
+            FaultAction::Status { status: FaultStatus::Busy } => Reply::Status(Status::Busy),
+            FaultAction::Status { status: FaultStatus::TaskSetFull } => {
+                Reply::Status(Status::TaskSetFull)
+            }
+            FaultAction::Status { status: FaultStatus::ReservationConflict } => Reply::CONFLICT,
+            FaultAction::Sense { code, deferred } => {
+                let sense = Sense { deferred, ..Sense::new(code.key, code.asc) };
+                if deferred
+                    && block::is_immediate(&command.cdb)
+                    && self.sees(command.nexus, command.lun)
+                {
+                    command.late_error = Some(sense);
+                    return None;
+                }
+                // A host takes these keys as success, so the command must really run.
+                if code.key.means_success() {
+                    command.remark = Some(sense);
+                    return None;
+                }
+                Reply::Check(Sense { information: self.first_bad_block(at, command), ..sense })
+            }
+        };
+        Some(Step::Done(reply))
+    }
+
+    /// With `--lba`, the sense data names the command's first block in the range. Linux takes
+    /// the blocks before it as transferred, so it is named only where there are none.
+    fn first_bad_block(&self, rule: usize, command: &Command) -> Option<u64> {
+        let range = self.faults.rules[rule].spec.lba?;
+        block::extent(command).map(|extent| extent.lba).filter(|&lba| lba >= range.first)
+    }
+}

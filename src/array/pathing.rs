@@ -1,0 +1,247 @@
+//! Named paths, path groups and assignment: the pathing commands of 1991.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::Array;
+use super::command::{Call, GOOD, Handled, Reply, data_in};
+use super::events::EventKind;
+use crate::config::NexusId;
+use crate::scsi::cdb::{bad_field, bad_parameter};
+use crate::scsi::pathing::{Control, Grouping, Icid, LIST_SIZE, PathStatus, set_icid_function};
+use crate::scsi::sense::{Asc, Sense};
+
+const WRONG_ORDER: Sense = Sense::illegal(Asc::COMMAND_SEQUENCE_ERROR);
+const WRONG_PASSWORD: Sense = Sense::illegal(Asc::NO_ACCESS_RIGHTS);
+
+fn unknown_name() -> Sense {
+    bad_parameter(0)
+}
+
+/// The pathing state of one LUN. A change is made on a copy, which is kept if it succeeds.
+#[derive(Debug, Clone, Default)]
+pub struct Pathing {
+    names: BTreeMap<NexusId, Icid>,
+    /// The named paths that are in the established group of their name.
+    grouped: BTreeSet<NexusId>,
+    assigned_groups: BTreeSet<Icid>,
+    /// Paths outside any group that hold assignment for themselves.
+    assigned_paths: BTreeSet<NexusId>,
+    password: Option<Icid>,
+    /// Paths whose next command counts as assigned.
+    temporary: BTreeSet<NexusId>,
+    /// The path whose present command does.
+    visiting: Option<NexusId>,
+}
+
+impl Pathing {
+    fn is_open(&self) -> bool {
+        self.assigned_groups.is_empty() && self.assigned_paths.is_empty()
+    }
+
+    fn group_of(&self, nexus: NexusId) -> Option<Icid> {
+        self.grouped.contains(&nexus).then(|| self.names[&nexus])
+    }
+
+    pub fn members(&self, group: Icid) -> impl Iterator<Item = NexusId> {
+        self.grouped.iter().copied().filter(move |nexus| self.names[nexus] == group)
+    }
+
+    /// The established groups, and whether each has assignment.
+    pub fn groups(&self) -> BTreeMap<Icid, bool> {
+        self.grouped
+            .iter()
+            .map(|nexus| self.names[nexus])
+            .map(|name| (name, self.assigned_groups.contains(&name)))
+            .collect()
+    }
+
+    fn is_established(&self, group: Icid) -> bool {
+        self.members(group).next().is_some()
+    }
+
+    pub fn is_assigned(&self, nexus: NexusId) -> bool {
+        self.assigned_paths.contains(&nexus)
+            || self.group_of(nexus).is_some_and(|group| self.assigned_groups.contains(&group))
+    }
+
+    /// Whether the present command on a path has the rights of assignment.
+    fn has_assignment(&self, nexus: NexusId) -> bool {
+        self.visiting == Some(nexus) || self.is_assigned(nexus)
+    }
+
+    /// Whether a command may pass. It uses up a temporary assignment.
+    pub fn admit(&mut self, nexus: NexusId) -> bool {
+        if self.is_open() {
+            return true;
+        }
+        self.visiting = self.temporary.remove(&nexus).then_some(nexus);
+        self.has_assignment(nexus)
+    }
+
+    pub fn end_temporary(&mut self, ended: impl Fn(NexusId) -> bool) {
+        self.temporary.retain(|&nexus| !ended(nexus));
+    }
+
+    /// The path belongs to a stranger now.
+    pub fn forget(&mut self, nexus: NexusId) {
+        self.grouped.remove(&nexus);
+        self.names.remove(&nexus);
+        self.assigned_paths.remove(&nexus);
+        self.tidy();
+    }
+
+    /// A group that is gone has no assignment, and an open LUN has nothing for a password to guard.
+    fn tidy(&mut self) {
+        let established = self.groups();
+        self.assigned_groups.retain(|group| established.contains_key(group));
+        if self.is_open() {
+            (self.password, self.visiting) = (None, None);
+            self.temporary.clear();
+        }
+    }
+
+    fn regroup(&mut self, nexus: NexusId, name: Icid, grouping: Grouping) -> Result<(), Sense> {
+        let own = self.names.get(&nexus).copied();
+        match grouping {
+            Grouping::None => {}
+            Grouping::Establish => {
+                let ungrouped = self
+                    .names
+                    .iter()
+                    .filter(|&(path, known)| *known == name && !self.grouped.contains(path));
+                let paths: Vec<_> = ungrouped.map(|(&path, _)| path).collect();
+                if paths.is_empty() {
+                    return Err(unknown_name());
+                }
+                self.grouped.extend(paths);
+            }
+            Grouping::Add | Grouping::Remove if own.is_none() => return Err(WRONG_ORDER),
+            _ if !self.is_established(name) || own.is_some_and(|own| own != name) => {
+                return Err(unknown_name());
+            }
+            Grouping::Add => drop(self.grouped.insert(nexus)),
+            _ if !self.grouped.contains(&nexus) => return Err(WRONG_ORDER),
+            Grouping::Remove => drop(self.grouped.remove(&nexus)),
+            Grouping::Disband => self.grouped.retain(|path| self.names[path] != name),
+        }
+        Ok(())
+    }
+
+    /// Checks the name of another established group, given by a path that may speak for others.
+    fn other_group(&self, nexus: NexusId, name: Icid) -> Result<Icid, Sense> {
+        if !self.has_assignment(nexus) {
+            return Err(WRONG_ORDER);
+        }
+        if !self.is_established(name) || self.group_of(nexus) == Some(name) {
+            return Err(unknown_name());
+        }
+        Ok(name)
+    }
+}
+
+fn change(
+    array: &mut Array,
+    call: &Call<'_>,
+    make: impl FnOnce(&mut Pathing, NexusId) -> Result<(), Reply>,
+) -> Handled {
+    let mut pathing = array.luns[call.lun].pathing.clone();
+    make(&mut pathing, call.nexus)?;
+    pathing.tidy();
+    let assigned = array.topology().nexuses().filter(|&nexus| pathing.is_assigned(nexus)).count();
+    let message = format!("path groups: {}; assigned paths: {assigned}", pathing.groups().len());
+    array.luns[call.lun].pathing = pathing;
+    array.record_on_path(EventKind::Reservation, call.nexus, call.lun, message);
+    GOOD
+}
+
+fn list(call: &mut Call<'_>) -> Result<Vec<u8>, Reply> {
+    if call.cdb.length(7, 2) == LIST_SIZE {
+        call.parameters(LIST_SIZE)
+    } else {
+        Err(bad_field(7).into())
+    }
+}
+
+/// ASSIGN and UNASSIGN name another group, or with no list mean the sender's own.
+fn optional_name(call: &mut Call<'_>) -> Result<Option<Icid>, Reply> {
+    if call.cdb.length(7, 2) == 0 { Ok(None) } else { Ok(Some(Icid::parse(&list(call)?)?)) }
+}
+
+pub fn set_icid(array: &mut Array, call: &mut Call<'_>) -> Handled {
+    let (name_path, grouping) = set_icid_function(&call.cdb)?;
+    let name = Icid::parse(&list(call)?)?;
+    change(array, call, |pathing, nexus| {
+        if name_path && pathing.names.insert(nexus, name).is_some() {
+            return Err(WRONG_ORDER.into());
+        }
+        Ok(pathing.regroup(nexus, name, grouping)?)
+    })
+}
+
+pub fn report_status(array: &mut Array, call: &mut Call<'_>) -> Handled {
+    let pathing = &array.luns[call.lun].pathing;
+    let elsewhere =
+        || array.luns.iter().find_map(|(_, lun)| lun.pathing.names.get(&call.nexus).copied());
+    let status = match pathing.names.get(&call.nexus) {
+        Some(&name) if pathing.grouped.contains(&call.nexus) => PathStatus::Grouped(name),
+        Some(&name) => PathStatus::Ungrouped(name),
+        None => elsewhere().map_or(PathStatus::Implicit, PathStatus::NamedForOtherLun),
+    };
+    data_in(status.encode(), LIST_SIZE)
+}
+
+pub fn assign(array: &mut Array, call: &mut Call<'_>) -> Handled {
+    let name = optional_name(call)?;
+    change(array, call, |pathing, nexus| {
+        match (name, pathing.group_of(nexus)) {
+            (None, Some(own)) => pathing.assigned_groups.insert(own),
+            (None, None) => pathing.assigned_paths.insert(nexus),
+            (Some(name), Some(_)) => {
+                pathing.assigned_groups.insert(pathing.other_group(nexus, name)?)
+            }
+            // A path outside any group can gain assignment only for itself.
+            (Some(_), None) => return Err(WRONG_ORDER.into()),
+        };
+        Ok(())
+    })
+}
+
+pub fn unassign(array: &mut Array, call: &mut Call<'_>) -> Handled {
+    let name = optional_name(call)?;
+    change(array, call, |pathing, nexus| {
+        let had_assignment = match name {
+            Some(name) => pathing.assigned_groups.remove(&pathing.other_group(nexus, name)?),
+            None => {
+                pathing.assigned_paths.remove(&nexus)
+                    | pathing
+                        .group_of(nexus)
+                        .is_some_and(|own| pathing.assigned_groups.remove(&own))
+            }
+        };
+        if had_assignment { Ok(()) } else { Err(WRONG_ORDER.into()) }
+    })
+}
+
+pub fn control_access(array: &mut Array, call: &mut Call<'_>) -> Handled {
+    let list = list(call)?;
+    let (control, password) = (Control::parse(&list)?, Icid::parse(&list)?);
+    change(array, call, |pathing, nexus| {
+        let matches = pathing.password == Some(password);
+        match control {
+            Control::TemporaryAssignment if !matches => return Err(WRONG_PASSWORD.into()),
+            Control::TemporaryAssignment => drop(pathing.temporary.insert(nexus)),
+            // Only the right password takes the command past an assignment to others.
+            _ if !pathing.has_assignment(nexus) && !pathing.is_open() && !matches => {
+                return Err(Reply::CONFLICT);
+            }
+            _ if !pathing.has_assignment(nexus) => return Err(WRONG_ORDER.into()),
+            _ if pathing.password.is_some() && !matches => return Err(WRONG_PASSWORD.into()),
+            Control::EstablishPassword => pathing.password = Some(password),
+            Control::GeneralUnassign => {
+                pathing.assigned_groups.clear();
+                pathing.assigned_paths.clear();
+            }
+        }
+        Ok(())
+    })
+}

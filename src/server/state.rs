@@ -1,0 +1,193 @@
+//! The files in which image LUNs keep what the standard says persists: one for each image.
+
+use std::collections::HashSet;
+use std::env;
+use std::fs::{self, DirBuilder, File};
+use std::io::{self, Read, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex};
+
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+
+use super::Saved;
+use crate::array::saved::{Nvram, SavedLun};
+use crate::control::Error;
+
+const VERSION: u64 = 1;
+/// Several times what the largest array can write.
+const MAX_FILE: u64 = 16 << 20;
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Contents {
+    version: u64,
+    /// For whoever looks through the directory.
+    image: String,
+    state: SavedLun,
+    /// Of `state` in compact JSON. Damage to a digit would otherwise pass as another key.
+    sha256: String,
+}
+
+/// Stands for an image in its WWID and in the name of its state file. `path` has no links in it.
+pub fn fingerprint(path: &Path) -> [u8; 16] {
+    let digest = Sha256::digest(path.as_os_str().as_bytes());
+    std::array::from_fn(|at| digest[at])
+}
+
+fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
+fn checksum(state: &serde_json::Value) -> String {
+    hex(&Sha256::digest(state.to_string()))
+}
+
+#[derive(Debug, Clone)]
+pub struct StateDir {
+    /// `None` where neither the config nor the environment names a place.
+    dir: Option<PathBuf>,
+    saved: Saved,
+    /// The images for which `--fresh` has been carried out. What they save from then on counts.
+    forgotten: Arc<Mutex<HashSet<PathBuf>>>,
+}
+
+impl StateDir {
+    pub fn new(configured: Option<PathBuf>, saved: Saved) -> Self {
+        let variable =
+            |name| env::var_os(name).map(PathBuf::from).filter(|path| path.is_absolute());
+        let default = || {
+            Some(
+                variable("XDG_STATE_HOME")
+                    .or_else(|| Some(env::home_dir()?.join(".local/state")))?
+                    .join("vhost-alua"),
+            )
+        };
+        Self { dir: configured.or_else(default), saved, forgotten: Arc::default() }
+    }
+
+    fn file(&self, image: &Path) -> Option<PathBuf> {
+        Some(self.dir.as_ref()?.join(format!("{}.json", hex(&fingerprint(image)))))
+    }
+
+    fn is_to_be_forgotten(&self, image: &Path) -> bool {
+        self.saved == Saved::Fresh
+            && self.forgotten.lock().is_ok_and(|forgotten| !forgotten.contains(image))
+    }
+
+    pub fn load(&self, image: &Path) -> Result<SavedLun, Error> {
+        let Some(file) = self
+            .file(image)
+            .filter(|_| self.saved != Saved::Ignore && !self.is_to_be_forgotten(image))
+        else {
+            return Ok(SavedLun::default());
+        };
+        let mut bytes = Vec::new();
+        let read = fs::metadata(&file).and_then(|found| match found.is_file() {
+            true => File::open(&file)?.take(MAX_FILE).read_to_end(&mut bytes),
+            false => Err(io::Error::other("it is not a regular file")),
+        });
+        match read {
+            Err(error)
+                if matches!(
+                    error.kind(),
+                    io::ErrorKind::NotFound | io::ErrorKind::NotADirectory
+                ) =>
+            {
+                Ok(SavedLun::default())
+            }
+            Err(error) => Err(self.refusal(image, &format!("cannot be read: {error}"))),
+            Ok(_) => decode(&bytes).map_err(|why| self.refusal(image, &why)),
+        }
+    }
+
+    /// The error for state that was read well, and names what this array lacks.
+    pub fn misfit(&self, image: Option<&Path>, why: &str) -> Error {
+        self.refusal(image.unwrap_or(Path::new("")), &format!("does not fit this array: {why}"))
+    }
+
+    fn refusal(&self, image: &Path, what: &str) -> Error {
+        let file = self.file(image).unwrap_or_default();
+        Error::usage(format!(
+            "{}: the saved state of {} {what}; it is left as it is, and `serve --fresh` forgets it",
+            file.display(),
+            image.display()
+        ))
+    }
+
+    pub fn forget_if_fresh(&self, images: &[PathBuf]) -> Result<(), Error> {
+        for image in images.iter().filter(|image| self.is_to_be_forgotten(image)) {
+            if let Some(file) = self.file(image).filter(|file| file.symlink_metadata().is_ok()) {
+                fs::remove_file(&file).map_err(|error| {
+                    Error::refused(format!("{}: cannot be forgotten: {error}", file.display()))
+                })?;
+            }
+            if let Ok(mut forgotten) = self.forgotten.lock() {
+                forgotten.insert(image.clone());
+            }
+        }
+        Ok(())
+    }
+}
+
+fn decode(bytes: &[u8]) -> Result<SavedLun, String> {
+    let damaged = |error: serde_json::Error| format!("is damaged: {error}");
+    let json: serde_json::Value = serde_json::from_slice(bytes).map_err(damaged)?;
+    match json["version"].as_u64() {
+        Some(VERSION) => {}
+        Some(newer) if newer > VERSION => {
+            return Err(format!(
+                "has format version {newer}, which is newer than this program's {VERSION}"
+            ));
+        }
+        _ => return Err("is damaged: it has no valid version".into()),
+    }
+    let contents = Contents::deserialize(&json).map_err(damaged)?;
+    if contents.sha256 == checksum(&json["state"]) {
+        Ok(contents.state)
+    } else {
+        Err("is damaged: its checksum does not match".into())
+    }
+}
+
+fn encode(image: &Path, state: &SavedLun) -> serde_json::Result<Vec<u8>> {
+    let sha256 = checksum(&serde_json::to_value(state)?);
+    serde_json::to_vec_pretty(&Contents {
+        version: VERSION,
+        image: image.to_string_lossy().into(),
+        state: state.clone(),
+        sha256,
+    })
+}
+
+/// Puts `bytes` in the place of `file`, durably, and whole or not at all. The image's lock makes
+/// us the only writer, so the draft can have a fixed name, and a crash leaves at most one.
+fn replace(file: &Path, bytes: &[u8]) -> io::Result<()> {
+    let dir = file.parent().unwrap_or(Path::new("."));
+    let new: Vec<_> =
+        dir.ancestors().take_while(|dir| !dir.as_os_str().is_empty() && !dir.exists()).collect();
+    DirBuilder::new().recursive(true).mode(0o700).create(dir)?;
+    let draft = file.with_extension("new");
+    let written =
+        File::create(&draft).and_then(|mut out| out.write_all(bytes).and_then(|()| out.sync_all()));
+    written.and_then(|()| fs::rename(&draft, file)).inspect_err(|_| _ = fs::remove_file(&draft))?;
+    dir.ancestors()
+        .take(new.len() + 1)
+        .try_for_each(|dir| File::open(Path::new(".").join(dir))?.sync_all())
+}
+
+impl Nvram for StateDir {
+    fn save(&mut self, image: &Path, state: &SavedLun) -> Result<(), String> {
+        if self.saved == Saved::Ignore {
+            return Ok(());
+        }
+        let file = self.file(image).ok_or(
+            "there is no place to save state; set state_dir in the config, or XDG_STATE_HOME",
+        )?;
+        let saved =
+            encode(image, state).map_err(io::Error::from).and_then(|bytes| replace(&file, &bytes));
+        saved.map_err(|error| format!("{}: cannot be saved: {error}", file.display()))
+    }
+}

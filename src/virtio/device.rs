@@ -1,0 +1,122 @@
+//! What the back end knows of one nexus's virtio device.
+
+use std::collections::{HashSet, VecDeque};
+use std::fs::File;
+use std::io::Write;
+use std::sync::Arc;
+
+use super::chain::Chain;
+use super::inflight::Inflight;
+use super::memory::MemoryTable;
+use super::ring::Ring;
+use crate::array::{Answer, Notice, Time};
+use crate::config::NexusId;
+
+/// One queue of one device.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct QueueId {
+    pub nexus: NexusId,
+    pub index: usize,
+}
+
+/// A chain that has been taken from its ring. These are reused, so that taking one allocates nothing.
+#[derive(Debug)]
+pub struct Taken {
+    pub queue: QueueId,
+    pub head: u16,
+    pub chain: Chain,
+    /// The size of the data buffer, which may be away with a job.
+    pub data_len: usize,
+    pub is_read: bool,
+}
+
+/// What the front end has said of a queue, to be used when it starts.
+#[derive(Debug, Default)]
+pub struct Announced {
+    pub size: u16,
+    pub base: u16,
+    /// The descriptor table, the available ring and the used ring, in the front end's process.
+    pub addresses: Option<[u64; 3]>,
+}
+
+#[derive(Debug, Default)]
+pub struct Queue {
+    pub announced: Announced,
+    pub kick: Option<File>,
+    pub call: Option<File>,
+    pub enabled: bool,
+    /// Kept while the queue is stopped, as are its commands: `stop` and `cont` are no nexus loss.
+    pub ring: Option<Ring>,
+    /// Only a started queue may touch guest memory.
+    pub started: bool,
+    /// The driver damaged the ring. Nothing more is taken until the device is reset.
+    pub broken: bool,
+    /// While the engine polls the ring: when it last found work there.
+    pub polled: Option<Time>,
+    /// Answers that came while the queue was stopped.
+    pub outbox: Vec<(Box<Taken>, Answer)>,
+}
+
+impl Queue {
+    /// The ring, if chains may be taken from it.
+    pub fn open_ring(&mut self) -> Option<&mut Ring> {
+        self.ring.as_mut().filter(|_| self.started && self.enabled && !self.broken)
+    }
+
+    pub fn interrupt(&self) {
+        if let Some(mut call) = self.call.as_ref() {
+            // A counter that is full has an interrupt pending, and any other failure is the front end's.
+            call.write_all(&1u64.to_ne_bytes()).ok();
+        }
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Device {
+    pub features: u64,
+    pub memory: MemoryTable,
+    pub inflight: Option<Arc<Inflight>>,
+    /// As far as the last one that the front end has named.
+    pub queues: Vec<Queue>,
+    pub notices: Notices,
+    /// A driver has used this device under this server before.
+    pub known: bool,
+}
+
+impl Device {
+    pub fn has(&self, feature: u32) -> bool {
+        self.features >> feature & 1 == 1
+    }
+
+    pub fn queue(&mut self, index: usize) -> &mut Queue {
+        if self.queues.len() <= index {
+            self.queues.resize_with(index + 1, Queue::default);
+        }
+        &mut self.queues[index]
+    }
+}
+
+/// News that waits for the driver to post event buffers. A repeat moves to the back, which
+/// keeps the last word on each LUN and bounds the list.
+#[derive(Debug, Default)]
+pub struct Notices {
+    order: VecDeque<Notice>,
+    present: HashSet<Notice>,
+}
+
+impl Notices {
+    pub fn is_empty(&self) -> bool {
+        self.order.is_empty()
+    }
+
+    pub fn push(&mut self, notice: Notice) {
+        if !self.present.insert(notice) {
+            self.order.retain(|&other| other != notice);
+        }
+        self.order.push_back(notice);
+    }
+
+    pub fn pop(&mut self) -> Option<Notice> {
+        self.order.pop_front().inspect(|notice| _ = self.present.remove(notice))
+    }
+}

@@ -1,0 +1,204 @@
+//! The thread that owns the array: its event loop, and the way in for other threads.
+
+use std::io;
+use std::os::fd::AsRawFd;
+use std::sync::{Arc, mpsc};
+use std::time::{Duration, Instant};
+
+use vmm_sys_util::epoll::{ControlOperation, Epoll, EpollEvent, EventSet};
+use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
+use vmm_sys_util::timerfd::TimerFd;
+
+use super::device::{Device, QueueId};
+use super::tasks::Tasks;
+use super::wire::QUEUES;
+use crate::array::{Array, Time};
+use crate::config::NexusId;
+use crate::store::Disks;
+
+/// How long a ring that has run dry is polled before the engine sleeps. That saves the driver a
+/// kick and us a wake-up, and it is done only while work keeps arriving so soon.
+const POLL_WINDOW: Duration = Duration::from_micros(60);
+/// How often a busy engine looks for kicks on the other rings.
+const LOOK_INTERVAL: Duration = Duration::from_micros(50);
+/// The epoll token of whatever only needs the loop to turn.
+const WAKE: u64 = u64::MAX;
+
+type Call = Box<dyn FnOnce(&mut Engine) + Send>;
+
+pub struct Engine {
+    pub array: Array,
+    pub disks: Disks,
+    /// By nexus.
+    pub(super) devices: Vec<Device>,
+    pub(super) tasks: Tasks,
+    /// The queues whose rings are being polled.
+    pub(super) polled: Vec<QueueId>,
+    /// The queues whose drivers may need an interrupt.
+    pub(super) untold: Vec<QueueId>,
+    /// Tells this process's inflight buffers from those of an earlier one.
+    pub(super) server_id: u64,
+    epoll: Epoll,
+    timer: TimerFd,
+    timer_set_for: Option<Time>,
+    started: Instant,
+    calls: mpsc::Receiver<Call>,
+    stopping: bool,
+}
+
+/// Runs closures on the engine's thread.
+#[derive(Debug, Clone)]
+pub struct Handle {
+    calls: mpsc::Sender<Call>,
+    wake: Arc<EventFd>,
+}
+
+impl Handle {
+    /// Returns once the closure has run and all that follows from it holds, or `None` if the
+    /// engine has stopped.
+    pub fn call<T: Send + 'static>(
+        &self,
+        call: impl FnOnce(&mut Engine) -> T + Send + 'static,
+    ) -> Option<T> {
+        let (reply, result) = mpsc::sync_channel(1);
+        let call = move |engine: &mut Engine| {
+            let value = call(engine);
+            engine.settle();
+            reply.send(value).ok();
+        };
+        self.calls.send(Box::new(call)).ok()?;
+        self.wake.write(1).ok()?;
+        result.recv().ok()
+    }
+
+    /// Makes [`Engine::run`] return.
+    pub fn stop(&self) {
+        self.call(|engine| engine.stopping = true);
+    }
+}
+
+impl Engine {
+    pub fn new(array: Array, server_id: u64) -> io::Result<(Self, Handle)> {
+        let (epoll, wake, timer) =
+            (Epoll::new()?, EventFd::new(EFD_NONBLOCK | EFD_CLOEXEC)?, TimerFd::new()?);
+        for fd in [wake.as_raw_fd(), timer.as_raw_fd()] {
+            epoll.ctl(ControlOperation::Add, fd, edge(WAKE))?;
+        }
+        let (sender, calls) = mpsc::channel();
+        let engine = Self {
+            disks: Disks::new(wake.try_clone()?),
+            devices: array.topology().nexuses().map(|_| Device::default()).collect(),
+            array,
+            tasks: Tasks::default(),
+            polled: Vec::new(),
+            untold: Vec::new(),
+            server_id,
+            epoll,
+            timer,
+            timer_set_for: None,
+            started: Instant::now(),
+            calls,
+            stopping: false,
+        };
+        Ok((engine, Handle { calls: sender, wake: Arc::new(wake) }))
+    }
+
+    /// Serves until stopped, then flushes every image.
+    pub fn run(mut self) -> Result<(), String> {
+        let served = self.serve().map_err(|error| format!("the event loop failed: {error}"));
+        // What is under way is completed. What is held stays in the inflight buffers.
+        self.finish_jobs(|_| true);
+        self.settle();
+        served.and(self.disks.flush(None))
+    }
+
+    fn serve(&mut self) -> io::Result<()> {
+        let mut events = [EpollEvent::default(); 64];
+        let (mut window, mut worked, mut looked) = (Duration::ZERO, Time::ZERO, Time::ZERO);
+        while !self.stopping {
+            self.tick();
+            // One call in each turn, so that neither clients nor rings can starve the other.
+            let called = self.calls.try_recv().map(|call| call(self)).is_ok();
+            while self.finish_one_job(false) {}
+            let before = worked;
+            if self.poll_rings(window) {
+                worked = self.array.now();
+                window = if worked - before <= POLL_WINDOW { POLL_WINDOW } else { Duration::ZERO };
+            }
+            self.settle();
+
+            let idle = !called && self.polled.is_empty();
+            if idle || self.array.now() - looked >= LOOK_INTERVAL {
+                looked = self.array.now();
+                if idle {
+                    self.set_timer()?;
+                }
+                let count = match self.epoll.wait(if idle { -1 } else { 0 }, &mut events) {
+                    Err(error) if error.kind() == io::ErrorKind::Interrupted => 0,
+                    result => result?,
+                };
+                for token in
+                    events[..count].iter().map(EpollEvent::data).filter(|&token| token != WAKE)
+                {
+                    self.poll(QueueId {
+                        nexus: NexusId(token as usize / QUEUES),
+                        index: token as usize % QUEUES,
+                    });
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Reads the clock, and does what has come due.
+    pub(super) fn tick(&mut self) {
+        self.array.advance(self.started.elapsed());
+        self.apply_effects();
+        self.tasks.wake_due(self.array.now());
+    }
+
+    /// Carries out all that the last calls on the array led to, and tells the drivers.
+    pub fn settle(&mut self) {
+        self.apply_effects();
+        self.resume_ready();
+        self.send_interrupts();
+    }
+
+    fn set_timer(&mut self) -> io::Result<()> {
+        let due = [self.array.alarm(), self.tasks.next_due()].into_iter().flatten().min();
+        // A timer that is set too early only costs one turn of the loop.
+        let pending = self.timer_set_for.filter(|&at| at > self.array.now());
+        if let Some(due) = due.filter(|&due| pending.is_none_or(|at| due < at)) {
+            // Zero would disarm it.
+            self.timer.reset(
+                due.saturating_sub(self.started.elapsed()).max(Duration::from_nanos(1)),
+                None,
+            )?;
+            self.timer_set_for = Some(due);
+        }
+        Ok(())
+    }
+
+    /// Replaces a queue's kick descriptor. The front end holds the old one open, so closing
+    /// ours would not take it out of the epoll set.
+    pub(super) fn set_kick(&mut self, id: QueueId, kick: Option<std::fs::File>) -> io::Result<()> {
+        let queue = self.devices[id.nexus.0].queue(id.index);
+        if let Some(old) = queue.kick.take() {
+            self.epoll.ctl(ControlOperation::Delete, old.as_raw_fd(), EpollEvent::default())?;
+        }
+        if let Some(new) = &kick {
+            self.epoll.ctl(
+                ControlOperation::Add,
+                new.as_raw_fd(),
+                edge((id.nexus.0 * QUEUES + id.index) as u64),
+            )?;
+        }
+        queue.kick = kick;
+        Ok(())
+    }
+}
+
+/// Edge-triggered, so that a descriptor never has to be read: each write to it is one event.
+fn edge(token: u64) -> EpollEvent {
+    EpollEvent::new(EventSet::IN | EventSet::EDGE_TRIGGERED, token)
+}

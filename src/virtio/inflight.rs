@@ -1,0 +1,172 @@
+//! vhost-user inflight tracking for split rings: which commands were taken and not completed,
+//! kept in memory that the front end holds while the back end restarts.
+//!
+//! The queues are laid out as the vhost-user specification says. After them come eight bytes
+//! that name the server process which made the buffer.
+
+use std::fs::File;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, Release};
+
+use rustix::fs::{MemfdFlags, SealFlags};
+use vhost::vhost_user::message::VhostUserInflight;
+use vm_memory::{AtomicAccess, Bytes, MmapRegion, VolatileMemory};
+
+use super::memory::map_shared;
+use super::ring::MAX_SIZE;
+use super::sigbus::Watch;
+use super::wire::QUEUES;
+
+/// Offsets in a queue's header.
+const VERSION: usize = 8;
+const DESC_NUM: usize = 10;
+const LAST_BATCH_HEAD: usize = 12;
+const USED_IDX: usize = 14;
+/// The size of that header, and of each entry after it.
+const ENTRY: usize = 16;
+/// The offset of the counter in an entry, whose first byte is its inflight flag.
+const COUNTER: usize = 8;
+
+#[derive(Debug)]
+pub struct Inflight {
+    /// Declared first, and so dropped before the mapping.
+    _watch: Watch,
+    region: MmapRegion,
+    queues: usize,
+    queue_size: u16,
+}
+
+fn stride(queue_size: u16) -> usize {
+    (ENTRY * (1 + usize::from(queue_size))).next_multiple_of(64)
+}
+
+fn size(shape: &VhostUserInflight) -> io::Result<u64> {
+    let (queues, queue_size) = (usize::from(shape.num_queues), shape.queue_size);
+    if queues > QUEUES || queue_size > MAX_SIZE {
+        return Err(io::Error::other(format!(
+            "{queues} queues of {queue_size} entries are over the limit of {QUEUES} of {MAX_SIZE}"
+        )));
+    }
+    Ok((queues * stride(queue_size) + size_of::<u64>()) as u64)
+}
+
+impl Inflight {
+    /// Makes an empty buffer for the front end to keep.
+    pub fn create(shape: &VhostUserInflight, server: u64) -> io::Result<(VhostUserInflight, File)> {
+        let size = size(shape)?;
+        let file = File::from(rustix::fs::memfd_create(
+            "vhost-alua-inflight",
+            MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING,
+        )?);
+        std::os::unix::fs::FileExt::write_all_at(
+            &file,
+            &server.to_ne_bytes(),
+            size - size_of::<u64>() as u64,
+        )?;
+        rustix::fs::fcntl_add_seals(&file, SealFlags::SHRINK | SealFlags::GROW | SealFlags::SEAL)?;
+        Ok((VhostUserInflight::new(size, 0, shape.num_queues, shape.queue_size), file))
+    }
+
+    pub fn open(shape: &VhostUserInflight, file: File) -> io::Result<Self> {
+        let (needed, given) = (size(shape)?, shape.mmap_size);
+        if given < needed {
+            return Err(io::Error::other(format!("it has {given} bytes, and needs {needed}")));
+        }
+        let (watch, region) = map_shared(file, shape.mmap_offset, needed)?;
+        Ok(Self {
+            _watch: watch,
+            region,
+            queues: shape.num_queues.into(),
+            queue_size: shape.queue_size,
+        })
+    }
+
+    /// The server that made the buffer, or that last emptied it.
+    pub fn server(&self) -> u64 {
+        self.load(self.queues * stride(self.queue_size))
+    }
+
+    /// Forgets every command, for a device that was reset.
+    pub fn empty(&self, server: u64) {
+        (0..self.queues)
+            .for_each(|queue| self.store(queue * stride(self.queue_size) + VERSION, 0u16));
+        self.store(self.queues * stride(self.queue_size), server);
+    }
+
+    /// `None` for a ring that the buffer has no room for. Firmware sets up such rings, and
+    /// needs no tracking, as it sends one command at a time.
+    pub fn tracker(self: &Arc<Self>, queue: usize, ring_size: u16) -> Option<Tracker> {
+        (queue < self.queues && ring_size <= self.queue_size).then(|| Tracker {
+            buffer: Arc::clone(self),
+            base: queue * stride(self.queue_size),
+            ring_size,
+            counter: 0,
+        })
+    }
+
+    /// Offsets are within the mapping by construction, so neither of these can fail.
+    fn load<T: AtomicAccess + Default>(&self, offset: usize) -> T {
+        self.region.as_volatile_slice().load(offset, Acquire).unwrap_or_default()
+    }
+
+    fn store<T: AtomicAccess>(&self, offset: usize, value: T) {
+        self.region.as_volatile_slice().store(value, offset, Release).ok();
+    }
+}
+
+/// One ring's part of the buffer. Every `head` is below the ring's size.
+#[derive(Debug)]
+pub struct Tracker {
+    buffer: Arc<Inflight>,
+    base: usize,
+    ring_size: u16,
+    counter: u64,
+}
+
+impl Tracker {
+    fn entry(&self, head: u16) -> usize {
+        self.base + ENTRY * (1 + usize::from(head))
+    }
+
+    /// Returns the heads that were taken and never completed, oldest first. `used` is the index
+    /// in the guest's used ring.
+    pub fn recover(&mut self, used: u16) -> Vec<u16> {
+        let buffer = &self.buffer;
+        if buffer.load::<u16>(self.base + VERSION) != 1 {
+            (0..buffer.queue_size).for_each(|head| buffer.store(self.entry(head), 0u8));
+            buffer.store(self.base + DESC_NUM, buffer.queue_size);
+        } else if buffer.load::<u16>(self.base + USED_IDX) != used {
+            // The back end died between completing a command and noting that it had.
+            let last: u16 = buffer.load(self.base + LAST_BATCH_HEAD);
+            if last < self.ring_size {
+                buffer.store(self.entry(last), 0u8);
+            }
+        }
+        buffer.store(self.base + USED_IDX, used);
+        buffer.store(self.base + VERSION, 1u16);
+
+        let taken = (0..self.ring_size).filter(|&head| buffer.load::<u8>(self.entry(head)) == 1);
+        let mut taken: Vec<(u64, u16)> =
+            taken.map(|head| (buffer.load(self.entry(head) + COUNTER), head)).collect();
+        taken.sort_unstable();
+        self.counter = taken.last().map_or(0, |(counter, _)| *counter);
+        taken.into_iter().map(|(_, head)| head).collect()
+    }
+
+    pub fn taken(&mut self, head: u16) {
+        self.counter = self.counter.wrapping_add(1);
+        self.buffer.store(self.entry(head) + COUNTER, self.counter);
+        self.buffer.store(self.entry(head), 1u8);
+    }
+
+    /// Comes before the used index moves.
+    pub fn completing(&self, head: u16) {
+        self.buffer.store(self.base + LAST_BATCH_HEAD, head);
+    }
+
+    pub fn completed(&self, head: u16, used: u16) {
+        self.buffer.store(self.entry(head), 0u8);
+        self.buffer.store(self.base + USED_IDX, used);
+    }
+}

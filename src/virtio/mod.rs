@@ -1,0 +1,20 @@
+//! vhost-user and the rings. Turns descriptor chains into commands, and what happens on a
+//! connection into what happens to a nexus.
+//!
+//! One thread, the [`Engine`], owns the array, every ring and every store, so commands take no
+//! lock and an abort cannot race with what it aborts. Other threads reach it through a [`Handle`].
+
+mod chain;
+pub mod connection;
+mod device;
+mod engine;
+mod inflight;
+mod memory;
+mod queues;
+mod ring;
+mod setup;
+mod sigbus;
+mod tasks;
+mod wire;
+
+pub use engine::{Engine, Handle};

@@ -1,0 +1,170 @@
+//! One running virtqueue: taking chains, giving them back, and telling the driver.
+
+use std::collections::VecDeque;
+use std::sync::atomic::Ordering;
+
+use virtio_queue::{Queue, QueueOwnedT, QueueT};
+use vm_memory::GuestAddress;
+
+use super::chain::Table;
+use super::inflight::Tracker;
+use crate::store::GuestRam;
+
+/// The most entries in a ring, which is also the most that QEMU allows.
+pub const MAX_SIZE: u16 = 1024;
+
+/// Where a ring lies in guest memory.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Shape {
+    pub size: u16,
+    pub descriptors: GuestAddress,
+    pub available: GuestAddress,
+    pub used: GuestAddress,
+}
+
+/// What a driver did to its ring, after which nothing on it can be trusted.
+#[derive(Debug, thiserror::Error)]
+pub enum Fault {
+    #[error("{0}")]
+    Queue(#[from] virtio_queue::Error),
+    #[error("it lies outside guest memory")]
+    Misplaced,
+    #[error("descriptor {0} is beyond its end")]
+    BadHead(u16),
+    #[error("it has more commands in flight than entries")]
+    Overfull,
+}
+
+#[derive(Debug)]
+pub struct Ring {
+    shape: Shape,
+    queue: Queue,
+    tracker: Option<Tracker>,
+    /// Heads that an earlier connection took and did not complete.
+    recovered: VecDeque<u16>,
+    /// Chains that were given back since the driver was last told.
+    untold: u16,
+}
+
+impl Ring {
+    /// `base` is the front end's idea of the next available index.
+    pub fn new(
+        shape: Shape,
+        base: u16,
+        event_idx: bool,
+        mut tracker: Option<Tracker>,
+        ram: &GuestRam,
+    ) -> Result<Self, Fault> {
+        let mut queue = Queue::new(MAX_SIZE)?;
+        queue.try_set_size(shape.size)?;
+        queue.try_set_desc_table_address(shape.descriptors)?;
+        queue.try_set_avail_ring_address(shape.available)?;
+        queue.try_set_used_ring_address(shape.used)?;
+        queue.set_event_idx(event_idx);
+        queue.set_ready(true);
+        // `Queue::is_valid` would log by itself, past our quota.
+        let entries = usize::from(shape.size);
+        let parts = [
+            (shape.descriptors, 16 * entries),
+            (shape.available, 6 + 2 * entries),
+            (shape.used, 6 + 8 * entries),
+        ];
+        if !parts
+            .into_iter()
+            .all(|(address, len)| vm_memory::GuestMemoryBackend::check_range(ram, address, len))
+        {
+            return Err(Fault::Misplaced);
+        }
+        let used = queue.used_idx(ram, Ordering::Acquire)?.0;
+        let recovered = tracker.as_mut().map(|tracker| tracker.recover(used)).unwrap_or_default();
+        queue.set_next_used(used);
+        // A front end that lost its back end knows only the used index. Chains are taken in
+        // order, so the unfinished ones make up the difference.
+        queue.set_next_avail(if recovered.is_empty() {
+            base
+        } else {
+            used.wrapping_add(recovered.len() as u16)
+        });
+        Ok(Self { shape, queue, tracker, recovered: recovered.into(), untold: 0 })
+    }
+
+    /// Whether a front end that sets the ring up like this is continuing where it stopped.
+    pub fn continues(&self, shape: Shape, base: u16, ram: &GuestRam) -> bool {
+        let used = self.queue.used_idx(ram, Ordering::Acquire);
+        shape == self.shape
+            && base == self.next_available()
+            && used.is_ok_and(|used| used.0 == self.queue.next_used())
+    }
+
+    /// Takes the inflight buffer that the front end gave for this start, which may be a new one.
+    pub fn track(&mut self, tracker: Option<Tracker>) {
+        self.tracker = tracker;
+        if let Some(tracker) = &mut self.tracker {
+            tracker.recover(self.queue.next_used());
+        }
+    }
+
+    pub fn is_untouched(&self) -> bool {
+        (self.queue.next_avail(), self.queue.next_used()) == (0, 0)
+    }
+
+    pub fn next_available(&self) -> u16 {
+        self.queue.next_avail()
+    }
+
+    pub fn table(&self) -> Table {
+        Table { address: self.shape.descriptors.0, len: self.shape.size.into() }
+    }
+
+    /// Takes the head of the next chain.
+    pub fn take(&mut self, ram: &GuestRam) -> Result<Option<u16>, Fault> {
+        if let Some(head) = self.recovered.pop_front() {
+            return Ok(Some(head));
+        }
+        let Some(head) = self.queue.iter(ram)?.next().map(|chain| chain.head_index()) else {
+            return Ok(None);
+        };
+        if head >= self.shape.size {
+            return Err(Fault::BadHead(head));
+        }
+        if self.queue.next_avail().wrapping_sub(self.queue.next_used()) > self.shape.size {
+            return Err(Fault::Overfull);
+        }
+        if let Some(tracker) = &mut self.tracker {
+            tracker.taken(head);
+        }
+        Ok(Some(head))
+    }
+
+    /// Gives a chain back, with the number of bytes written to it.
+    pub fn give(&mut self, ram: &GuestRam, head: u16, written: usize) -> Result<(), Fault> {
+        if let Some(tracker) = &self.tracker {
+            tracker.completing(head);
+        }
+        self.queue.add_used(ram, head, written as u32)?;
+        if let Some(tracker) = &self.tracker {
+            tracker.completed(head, self.queue.next_used());
+        }
+        self.untold += 1;
+        Ok(())
+    }
+
+    pub fn untold(&self) -> u16 {
+        self.untold
+    }
+
+    /// Whether the driver wants an interrupt for what was given back since the last call.
+    pub fn wants_interrupt(&mut self, ram: &GuestRam) -> bool {
+        std::mem::take(&mut self.untold) != 0 && self.queue.needs_notification(ram).unwrap_or(true)
+    }
+
+    /// Tells the driver that it need not kick.
+    pub fn begin_polling(&mut self, ram: &GuestRam) -> Result<(), Fault> {
+        Ok(self.queue.disable_notification(ram)?)
+    }
+
+    /// Asks for kicks again. Returns whether chains are waiting already.
+    pub fn end_polling(&mut self, ram: &GuestRam) -> Result<bool, Fault> {
+        Ok(self.queue.enable_notification(ram)? || !self.recovered.is_empty())
+    }
+}

@@ -1,0 +1,193 @@
+//! How a front end starts, stops and resets a device, and what each means for its nexus.
+
+use std::fs::File;
+
+use virtio_bindings::virtio_ring::VIRTIO_RING_F_EVENT_IDX;
+
+use super::Engine;
+use super::device::{Announced, Device, Queue, QueueId};
+use super::memory::SHARE_RAM;
+use super::ring::{Ring, Shape};
+use crate::config::NexusId;
+
+/// Without this feature, rings need no SET_VRING_ENABLE.
+pub const PROTOCOL_FEATURES: u32 = 30;
+
+impl Engine {
+    pub(super) fn device(&mut self, nexus: NexusId) -> &mut Device {
+        &mut self.devices[nexus.0]
+    }
+
+    pub(super) fn queue(&mut self, id: QueueId) -> &mut Queue {
+        self.device(id.nexus).queue(id.index)
+    }
+
+    pub(super) fn announce(
+        &mut self,
+        id: QueueId,
+        say: impl FnOnce(&mut Announced),
+    ) -> Result<(), String> {
+        say(&mut self.queue(id).announced);
+        self.start_if_ready(id)
+    }
+
+    pub(super) fn enable(&mut self, id: QueueId, enabled: bool) -> Result<(), String> {
+        self.queue(id).enabled = enabled;
+        self.start_if_ready(id)
+    }
+
+    pub(super) fn kick_with(&mut self, id: QueueId, kick: File) -> Result<(), String> {
+        self.set_kick(id, Some(kick)).map_err(|error| {
+            format!("the kick descriptor of queue {} cannot be used: {error}", id.index)
+        })?;
+        let device = self.device(id.nexus);
+        device.queues[id.index].enabled |= !device.has(PROTOCOL_FEATURES);
+        self.start_if_ready(id)
+    }
+
+    /// QEMU sends the call descriptor after it has enabled the ring, so an interrupt may be owed.
+    pub(super) fn call_with(&mut self, id: QueueId, call: Option<File>) {
+        let queue = self.queue(id);
+        queue.call = call;
+        if queue.started {
+            queue.interrupt();
+        }
+    }
+
+    fn start_if_ready(&mut self, id: QueueId) -> Result<(), String> {
+        let queue = self.queue(id);
+        if let Some(addresses) = queue
+            .announced
+            .addresses
+            .filter(|_| !queue.started && queue.enabled && queue.kick.is_some())
+        {
+            self.start(id, addresses)?;
+        }
+        self.poll(id);
+        Ok(())
+    }
+
+    fn start(&mut self, id: QueueId, addresses: [u64; 3]) -> Result<(), String> {
+        let device = &self.devices[id.nexus.0];
+        let Announced { size, base, .. } = device.queues[id.index].announced;
+        let [Some(descriptors), Some(available), Some(used)] =
+            addresses.map(|address| device.memory.translate(address))
+        else {
+            return Err(format!(
+                "queue {} lies outside the memory table, so {SHARE_RAM}",
+                id.index
+            ));
+        };
+        let shape = Shape { size, descriptors, available, used };
+        if device.queues[id.index]
+            .ring
+            .as_ref()
+            .is_some_and(|ring| !ring.continues(shape, base, &device.memory.ram))
+        {
+            // A front end that has no RESET_DEVICE shows a reset only in this way.
+            self.array.because("the rings were set up anew");
+            self.lose_rings(id.nexus, |queue| !queue.started);
+            self.forget_inflight(id.nexus);
+        }
+
+        let device = &mut self.devices[id.nexus.0];
+        let tracker =
+            device.inflight.as_ref().and_then(|inflight| inflight.tracker(id.index, size));
+        let event_idx = device.has(VIRTIO_RING_F_EVENT_IDX);
+        let queue = &mut device.queues[id.index];
+        let mut outlived = false;
+        match &mut queue.ring {
+            Some(ring) => ring.track(tracker),
+            None => {
+                let ring = Ring::new(shape, base, event_idx, tracker, &device.memory.ram);
+                let ring =
+                    queue.ring.insert(ring.map_err(|fault| {
+                        format!("queue {} cannot be started: {fault}", id.index)
+                    })?);
+                outlived = match &device.inflight {
+                    Some(inflight) => inflight.server() != self.server_id,
+                    None => !device.known && !ring.is_untouched(),
+                };
+            }
+        }
+        queue.started = true;
+        // An earlier server may have died between a completion and its interrupt.
+        queue.interrupt();
+        for (taken, answer) in std::mem::take(&mut queue.outbox) {
+            self.deliver(taken, answer);
+        }
+        self.tasks.wake_queue(id);
+
+        self.array.because("the guest started its rings");
+        self.array.attach(id.nexus);
+        if outlived {
+            self.array.because("the server was restarted under a live guest");
+            self.array.outlived_server(id.nexus);
+        }
+        Ok(())
+    }
+
+    /// Stops a queue, and returns the index to go on from. Commands that are held stay held.
+    pub(super) fn stop(&mut self, id: QueueId) -> u16 {
+        self.finish_jobs(|task| task.taken.queue == id);
+        self.send_interrupts();
+        self.set_kick(id, None).ok();
+        let device = self.device(id.nexus);
+        let queue = &mut device.queues[id.index];
+        if let Some(ring) = queue.ring.as_mut().filter(|_| queue.started) {
+            // Whoever serves the ring next, even a new server, needs the driver to kick.
+            ring.end_polling(&device.memory.ram).ok();
+            queue.announced.base = ring.next_available();
+        }
+        queue.started = false;
+        queue.announced.base
+    }
+
+    /// The device was reset: by its driver, by a reboot, or for an unplug.
+    pub(super) fn reset(&mut self, nexus: NexusId, cause: &str) {
+        self.array.because(cause);
+        self.shut(nexus);
+        self.forget_inflight(nexus);
+        self.device(nexus).inflight = None;
+    }
+
+    /// The front end has gone. Its inflight buffer is left as it is, since it may come back.
+    pub(super) fn disconnect(&mut self, nexus: NexusId) {
+        self.array.because("the front end disconnected");
+        self.shut(nexus);
+        self.polled.retain(|id| id.nexus != nexus);
+        let device = self.device(nexus);
+        *device = Device { known: device.known, ..Device::default() };
+    }
+
+    fn shut(&mut self, nexus: NexusId) {
+        for index in 0..self.device(nexus).queues.len() {
+            let id = QueueId { nexus, index };
+            self.set_kick(id, None).ok();
+            let queue = self.queue(id);
+            (queue.started, queue.enabled, queue.announced) = (false, false, Announced::default());
+        }
+        self.lose_rings(nexus, |_| true);
+    }
+
+    /// Loses the nexus, and drops the rings of the stopped queues that `gone` picks.
+    fn lose_rings(&mut self, nexus: NexusId, gone: impl Fn(&Queue) -> bool) {
+        let used = self.device(nexus).queues.iter().any(|queue| queue.ring.is_some());
+        self.device(nexus).known |= used && !self.array.has_outlived_server(nexus);
+        self.array.detach(nexus);
+        self.apply_effects();
+        self.end_all(nexus);
+        let device = self.device(nexus);
+        device.notices = Default::default();
+        for queue in device.queues.iter_mut().filter(|queue| gone(queue)) {
+            (queue.ring, queue.broken) = (None, false);
+            queue.outbox.clear();
+        }
+    }
+
+    fn forget_inflight(&self, nexus: NexusId) {
+        if let Some(inflight) = &self.devices[nexus.0].inflight {
+            inflight.empty(self.server_id);
+        }
+    }
+}

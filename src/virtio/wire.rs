@@ -1,0 +1,178 @@
+//! The structures of virtio-scsi (VIRTIO 1.2 5.6), with the field sizes that QEMU configures.
+
+use virtio_bindings::virtio_scsi::*;
+use zerocopy::little_endian::{U16, U32, U64};
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+use crate::array::{Delivery, Function, Notice, Service};
+use crate::config::LunId;
+use crate::scsi::block::lun_address;
+use crate::scsi::sense::Asc;
+
+pub const CONTROL_QUEUE: usize = 0;
+pub const EVENT_QUEUE: usize = 1;
+/// The two above, and a request queue for each of 62 vCPUs.
+pub const QUEUES: usize = 64;
+/// The size of a command's response, with room for 96 bytes of sense data.
+pub const RESPONSE_SIZE: usize = size_of::<Response>() + 96;
+pub const BAD_TARGET: u8 = VIRTIO_SCSI_S_BAD_TARGET as u8;
+pub const FAILURE: u8 = VIRTIO_SCSI_S_FAILURE as u8;
+
+#[derive(Debug, Clone, Copy, FromBytes, IntoBytes, Immutable)]
+#[repr(transparent)]
+pub struct Address([u8; 8]);
+
+impl Address {
+    fn of(lun: LunId) -> Self {
+        let [high, low] = lun_address(lun.0).to_be_bytes();
+        Self([1, 0, high, low, 0, 0, 0, 0])
+    }
+
+    /// The LUN, or `None` for a target other than 0. Drivers use either of two addressing
+    /// methods for the low numbers.
+    pub fn lun(self) -> Option<LunId> {
+        match self.0 {
+            [1, 0, high @ (0 | 0x40..=0x7f), low, 0, 0, 0, 0] => {
+                Some(LunId(u16::from_be_bytes([high & 0x3f, low])))
+            }
+            [1, 0, ..] => Some(LunId::NONE),
+            _ => None,
+        }
+    }
+}
+
+#[derive(Debug, FromBytes, IntoBytes)]
+#[repr(C)]
+pub struct Request {
+    pub address: Address,
+    pub tag: U64,
+    /// The task attribute, priority and reference number. Every task is a simple one.
+    _scheduling: [u8; 3],
+    pub cdb: [u8; 16],
+    _longer_cdb: [u8; 16],
+}
+
+/// The sense data follows.
+#[derive(Debug, Default, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Response {
+    pub sense_len: U32,
+    pub residual: U32,
+    pub status_qualifier: U16,
+    pub status: u8,
+    pub response: u8,
+}
+
+/// The response code and the status.
+pub fn delivery_codes(delivery: Delivery) -> (u8, u8) {
+    let response = match delivery {
+        Delivery::Complete(status) => return (VIRTIO_SCSI_S_OK as u8, status as u8),
+        Delivery::Overrun => VIRTIO_SCSI_S_OVERRUN,
+        Delivery::Failure => VIRTIO_SCSI_S_FAILURE,
+        Delivery::Aborted => VIRTIO_SCSI_S_ABORTED,
+        Delivery::Reset => VIRTIO_SCSI_S_RESET,
+        // Not NEXUS_FAILURE, which Linux passes to the application without trying another path.
+        Delivery::TransportFailure => VIRTIO_SCSI_S_TRANSPORT_FAILURE,
+    };
+    (response as u8, 0)
+}
+
+/// The longest request on the control queue, and the longest response.
+pub const CONTROL_SIZES: (usize, usize) = (size_of::<Management>(), 5);
+
+#[derive(Debug, FromBytes)]
+#[repr(C)]
+struct Management {
+    _kind: U32,
+    subtype: U32,
+    address: Address,
+    tag: U64,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Control {
+    Manage(LunId, Function),
+    /// Needs no more than this response.
+    Answer(Vec<u8>),
+}
+
+impl Control {
+    pub fn parse(bytes: &[u8]) -> Option<Self> {
+        let (kind, rest) = U32::read_from_prefix(bytes).ok()?;
+        match kind.get() {
+            VIRTIO_SCSI_T_TMF => Some(Self::management(&Management::read_from_bytes(bytes).ok()?)),
+            // A disk has no asynchronous notifications, so the events granted are none.
+            VIRTIO_SCSI_T_AN_QUERY | VIRTIO_SCSI_T_AN_SUBSCRIBE => {
+                let (address, _) = Address::read_from_prefix(rest).ok()?;
+                Some(Self::Answer(vec![
+                    0,
+                    0,
+                    0,
+                    0,
+                    address.lun().map_or(BAD_TARGET, |_| VIRTIO_SCSI_S_OK as u8),
+                ]))
+            }
+            _ => None,
+        }
+    }
+
+    fn management(request: &Management) -> Self {
+        let Some(lun) = request.address.lun() else { return Self::Answer(vec![BAD_TARGET]) };
+        let function = match request.subtype.get() {
+            VIRTIO_SCSI_T_TMF_ABORT_TASK => Function::AbortTask(request.tag.get()),
+            VIRTIO_SCSI_T_TMF_ABORT_TASK_SET => Function::AbortTaskSet,
+            VIRTIO_SCSI_T_TMF_CLEAR_ACA => Function::ClearAca,
+            VIRTIO_SCSI_T_TMF_CLEAR_TASK_SET => Function::ClearTaskSet,
+            VIRTIO_SCSI_T_TMF_I_T_NEXUS_RESET => Function::NexusReset,
+            VIRTIO_SCSI_T_TMF_LOGICAL_UNIT_RESET => Function::LunReset,
+            VIRTIO_SCSI_T_TMF_QUERY_TASK => Function::QueryTask(request.tag.get()),
+            VIRTIO_SCSI_T_TMF_QUERY_TASK_SET => Function::QueryTaskSet,
+            _ => return Self::Answer(vec![service_code(Service::Rejected)]),
+        };
+        Self::Manage(lun, function)
+    }
+}
+
+pub fn service_code(service: Service) -> u8 {
+    (match service {
+        Service::Complete => VIRTIO_SCSI_S_OK,
+        Service::Succeeded => VIRTIO_SCSI_S_FUNCTION_SUCCEEDED,
+        Service::Rejected => VIRTIO_SCSI_S_FUNCTION_REJECTED,
+        Service::IncorrectLun => VIRTIO_SCSI_S_INCORRECT_LUN,
+        Service::TransportFailure => VIRTIO_SCSI_S_TRANSPORT_FAILURE,
+    }) as u8
+}
+
+#[derive(Debug, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Event {
+    event: U32,
+    address: Address,
+    reason: U32,
+}
+
+impl Event {
+    pub fn new(notice: Notice) -> Self {
+        let Asc(asc, ascq) = Asc::CAPACITY_DATA_HAS_CHANGED;
+        let (event, lun, reason) = match notice {
+            Notice::Rescan(lun) => {
+                (VIRTIO_SCSI_T_TRANSPORT_RESET, lun, VIRTIO_SCSI_EVT_RESET_RESCAN)
+            }
+            Notice::Removed(lun) => {
+                (VIRTIO_SCSI_T_TRANSPORT_RESET, lun, VIRTIO_SCSI_EVT_RESET_REMOVED)
+            }
+            Notice::CapacityChanged(lun) => {
+                (VIRTIO_SCSI_T_PARAM_CHANGE, lun, u32::from_le_bytes([asc, ascq, 0, 0]))
+            }
+        };
+        Self { event: event.into(), address: Address::of(lun), reason: reason.into() }
+    }
+
+    /// The feature bit without which a driver must not be sent the notice.
+    pub fn feature(notice: Notice) -> u32 {
+        match notice {
+            Notice::Rescan(_) | Notice::Removed(_) => VIRTIO_SCSI_F_HOTPLUG,
+            Notice::CapacityChanged(_) => VIRTIO_SCSI_F_CHANGE,
+        }
+    }
+}
