@@ -10,7 +10,7 @@ use crate::scsi::alua::GroupState;
 
 /// The version of the event format. Every event carries it.
 const VERSION: u32 = 1;
-/// How many events are kept. The oldest go first.
+/// How many changes are kept, and how many events of single commands. The oldest go first.
 const CAPACITY: usize = 16384;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -36,7 +36,7 @@ pub enum EventKind {
     Fault,
     /// An LU reset, hard reset or power cycle.
     Reset,
-    /// A LUN was added, removed or resized: `lun`.
+    /// A LUN was added, removed or resized: `lun`, and for the first two `up`.
     Lun,
     /// A registration, reservation or path assignment changed: `nexus`, `lun`.
     Reservation,
@@ -53,7 +53,7 @@ pub enum EventKind {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Event {
     pub version: u32,
-    /// Counts from 0 without gaps.
+    /// Counts from 0. A gap is events that have left the log.
     pub seq: u64,
     /// Seconds since the array started.
     pub time: f64,
@@ -103,7 +103,10 @@ pub struct Events {
 
 #[derive(Debug, Default)]
 pub struct EventLog {
-    kept: VecDeque<Event>,
+    changes: VecDeque<Event>,
+    /// The events that single commands cause. They can come in storms, which must not push
+    /// the changes out.
+    chatter: VecDeque<Event>,
     next: u64,
 }
 
@@ -119,10 +122,13 @@ impl EventLog {
         cause: String,
         about: About,
     ) {
-        if self.kept.len() == CAPACITY {
-            self.kept.pop_front();
+        let is_chatter = matches!(kind, EventKind::Attention | EventKind::Command)
+            || (kind == EventKind::Fault && about.nexus.is_some());
+        let kept = if is_chatter { &mut self.chatter } else { &mut self.changes };
+        if kept.len() == CAPACITY {
+            kept.pop_front();
         }
-        self.kept.push_back(Event {
+        kept.push_back(Event {
             version: VERSION,
             seq: self.next,
             time,
@@ -139,12 +145,17 @@ impl EventLog {
     }
 
     pub fn since(&self, since: u64) -> Events {
-        let oldest = self.next - self.kept.len() as u64;
-        let first = since.clamp(oldest, self.next);
-        let events: Vec<_> =
-            self.kept.range((first - oldest) as usize..).take(Self::PAGE).cloned().collect();
-        let next = first + events.len() as u64;
-        Events { events, next, more: next < self.next, lost: oldest.saturating_sub(since) }
+        let mut page: Vec<_> = [&self.changes, &self.chatter]
+            .into_iter()
+            .flat_map(|kept| {
+                kept.range(kept.partition_point(|event| event.seq < since)..).take(Self::PAGE)
+            })
+            .collect();
+        page.sort_by_key(|event| event.seq);
+        let events: Vec<_> = page.into_iter().take(Self::PAGE).cloned().collect();
+        let next = events.last().map_or(self.next, |event| event.seq + 1);
+        let lost = next.saturating_sub(since) - events.len() as u64;
+        Events { events, next, more: next < self.next, lost }
     }
 }
 
@@ -153,14 +164,17 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_reader_that_falls_behind_is_told_how_much_it_lost() {
+    fn a_storm_drops_only_its_own_kind_and_the_reader_is_told_how_many() {
         let mut log = EventLog::default();
-        for _ in 0..20_000 {
-            log.push(0.0, EventKind::Mark, String::new(), String::new(), About::default());
+        for kind in [EventKind::Mark].into_iter().chain([EventKind::Command; 20_000]) {
+            log.push(0.0, kind, String::new(), String::new(), About::default());
         }
-        let page = log.since(10);
-        assert_eq!((page.lost, page.events[0].seq, page.more), (3606, 3616, true));
+        let page = log.since(0);
+        assert_eq!(
+            (page.events[0].seq, page.events[1].seq, page.lost, page.more),
+            (0, 3617, 3616, true)
+        );
         let end = log.since(u64::MAX);
-        assert_eq!((end.events.len(), end.next, end.more, end.lost), (0, 20_000, false, 0));
+        assert_eq!((end.events.len(), end.next, end.more, end.lost), (0, 20_001, false, 0));
     }
 }

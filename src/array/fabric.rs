@@ -314,7 +314,8 @@ impl Array {
                 .map(|lun| Effect::Notify(id, Notice::Removed(lun)));
             self.effects.extend(removals);
             self.because(cause);
-            self.record_nexus(EventKind::Nexus, id, "has its disks removed", false);
+            let message = format!("{} has its disks removed", self.topology().nexus_name(id));
+            self.record(EventKind::Setting, message, self.about(Some(id), None));
         }
     }
 

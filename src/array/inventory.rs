@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use super::activity::LunActivity;
 use super::command::{Effect, Ending, Notice, Scope};
-use super::events::EventKind;
+use super::events::{About, EventKind};
 use super::lun::{Lun, Path};
 use super::saved::SavedLun;
 use super::{Array, Refusal};
@@ -58,7 +58,7 @@ impl Array {
         self.record(
             EventKind::Lun,
             format!("LUN {id} is added, with {size}"),
-            self.about(None, Some(id)),
+            About { up: Some(true), ..self.about(None, Some(id)) },
         );
         self.record_states(id, "");
         if !silent {
@@ -113,7 +113,11 @@ impl Array {
         }
         self.luns.remove(id);
         self.fabric.forget_lun(id);
-        self.record(EventKind::Lun, format!("LUN {id} is removed"), self.about(None, Some(id)));
+        self.record(
+            EventKind::Lun,
+            format!("LUN {id} is removed"),
+            About { up: Some(false), ..self.about(None, Some(id)) },
+        );
         Ok(())
     }
 

@@ -21,15 +21,6 @@ pub enum Store {
     Image(Arc<Image>),
 }
 
-impl Store {
-    pub fn size(&self) -> u64 {
-        match self {
-            Self::Memory(memory) => memory.size(),
-            Self::Image(image) => image.size(),
-        }
-    }
-}
-
 #[derive(Debug, Default)]
 struct Lane {
     queue: VecDeque<Job>,

@@ -32,10 +32,6 @@ impl Memory {
         Self { size, chunks: Vec::new() }
     }
 
-    pub fn size(&self) -> u64 {
-        self.size
-    }
-
     /// What is cut off reads as zeros if the disk grows again.
     pub fn resize(&mut self, size: u64) {
         self.chunks.truncate(size.div_ceil(CHUNK) as usize);

@@ -132,11 +132,8 @@ impl Engine {
         self.finish_jobs(|task| task.taken.queue == id);
         self.send_interrupts();
         self.set_kick(id, None).ok();
-        let device = self.device(id.nexus);
-        let queue = &mut device.queues[id.index];
-        if let Some(ring) = queue.ring.as_mut().filter(|_| queue.started) {
-            // Whoever serves the ring next, even a new server, needs the driver to kick.
-            ring.end_polling(&device.memory.ram).ok();
+        let queue = self.queue(id);
+        if let Some(ring) = queue.ring.as_ref().filter(|_| queue.started) {
             queue.announced.base = ring.next_available();
         }
         queue.started = false;
