@@ -331,7 +331,7 @@ impl Array {
     }
 
     /// Linux reads the states again only when it is told to.
-    fn tell_states_changed(&mut self, wanted: impl Fn(NexusId) -> bool) {
+    pub(super) fn tell_states_changed(&mut self, wanted: impl Fn(NexusId) -> bool) {
         if self.config.alua != AluaMode::None {
             self.raise_on_all_luns(Asc::ACCESS_STATE_CHANGED, wanted);
         }

@@ -11,6 +11,8 @@ mod command;
 mod diagnostics;
 mod dispatch;
 pub mod events;
+#[cfg(any(test, fuzzing))]
+pub mod exercise;
 mod fabric;
 pub mod fault_spec;
 mod faults;

@@ -199,6 +199,7 @@ impl Array {
         if changes {
             self.luns.ids().into_iter().for_each(|lun| self.end_transition(lun));
             self.fabric.set_down(controller, !up);
+            self.tell_states_changed(|_| true);
             let name = self.topology().controller_name(controller).to_owned();
             let message = format!("controller {name} is {}", if up { "up" } else { "down" });
             self.record(

@@ -42,7 +42,7 @@ impl Status {
     }
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct ControllerStatus {
     pub name: String,
     /// The target port group.
@@ -50,7 +50,7 @@ pub struct ControllerStatus {
     pub up: bool,
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct PortStatus {
     pub name: String,
     /// The relative target port identifier.
@@ -60,7 +60,7 @@ pub struct PortStatus {
     pub lagging: bool,
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct LunStatus {
     pub id: LunId,
     pub size: u64,
@@ -86,7 +86,7 @@ pub struct LunStatus {
     pub assigned: Vec<String>,
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct RegistrationStatus {
     pub nexus: String,
     /// In hex, such as `0xa1`.
@@ -95,7 +95,7 @@ pub struct RegistrationStatus {
     pub former_identity: bool,
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct ReservationStatus {
     /// Such as `write-exclusive-registrants-only`.
     #[serde(rename = "type")]
@@ -105,7 +105,7 @@ pub struct ReservationStatus {
     pub key: Option<String>,
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct PathGroupStatus {
     /// The ICID name, with unprintable bytes escaped.
     pub name: String,

@@ -124,3 +124,80 @@ fn split(address: u64, len: usize, header_size: usize, header: &mut Buffer, data
     header.push(address, first);
     data.push(address.wrapping_add(first as u64), len - first);
 }
+
+/// Reads `bytes` as guest memory that begins with a descriptor table, and checks that whatever
+/// comes of it is bounded and lies within that memory.
+#[cfg(any(test, fuzzing))]
+pub fn fuzz(bytes: &[u8]) {
+    const SIZE: usize = 4096;
+    let ram = GuestRam::from_ranges(&[(GuestAddress(0), SIZE), (GuestAddress(SIZE as u64), SIZE)])
+        .unwrap();
+    ram.write_slice(&bytes[..bytes.len().min(2 * SIZE)], GuestAddress(0)).ok();
+    let mut chain = Chain::default();
+    for head in 0..9 {
+        let verdict = chain.read(&ram, Table { address: 0, len: 8 }, head, (51, 108));
+        assert!(head < 8 || verdict == Err(Damage::BadLink));
+        assert!(
+            chain.request.len() == 51 || (chain.request.len() < 51 && chain.data_out.len() == 0)
+        );
+        assert!(
+            chain.response.len() == 108 || (chain.response.len() < 108 && chain.data_in.len() == 0)
+        );
+        for buffer in [&chain.request, &chain.data_out, &chain.response, &chain.data_in] {
+            assert!(buffer.len() <= MAX_DESCRIPTORS * 2 * SIZE);
+            buffer.for_each(&ram, 0, buffer.len(), |_, _| Ok(())).unwrap();
+        }
+    }
+    super::wire::Control::parse(bytes);
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    const NEXT: u16 = 1;
+    const WRITE: u16 = 2;
+
+    fn descriptor(address: u64, len: u32, flags: u16, next: u16) -> Vec<u8> {
+        [&address.to_le_bytes()[..], &len.to_le_bytes(), &flags.to_le_bytes(), &next.to_le_bytes()]
+            .concat()
+    }
+
+    fn wild_descriptor() -> impl Strategy<Value = Vec<u8>> {
+        let address = prop_oneof![4 => (0..16u64).prop_map(|index| index * 16), 4 => 0..9000u64, 1 => any::<u64>(), 1 => Just(u64::MAX)];
+        let len = prop_oneof![4 => (0..8u32).prop_map(|count| count * 16), 4 => 0..300u32, 1 => any::<u32>()];
+        (address, len, 0..8u16, 0..9u16)
+            .prop_map(|(address, len, flags, next)| descriptor(address, len, flags, next))
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { cases: 1024, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
+
+        #[test]
+        fn any_table_is_read_within_bounds(table in prop::collection::vec(wild_descriptor(), 16)) {
+            fuzz(&table.concat());
+        }
+
+        #[test]
+        fn a_request_reads_the_same_however_it_is_cut(cuts in prop::collection::vec(0..=563u32, 0..12)) {
+            let ram = GuestRam::from_ranges(&[(GuestAddress(0), 4096)]).unwrap();
+            let sent: Vec<u8> = (0..563).map(|at| (at % 251) as u8).collect();
+            ram.write_slice(&sent, GuestAddress(1024)).unwrap();
+            let mut edges = [cuts, vec![0, 563]].concat();
+            edges.sort_unstable();
+            let pieces = edges.windows(2).zip(1..).map(|(edge, next)| descriptor(1024 + u64::from(edge[0]), edge[1] - edge[0], NEXT, next));
+            let table: Vec<u8> = pieces.chain([descriptor(2048, 108, WRITE, 0)]).flatten().collect();
+            ram.write_slice(&table, GuestAddress(0)).unwrap();
+
+            let mut chain = Chain::default();
+            prop_assert_eq!(chain.read(&ram, Table { address: 0, len: 16 }, 0, (51, 108)), Ok(()));
+            let mut found = vec![0; 563];
+            chain.request.read(&ram, 0, &mut found[..51]).unwrap();
+            chain.data_out.read(&ram, 0, &mut found[51..]).unwrap();
+            prop_assert_eq!((found, chain.data_out.len(), chain.response.len(), chain.data_in.len()), (sent, 512, 108, 0));
+        }
+    }
+}

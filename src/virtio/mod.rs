@@ -17,4 +17,6 @@ mod sigbus;
 mod tasks;
 mod wire;
 
+#[cfg(fuzzing)]
+pub use chain::fuzz as fuzz_chain;
 pub use engine::{Engine, Handle};
