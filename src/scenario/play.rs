@@ -65,7 +65,7 @@ impl Player<'_> {
         let mut client = Client::connect(&rig.dir)?;
         if rig.is_private() {
             // A pause from the boot, or from an earlier scenario, is not this one's.
-            client.call(&Verb::Mark { label: Some(scenario.name.clone()) })?;
+            client.call(&Verb::Mark { label: Some("start".to_owned()) })?;
         }
         let asked = Instant::now();
         let first = client.status()?;
@@ -105,13 +105,19 @@ impl Player<'_> {
         let skipped: Vec<_> = skipped.map(|line| stage.new_record(line)).collect();
         run.steps = stage.records.into_inner().unwrap_or_else(PoisonError::into_inner).into();
         run.steps.sort_by(|a, b| a.start.total_cmp(&b.start));
-        run.steps.extend(skipped);
-        let Some(error) = stage.failure.into_inner() else { return Ok(()) };
-        let error = (self.watch)().err().unwrap_or_else(|| rig.diagnose(error));
-        if let Some(step) = run.steps.iter_mut().find(|step| step.outcome == Outcome::Failed) {
-            step.seen.clone_from(&error.message);
+        let failure = stage.failure.into_inner();
+        let failure =
+            failure.map(|error| (self.watch)().err().unwrap_or_else(|| rig.diagnose(error)));
+        // Where no step was at fault, the failure goes to the one that it cut short.
+        let last = |outcome| run.steps.iter().rposition(|step| step.outcome == outcome);
+        if let (Some(error), Some(at)) =
+            (&failure, last(Outcome::Failed).or(last(Outcome::Skipped)))
+        {
+            run.steps[at].outcome = Outcome::Failed;
+            run.steps[at].seen.clone_from(&error.message);
         }
-        Err(error)
+        run.steps.extend(skipped);
+        failure.map_or(Ok(()), Err)
     }
 }
 

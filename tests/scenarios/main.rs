@@ -4,6 +4,7 @@ mod bad_hosts;
 mod bundled;
 mod chaos;
 mod endings;
+mod fairness;
 mod full;
 mod guests;
 mod serving;
