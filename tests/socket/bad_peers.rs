@@ -228,7 +228,7 @@ fn half_a_vhost_user_message_holds_up_nobody() {
             stream
         });
     (0..5).for_each(|_| assert_unharmed(&array, &bystander));
-    drop(halves);
+    halves.iter().for_each(|stream| stream.shutdown(std::net::Shutdown::Both).unwrap());
     array.paths(["a1", "a2"]).iter().for_each(|path| path.expect(&tur(), GOOD));
 }
 
@@ -263,6 +263,16 @@ fn a_memory_table_larger_than_its_file_is_refused() {
     });
     assert!(outcome.is_err());
     assert_unharmed(&array, &bystander);
+}
+
+#[test]
+fn memory_that_shrinks_under_the_server_harms_nobody_else() {
+    let array = Array::new("");
+    let [bad, bystander] = array.paths(["a1", "b1"]);
+    let file = format!("/proc/self/fd/{}", bad.hba().memory.region().mmap_handle);
+    std::fs::File::create(file).unwrap();
+    bad.hba().rings[2].kick.write(1).unwrap();
+    (0..5).for_each(|_| assert_unharmed(&array, &bystander));
 }
 
 #[test]

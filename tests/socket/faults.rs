@@ -27,7 +27,7 @@ fn each_action_gives_its_answer_and_keeps_the_write_off_the_disk() {
         ("status busy", 0, 0x08, ""),
         ("status task-set-full", 0, 0x28, ""),
         ("status reservation-conflict", 0, 0x18, ""),
-        ("transport", 7, 0x00, ""),
+        ("transport", 6, 0x00, ""),
     ] {
         array.verb(&format!("fault add --count 1 {action}"));
         let answer = a1.send(&write(0, &blocks(1, 1)));

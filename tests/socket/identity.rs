@@ -218,7 +218,8 @@ fn exactly_the_reported_operation_codes_are_accepted() {
         for code in 0..=0xff {
             let known = rows.iter().any(|row| row[0] == code);
             let answer = a1.ask(&cdb(&format!("{code:02x}")).room(256 * 512));
-            assert_eq!(answer != "05/20/00", known, "{code:02x}: {answer}");
+            // T10/00-232r1 7.y has an unsupported SET TARGET PORT GROUPS refused as a bad field.
+            assert_eq!(answer != "05/20/00", known || code == 0xa4, "{code:02x}: {answer}");
             if !known {
                 let query = format!("a3 0c 01 {code:02x} 0000 00000100 00 00");
                 assert_eq!(a1.good(&cdb(&query).room(256))[1] & 7, 1, "{query}");

@@ -131,14 +131,14 @@ fn a_bad_lun_verb_names_its_cause_and_changes_nothing() {
         ("lun add 0 --size 1M", "LUN 0"),
         ("lun add 1 --size 1000", "1000"),
         ("lun add 1 --size 0", "0 bytes"),
-        ("lun add 1 --size 15E", "15"),
+        ("lun add 1 --size 15E", "256 TiB"),
         ("lun add 16384 --size 1M", "16383"),
         ("lun add 1 --image missing.raw", "missing.raw"),
         ("lun add 1 --image run", "run"),
         ("lun add 1 --size 1M --owner c", "a, b"),
         ("lun remove 5", "5"),
         ("lun resize 0 1000", "1000"),
-        ("lun resize 0 15E", "15"),
+        ("lun resize 0 15E", "256 TiB"),
     ] {
         let exit = array.run(verb);
         assert!(

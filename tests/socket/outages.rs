@@ -14,13 +14,13 @@ fn an_offline_port_fails_every_command_and_function_at_the_transport() {
         let response = a1.send(&command).response;
         assert_eq!(
             (response.code(), response.status(), response.sense()),
-            (7, 0, &[][..]),
+            (6, 0, &[][..]),
             "{command}"
         );
     }
     a1.expect(&inquiry().lun(9), TRANSPORT_FAILURE);
     for function in [Function::AbortTask, Function::LunReset, Function::NexusReset] {
-        assert_eq!(a1.manage(function, 0, 0), 7);
+        assert_eq!(a1.manage(function, 0, 0), FUNCTION_UNDELIVERED);
     }
     assert_eq!(a2.attentions(), "2A/06");
     a2.good(&read(0, 1));
@@ -71,7 +71,7 @@ fn a_link_that_is_down_is_seen_by_its_own_nexus_alone() {
     let [cut, others @ ..] = array.paths(["h1-a1", "h2-a1", "h1-a2"]);
     array.verb("link h1-a1 down");
     cut.expect(&inquiry(), TRANSPORT_FAILURE);
-    assert_eq!(cut.manage(Function::LunReset, 0, 0), 7);
+    assert_eq!(cut.manage(Function::LunReset, 0, 0), FUNCTION_UNDELIVERED);
     for other in &others {
         assert_eq!([other.attentions(), other.states()], ["", "01"]);
     }

@@ -226,6 +226,10 @@ fn a_path_outside_any_group_can_assign_only_itself() {
 fn a_path_has_its_groups_assignment_exactly_while_it_is_a_member() {
     let (_array, [one, also_one, _, late]) = grouped();
     one.good(&assign());
+    // SET ICID does not bypass assignment, so joining an assigned group takes the password.
+    late.expect(&set_icid(NAME | ADD, "ONE"), CONFLICT);
+    one.good(&control_access(SET_PASSWORD, "SECRET"));
+    late.good(&control_access(TEMPORARY, "SECRET"));
     late.good(&set_icid(NAME | ADD, "ONE"));
     also_one.good(&set_icid(REMOVE, "ONE"));
     assert_eq!(access([&one, &also_one, &late]), [true, false, true]);
@@ -284,7 +288,6 @@ fn a_host_with_the_password_can_take_the_lun_over() {
         two.good(&step);
     }
     assert_eq!(access([&one, &two]), [false, true]);
-    one.good(&control_access(TEMPORARY, "SECRET"));
 }
 
 #[test]

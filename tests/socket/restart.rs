@@ -117,8 +117,8 @@ fn an_event_buffer_offered_before_a_crash_is_used_after_it() {
     let event = tracked.path.listen();
     array.crash_and_restart();
     tracked.resume();
-    array.verb("lun add 1 --size 1M");
-    assert_eq!(tracked.path.collect(&event).0, crate::luns::rescan(1));
+    array.verb("port a1 remove");
+    assert_eq!(tracked.path.collect(&event).0, crate::luns::removed(0));
 }
 
 #[test]

@@ -178,13 +178,12 @@ fn an_image_that_qemu_has_open_is_refused() {
 }
 
 #[test]
-fn two_servers_may_share_a_read_only_image_under_different_wwids() {
-    let first = Array::new(&format!("{IMAGE}read_only = true"));
-    let image = first.file("disk.raw");
-    let second = Array::new(&format!("[[lun]]\nimage = {image:?}\nread_only = true"));
-    second.path("a1").good(&read(0, 1));
-    assert_ne!(first.status()["luns"][0]["wwid"], second.status()["luns"][0]["wwid"]);
-    assert_mentions(&refusal(&first, "--dir other disk.raw"), &["in use"]);
+fn qemu_may_read_a_read_only_image_and_a_second_server_may_not() {
+    let array = Array::new(&format!("{IMAGE}read_only = true"));
+    let qemu = |mode| tool(&array, &["qemu-io", mode, "raw", "-c", "read 0 512", "disk.raw"]);
+    assert!(qemu("-rf").status.success() && !qemu("-f").status.success());
+    // It would show the same WWID.
+    assert_mentions(&refusal(&array, "--dir other --config array.toml"), &["in use"]);
 }
 
 #[test]

@@ -71,7 +71,7 @@ pub fn assert_admits_only(path: &Path, letter: char, ascq: &str) {
 #[test]
 fn both_active_states_admit_every_command() {
     let array = Array::new("alua = 'both'");
-    for path in array.paths(["a1", "b1"]) {
+    for path in ["a1", "b1"].into_iter().map(|nexus| array.path(nexus)) {
         admitted().iter().for_each(|(command, _)| path.expect(command, GOOD));
     }
 }

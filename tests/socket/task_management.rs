@@ -138,6 +138,22 @@ fn an_abort_overtakes_no_command_that_was_sent_before_it() {
 }
 
 #[test]
+fn an_abort_overtakes_no_command_when_the_rings_start_one_by_one() {
+    let array = Array::new("");
+    let a1 = array.path("a1");
+    array.verb("fault add --op write hold");
+    // Both were in their rings, and not yet taken, when QEMU stopped.
+    a1.stop();
+    let ticket = a1.submit(&write(0, &blocks(1, 1)));
+    let request = Function::AbortTask.request(request::address(0, 0), ticket.id);
+    let abort = a1.offer(CONTROL_QUEUE, &request, 1, &whole);
+    a1.start();
+    assert_eq!(a1.collect(&abort).0, [FUNCTION_COMPLETE]);
+    assert!(!a1.is_open(&ticket));
+    assert_eq!(a1.verdict(&ticket), "ABORTED");
+}
+
+#[test]
 fn a_function_that_cannot_be_performed_says_why() {
     const BAD_TARGET: u8 = 3;
     const INCORRECT_LUN: u8 = 12;

@@ -312,6 +312,8 @@ fn rings_outside_shared_memory_get_a_message_that_says_to_share_it() {
         frontend.set_mem_table(&[other.region()])?;
         frontend.set_vring_num(2, 128)?;
         frontend.set_vring_addr(2, &ring)?;
+        frontend.set_vring_kick(2, &hba.rings[2].kick)?;
+        frontend.set_vring_enable(2, true)?;
         frontend.get_features()
     });
     assert!(outcome.is_err());

@@ -84,3 +84,10 @@ impl Link {
         })
     }
 }
+
+impl Drop for Link {
+    /// Closing is no hang-up while a child process that has yet to `exec` holds a copy.
+    fn drop(&mut self) {
+        self.socket.shutdown(Shutdown::Both).ok();
+    }
+}

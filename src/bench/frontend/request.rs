@@ -68,7 +68,7 @@ impl fmt::Display for Response {
             (2, ..) => "ABORTED",
             (3, ..) => "BAD_TARGET",
             (4, ..) => "RESET",
-            (7, ..) => "TRANSPORT_FAILURE",
+            (6, ..) => "TRANSPORT_FAILURE",
             (9, ..) => "FAILURE",
             (code, ..) => return write!(f, "virtio response {code}"),
         })

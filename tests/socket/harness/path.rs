@@ -319,6 +319,8 @@ pub enum Function {
 }
 
 pub const FUNCTION_COMPLETE: u8 = 0;
+/// TRANSPORT_FAILURE, as the response to a function.
+pub const FUNCTION_UNDELIVERED: u8 = 6;
 pub const FUNCTION_SUCCEEDED: u8 = 10;
 pub const FUNCTION_REJECTED: u8 = 11;
 
