@@ -32,6 +32,7 @@ pub enum FaultAction {
     Transport,
     /// Run the command this much later
     Delay {
+        /// Such as 200ms
         #[arg(value_name = "D")]
         delay: Span,
     },

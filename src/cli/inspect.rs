@@ -50,7 +50,7 @@ pub fn status(args: StatusArgs, dir: &Dir) -> Result<(), Error> {
     while !output::closes_within(pause) {
         let status = client.status()?;
         output::raw(if args.json {
-            serde_json::to_string(&status).map_err(Error::refused)? + "\n"
+            output::json_line(&status)?
         } else {
             frame(&text::live_status(&status, &earlier, output::look()))
         })?;
@@ -81,19 +81,11 @@ pub fn events(args: EventsArgs, dir: &Dir) -> Result<(), Error> {
     while next < end && !output::closes_within(Duration::ZERO) {
         let page = client.events(next, wait)?;
         if page.lost > 0 {
-            output::note(format_args!(
-                "vhost-alua: {} earlier events have left the log",
-                page.lost
-            ));
+            output::note(format_args!("vhost-alua: {} events have left the log", page.lost));
         }
         let mut lines = String::new();
         for event in page.events.iter().filter(|event| event.seq < end) {
-            lines += &if args.json {
-                serde_json::to_string(event).map_err(Error::refused)?
-            } else {
-                text::event(event)
-            };
-            lines.push('\n');
+            lines += &if args.json { output::json_line(event)? } else { text::event(event) + "\n" };
         }
         output::raw(lines)?;
         next = next.max(page.next);

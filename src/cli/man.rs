@@ -18,7 +18,9 @@ const ENVIRONMENT: [(&str, &str); 4] = [
 pub fn completions(shell: Shell) -> Result<(), Error> {
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut super::command(), super::NAME, &mut script);
-    output::raw(script)
+    // clap_complete 4.6 spells the hyphen of the program's name in two ways in a bash script,
+    // which then completes nothing after the verb.
+    output::raw(String::from_utf8_lossy(&script).replace("vhost__subcmd__alua", "vhost__alua"))
 }
 
 pub fn man() -> Result<(), Error> {
@@ -38,7 +40,8 @@ pub fn man() -> Result<(), Error> {
             page.control("TP", []).text([bold(*term)]).text([roman(*meaning)]);
         }
     }
-    output::raw(page.render())
+    // Not every device that roff prints to has this character.
+    output::raw(page.render().replace('…', "..."))
 }
 
 fn verbs(page: &mut Roff, parent: &mut Command, path: &str) {

@@ -10,6 +10,8 @@ mod preset;
 mod qemu_args;
 mod run;
 mod serve;
+#[cfg(test)]
+mod tests;
 mod usage;
 mod vm;
 

@@ -1,5 +1,6 @@
 //! Standard output and standard error. Nothing here panics, whatever has become of them.
 
+use std::borrow::Cow;
 use std::fmt::Display;
 use std::io::{self, Write};
 use std::time::Duration;
@@ -22,7 +23,24 @@ pub fn styled(text: &clap::builder::StyledStr) -> Result<(), Error> {
 }
 
 pub fn json(value: &impl Serialize) -> Result<(), Error> {
-    raw(serde_json::to_string_pretty(value).map_err(Error::refused)? + "\n")
+    raw(tame(&serde_json::to_string_pretty(value).map_err(Error::refused)?))
+}
+
+/// One line of JSON Lines, with its newline.
+pub fn json_line(value: &impl Serialize) -> Result<String, Error> {
+    Ok(tame(&serde_json::to_string(value).map_err(Error::refused)?))
+}
+
+/// JSON lets a string hold C1 controls and changes of direction as they are. Terminals act on them.
+fn tame(json: &str) -> String {
+    let mut tamed = String::with_capacity(json.len() + 1);
+    for c in json.chars().chain(['\n']) {
+        match printable(c.encode_utf8(&mut [0; 4])) {
+            Cow::Borrowed(_) => tamed.push(c),
+            Cow::Owned(_) => tamed += &format!("\\u{:04x}", u32::from(c)),
+        }
+    }
+    tamed
 }
 
 /// Prints bytes as they are. A reader that has gone away is no error: see [`closes_within`].

@@ -1,5 +1,8 @@
 //! `qemu-args`: the arguments for one host's QEMU, for a shell, a program or libvirt.
 
+use std::thread;
+use std::time::{Duration, Instant};
+
 use super::output;
 use crate::control::{Client, Dir, Error};
 use crate::qemu_args::{Options, Wiring, shell_word};
@@ -49,9 +52,21 @@ fn memory(text: &str) -> Result<Memory, String> {
     Ok(Memory(Some(size)))
 }
 
+/// Scripts call this straight after `serve &`, and inside `$(…)`, where a failure would start
+/// QEMU without its disks. So an array gets a moment to appear.
+fn connect(dir: &Dir) -> Result<Client, Error> {
+    let deadline = Instant::now() + Duration::from_secs(2);
+    loop {
+        match Client::connect(dir) {
+            Err(_) if Instant::now() < deadline => thread::sleep(Duration::from_millis(10)),
+            result => return result,
+        }
+    }
+}
+
 pub fn print(args: Args, dir: &Dir) -> Result<(), Error> {
     let options = Options { memory: args.memory.0, reconnect: args.reconnect, q35: args.q35 };
-    let wiring = Wiring::new(&Client::connect(dir)?.status()?, args.host.as_deref(), options)?;
+    let wiring = Wiring::new(&connect(dir)?.status()?, args.host.as_deref(), options)?;
     match args.format {
         Format::Json => output::json(&wiring.args()),
         Format::Libvirt => output::raw(wiring.libvirt()?),

@@ -1,9 +1,10 @@
 //! `serve`: an array in the foreground, until a signal stops it.
 
+use std::fs;
 use std::path::PathBuf;
 use std::thread;
 
-use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 use super::output;
@@ -42,7 +43,7 @@ pub fn serve(args: Args, dir: &Dir) -> Result<(), Error> {
     let config = Config::load(args.preset.as_ref(), args.config.as_deref(), &args.images)?;
     let ready = ready_message(&config, dir);
     // Before any socket exists, so that an early signal cannot leave one behind.
-    let mut signals = Signals::new([SIGINT, SIGTERM])
+    let mut signals = Signals::new(stopping_signals())
         .map_err(|error| Error::refused(format!("cannot catch signals: {error}")))?;
     let options = Options {
         dir: dir.clone(),
@@ -57,6 +58,7 @@ pub fn serve(args: Args, dir: &Dir) -> Result<(), Error> {
         .name("signals".into())
         .spawn(move || signals.forever().for_each(|_| stopper.stop()))
         .map_err(|error| Error::refused(format!("cannot start a thread: {error}")))?;
+    log::info!("{} {} is ready, with seed {}", super::NAME, env!("CARGO_PKG_VERSION"), args.seed);
     output::note(ready);
     if let Err(error) = sd_notify::notify(&[sd_notify::NotifyState::Ready]) {
         log::warn!("cannot tell the service manager that the array is ready: {error}");
@@ -77,4 +79,13 @@ fn ready_message(config: &Config, dir: &Dir) -> String {
         count(config.topology.ports().len(), "port"),
         count(config.topology.hosts().len(), "host"),
     )
+}
+
+/// A closed terminal stops the array cleanly too, unless `nohup` has asked that it should not.
+fn stopping_signals() -> Vec<i32> {
+    let status = fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let ignored = status.lines().find_map(|line| line.strip_prefix("SigIgn:"));
+    let ignored = ignored.and_then(|mask| u64::from_str_radix(mask.trim(), 16).ok());
+    let hangup = ignored.is_some_and(|mask| mask & 1 << (SIGHUP - 1) == 0).then_some(SIGHUP);
+    [SIGINT, SIGTERM].into_iter().chain(hangup).collect()
 }

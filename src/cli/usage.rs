@@ -15,13 +15,19 @@ pub fn parse(words: &[OsString]) -> Result<Cli, clap::Error> {
 
 /// clap names only the verbs that resemble a mistyped one. This adds all that are valid there.
 fn list_verbs(mut error: clap::Error, words: &[OsString]) -> clap::Error {
-    if error.kind() == ErrorKind::InvalidSubcommand {
-        let root = command();
-        let typed = error.get(ContextKind::InvalidSubcommand).map(ToString::to_string);
-        let before = words.iter().skip(1).take_while(|word| word.to_str() != typed.as_deref());
-        let parent =
-            before.fold(&root, |parent, word| parent.find_subcommand(word).unwrap_or(parent));
-        let names: Vec<_> = parent.get_subcommands().map(clap::Command::get_name).collect();
+    let typed = match error.kind() {
+        ErrorKind::InvalidSubcommand => error.get(ContextKind::InvalidSubcommand),
+        ErrorKind::UnknownArgument => error.get(ContextKind::InvalidArg),
+        _ => None,
+    };
+    let Some(typed) = typed.map(ToString::to_string).filter(|word| !word.starts_with('-')) else {
+        return error;
+    };
+    let root = command();
+    let before = words.iter().skip(1).take_while(|word| **word != *typed);
+    let parent = before.fold(&root, |parent, word| parent.find_subcommand(word).unwrap_or(parent));
+    let names: Vec<_> = parent.get_subcommands().map(clap::Command::get_name).collect();
+    if !names.is_empty() {
         let tip = format!("choose from: {}", names.join(", "));
         error.insert(ContextKind::Suggested, ContextValue::StyledStrs(vec![tip.into()]));
     }

@@ -20,8 +20,10 @@ use crate::units::{Size, Span};
 pub enum Verb {
     /// Set one controller's access state, and leave the others alone
     State {
+        /// A controller's name, such as a
         #[arg(value_name = "CTRL")]
         controller: String,
+        /// Its new state
         #[arg(ignore_case = true)]
         state: AccessState,
         #[command(flatten)]
@@ -43,6 +45,7 @@ pub enum Verb {
     NextStpg(Change),
     /// Set or clear a controller's PREF bit
     Prefer {
+        /// A controller's name, such as a
         #[arg(value_name = "CTRL")]
         controller: String,
         /// Only this LUN and its group [default: every LUN]
@@ -55,6 +58,7 @@ pub enum Verb {
     },
     /// Take a port offline, or bring it back
     Port {
+        /// A port's name, such as a1
         port: String,
         #[command(subcommand)]
         #[serde(flatten)]
@@ -62,6 +66,7 @@ pub enum Verb {
     },
     /// Pull or restore one host's cable to one port
     Link {
+        /// A nexus's name, such as h1-a1
         nexus: String,
         #[command(subcommand)]
         #[serde(flatten)]
@@ -69,6 +74,7 @@ pub enum Verb {
     },
     /// Take a controller down with all its ports, or bring it up
     Controller {
+        /// A controller's name, such as a
         #[arg(value_name = "CTRL")]
         controller: String,
         #[arg(ignore_case = true)]
@@ -101,6 +107,7 @@ pub enum Verb {
     },
     /// Make a port go on reporting today's capacity and group states
     Lag {
+        /// A port's name, such as a1
         port: String,
         /// For this long
         #[arg(long = "for", value_name = "D")]
@@ -111,7 +118,10 @@ pub enum Verb {
     #[command(subcommand)]
     Expect(Expect),
     /// Put a label in the event log, and start measuring `expect gap` anew
-    Mark { label: Option<String> },
+    Mark {
+        /// Any text
+        label: Option<String>,
+    },
     /// Add every command, decoded, to the event log
     Trace {
         #[arg(ignore_case = true)]
@@ -222,6 +232,7 @@ keywords! {
 pub enum Reset {
     /// Lose one nexus (29/07)
     Nexus {
+        /// A nexus's name, such as h1-a1
         nexus: String,
         /// The host returns as a new initiator port, and its registrations stay behind
         #[arg(long)]
@@ -230,6 +241,7 @@ pub enum Reset {
     },
     /// Reset one logical unit (29/03)
     Lun {
+        /// The LUN's number
         #[arg(value_name = "N")]
         lun: LunId,
     },
@@ -244,6 +256,7 @@ pub enum Reset {
 pub enum LunAction {
     /// Map a new LUN
     Add {
+        /// The LUN's number
         #[arg(value_name = "N")]
         lun: LunId,
         /// Sparse memory of this size
@@ -262,6 +275,7 @@ pub enum LunAction {
     },
     /// Unmap a LUN. An image is kept; a memory LUN's data is gone
     Remove {
+        /// The LUN's number
         #[arg(value_name = "N")]
         lun: LunId,
         /// Send no event and raise no unit attention
@@ -271,8 +285,10 @@ pub enum LunAction {
     },
     /// Change a LUN's capacity. An image file grows, and is never cut short
     Resize {
+        /// The LUN's number
         #[arg(value_name = "N")]
         lun: LunId,
+        /// Its new capacity, such as 2G
         #[arg(value_name = "S")]
         size: Size,
         /// Send no event and raise no unit attention
@@ -295,7 +311,10 @@ pub enum Fault {
         json: bool,
     },
     /// Remove one rule or all, and let the commands that they hold run
-    Clear { id: Option<u32> },
+    Clear {
+        /// The id that `fault add` printed [default: every rule]
+        id: Option<u32>,
+    },
 }
 
 #[derive(Debug, Clone, PartialEq, Args, Serialize, Deserialize)]
@@ -357,6 +376,7 @@ pub enum Expect {
     },
     /// A nexus is, or becomes, up or lost
     Nexus {
+        /// A nexus's name, such as h1-a1
         nexus: String,
         #[arg(ignore_case = true)]
         state: NexusState,

@@ -7,7 +7,7 @@ use maud::{Markup, html};
 use super::history::{Condition, History, LunSet};
 use super::pauses::Pauses;
 use super::text::{duration, lun_list, one_line, rounded};
-use super::{Outcome, Run};
+use super::{Outcome, Run, Step};
 use crate::control::{EventKind, NexusStatus};
 
 const WIDTH: f64 = 1100.0;
@@ -17,6 +17,8 @@ const BARS: u32 = 330;
 /// The width of a character in the labels, which are in a fixed-width font.
 const GLYPH: f64 = 6.7;
 const LABEL_ROWS: usize = 5;
+/// Past this many actions, only those that the longest pauses followed are marked.
+const MOST_ACTIONS: usize = 60;
 const ROW: f64 = 17.0;
 /// The most sets of LUNs that get a band in each lane.
 const MOST_BANDS: usize = 6;
@@ -36,7 +38,7 @@ pub fn render(run: &Run, history: &History, pauses: &Pauses, start: f64, end: f6
         y: 2.0,
         shown: IndexSet::new(),
     };
-    let (labels, lines) = chart.actions();
+    let (labels, lines) = chart.actions(pauses);
     let checks = chart.checks();
     let top = chart.y;
     let hosts: Vec<_> = history.first.hosts.iter().map(|host| chart.host(host, pauses)).collect();
@@ -119,11 +121,19 @@ impl Chart<'_> {
     }
 
     /// A label for each step that acts, where there is room, and the top of its line.
-    fn actions(&mut self) -> (Markup, Vec<(f64, f64)>) {
+    fn actions(&mut self, pauses: &Pauses) -> (Markup, Vec<(f64, f64)>) {
         let mut rows: Vec<f64> = Vec::new();
         let mut placed = Vec::new();
         let mut last_x = f64::MIN;
-        for step in self.run.judged_steps().filter(|it| it.acts && self.holds(it.start, it.start)) {
+        let in_view = |step: &&Step| step.acts && self.holds(step.start, step.start);
+        let mut steps: Vec<_> = self.run.judged_steps().filter(in_view).collect();
+        if steps.len() > MOST_ACTIONS {
+            let blamed = pauses.all.iter().filter_map(|pause| pause.step);
+            let blamed = blamed.collect::<IndexSet<_>>().into_iter().map(|at| &self.run.steps[at]);
+            steps = blamed.filter(in_view).take(MOST_ACTIONS / 5).collect();
+            steps.sort_by(|a, b| a.start.total_cmp(&b.start));
+        }
+        for step in steps {
             let x = self.x(step.start);
             let text = clip(&step.text, 44);
             let width = text.chars().count() as f64 * GLYPH + 8.0;
@@ -272,7 +282,7 @@ impl Chart<'_> {
                 @if most_errors > 0.0 {
                     g {
                         title { (format!("{:.0} failed commands on {}", bars.errors.iter().sum::<f64>(), nexus.name)) }
-                        (self.area("errors", &errors, most_errors, base, height * 0.8))
+                        (self.area("errors", &errors, most_errors, base, height * 0.5))
                     }
                 }
                 @for set in sets { (self.band(nexus, set, band, roomy && sets.len() > 1)) }

@@ -22,7 +22,8 @@ pub fn findings(run: &Run) -> Vec<String> {
     let scenes = hosts.map(|host| Scene { run, history: &history, host, start, now });
     scenes
         .flat_map(|scene| {
-            let outages = history.sets(scene.host).take(MOST).filter_map(|set| scene.outage(set));
+            let outages =
+                history.sets(scene.host).take(MOST).filter_map(|set| scene.outage(set, &pauses));
             let found = [scene.stopped(&pauses), scene.wrong_paths(), scene.silent()];
             outages.chain(found.into_iter().flatten()).collect::<Vec<_>>()
         })
@@ -41,7 +42,7 @@ struct Scene<'a> {
 
 impl Scene<'_> {
     /// The latest time during which no path to `set` could carry I/O, after one could.
-    fn outage(&self, set: &LunSet) -> Option<String> {
+    fn outage(&self, set: &LunSet, pauses: &Pauses) -> Option<String> {
         let mut usable: Vec<_> = self
             .history
             .nexuses(self.host)
@@ -51,10 +52,8 @@ impl Scene<'_> {
         usable.sort_by(|a, b| a.start.total_cmp(&b.start));
         let mut covered = usable.first()?.end;
         let mut latest = None;
-        for start_and_end in
-            usable.iter().map(|it| (it.start, it.end)).chain([(self.now, self.now)])
+        for (start, end) in usable.iter().map(|it| (it.start, it.end)).chain([(self.now, self.now)])
         {
-            let (start, end) = start_and_end;
             if start - covered > 0.01 {
                 latest = Some((covered, start));
             }
@@ -66,11 +65,17 @@ impl Scene<'_> {
         } else {
             "since".into()
         };
+        let pause = pauses.all.iter().find(|pause| {
+            pause.host == self.host && !pause.open && pause.start < to && to <= pause.end
+        });
+        let resumed = pause
+            .map(|pause| format!(" Its next I/O came {} after that.", duration(pause.end - to)));
         Some(format!(
-            "{} had no path that could carry I/O to LUN {} {length} {from:.1} s{}.",
+            "{} had no path that could carry I/O to LUN {} {length} {from:.1} s{}.{}",
             self.host,
             lun_list(&set.ids),
             self.after(from),
+            resumed.unwrap_or_default(),
         ))
     }
 

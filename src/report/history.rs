@@ -77,7 +77,6 @@ pub struct LunSet<'a> {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 enum Switch {
-    Controller,
     Port,
     Link,
     Nexus,
@@ -95,13 +94,8 @@ impl<'a> History<'a> {
         let first = run.first.as_ref()?;
         let mut switches = HashMap::new();
         let mut add = |switch, name: &'a str, up| switches.insert((switch, name), Track::new(up));
-        for controller in &first.controllers {
-            add(Switch::Controller, &controller.name, controller.up);
-        }
         for port in &first.ports {
-            // A controller's own switch says when it takes its ports down with it.
-            let alive = first.controllers.iter().any(|it| it.name == port.controller && it.up);
-            add(Switch::Port, &port.name, port.online || !alive);
+            add(Switch::Port, &port.name, port.online);
         }
         for nexus in &first.nexuses {
             add(Switch::Link, &nexus.name, nexus.link);
@@ -110,7 +104,6 @@ impl<'a> History<'a> {
         for event in &run.events {
             let about = &event.about;
             let (switch, name) = match event.kind {
-                EventKind::Controller => (Switch::Controller, &about.controller),
                 EventKind::Port => (Switch::Port, &about.port),
                 EventKind::Link => (Switch::Link, &about.nexus),
                 EventKind::Nexus => (Switch::Nexus, &about.nexus),
@@ -137,8 +130,7 @@ impl<'a> History<'a> {
         let port = self.first.ports.iter().find(|port| port.name == nexus.port);
         let controller = port.map_or("", |port| &port.controller);
         let switches = [
-            (Switch::Controller, controller, Condition::Offline),
-            (Switch::Port, &nexus.port, Condition::Offline),
+            (Switch::Port, nexus.port.as_str(), Condition::Offline),
             (Switch::Link, &nexus.name, Condition::LinkDown),
             (Switch::Nexus, &nexus.name, Condition::Disconnected),
         ];

@@ -65,6 +65,10 @@ impl<'a> Pauses<'a> {
                     .map(|(start, end, open)| Pause { host, start, end, open, step: step(start) }),
             );
         }
+        if let Some(&first) = actions.first() {
+            // Until then a scenario is still starting its workload.
+            all.retain(|pause| pause.end > run.steps[first].start);
+        }
         all.sort_by(|a, b| b.length().total_cmp(&a.length()));
         let by_step = all.iter().rev().filter_map(|pause| Some((pause.step?, *pause))).collect();
         Self { run, all, by_step }

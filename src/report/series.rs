@@ -6,6 +6,8 @@ use crate::control::{Pause, Sample};
 
 /// More points than a chart has pixels across.
 const MAX_POINTS: usize = 2048;
+/// These are never thinned, since a run that fails does so at its end.
+const RECENT_POINTS: usize = 600;
 /// Past this many pauses of one host, the shorter half is forgotten.
 const MAX_PAUSES: usize = 8192;
 
@@ -14,8 +16,6 @@ pub struct Series {
     nexuses: Vec<String>,
     points: Vec<Point>,
     pub(super) hosts: IndexMap<String, Activity>,
-    /// The least time between points, but for the last two.
-    spacing: f64,
 }
 
 #[derive(Debug, Clone)]
@@ -53,14 +53,11 @@ impl Series {
         if self.points.is_empty() {
             self.nexuses = sample.nexuses.keys().cloned().collect();
         }
-        if let [.., before, last] = &self.points[..]
-            && last.time - before.time < self.spacing
-        {
-            self.points.pop();
-        }
         if self.points.len() == MAX_POINTS {
-            self.points = self.points.drain(..).step_by(2).collect();
-            self.spacing = (sample.time - self.points[0].time) / self.points.len() as f64;
+            let recent = self.points.split_off(MAX_POINTS - RECENT_POINTS);
+            let spacing = (recent[0].time - self.points[0].time) / (MAX_POINTS / 2) as f64;
+            self.points.dedup_by(|next, kept| next.time - kept.time < spacing);
+            self.points.extend(recent);
         }
         let totals = sample
             .nexuses

@@ -126,7 +126,9 @@ pub(super) fn rounded(number: f64) -> String {
     let (scaled, unit) = [(1e9, "G"), (1e6, "M"), (1e3, "k")]
         .into_iter()
         .find(|(scale, _)| number >= *scale)
-        .map_or((number.ceil(), ""), |(scale, unit)| (number / scale, unit));
+        .map_or((if number > 0.0 { number.max(1.0) } else { 0.0 }, ""), |(scale, unit)| {
+            (number / scale, unit)
+        });
     format!("{scaled:.*}{unit}", usize::from(scaled < 10.0 && !unit.is_empty()))
 }
 

@@ -1,0 +1,94 @@
+//! `qemu-args`, judged by a shell, by both QEMUs and by libvirt's validator.
+
+use crate::support::{Array, Exits, ROOT, Said, assert_has};
+
+const HOSTILE: &str = "a b,id=x,,'\"$(touch x)`;*<&>\\é";
+
+/// Starts a QEMU with no guest, reaches its monitor by Ctrl-A C, asks about RAM and devices, and quits.
+fn qemu(array: &Array, version: &str, arguments: &str, status: i32) -> Said {
+    let script = format!(
+        "qemu() {{ printf '\\1cinfo memory_size_summary\\ninfo qtree\\nquit\\n' |
+            \"$0\" --qemu {version} --bare --interactive -accel tcg -S \"$@\"; }}
+        {arguments}"
+    );
+    array.tool("bash").args(["-c", &script, &format!("{ROOT}/qemu/launch")]).exits(status)
+}
+
+#[test]
+fn json_is_shared_ram_and_an_hba_for_each_port_of_the_host() {
+    let array =
+        Array::new("hosts = [\"h1\", \"h2\"]\n[[controller]]\nname = \"a\"\nports = [\"a1\"]");
+    let socket = format!("socket,id=socket-h2-a1,path={}/h2-a1.sock", array.dir.display());
+    assert_eq!(
+        array.json("qemu-args --host H2 --format json"),
+        serde_json::json!([
+            "-object",
+            "memory-backend-memfd,id=alua-ram,size=1G,share=on",
+            "-machine",
+            "memory-backend=alua-ram",
+            "-chardev",
+            socket,
+            "-device",
+            "vhost-user-scsi-pci,id=h2-a1,chardev=socket-h2-a1",
+        ])
+    );
+    assert!(array.ok("qemu-args --memory none").starts_with("-chardev socket,id=socket-h1-a1,"));
+}
+
+#[test]
+fn qemu_takes_its_ram_from_the_arguments_and_refuses_an_m_that_differs() {
+    let array = Array::new("");
+    for version in ["7.2", "10"] {
+        for m in ["", "-m 256"] {
+            let said =
+                qemu(&array, version, &format!("qemu {m} $(vhost-alua qemu-args --memory 256)"), 0);
+            assert_has(&said.out, "base memory: 268435456");
+            assert_has(&said.out, "vhost-user-scsi-pci, id \"h1-b2\"");
+        }
+        assert_has(&qemu(&array, version, "qemu -m 2G $(vhost-alua qemu-args)", 1).err, "memory");
+    }
+}
+
+#[test]
+fn any_directory_and_any_host_name_reach_qemu_whole() {
+    let array = Array::with(HOSTILE, "hosts = [\"1st\"]", |_| ());
+    for (version, options) in [("7.2", "--q35"), ("10", "--q35 --reconnect")] {
+        let said = qemu(
+            &array,
+            version,
+            &format!("eval \"qemu -M q35 $(vhost-alua qemu-args {options})\""),
+            0,
+        );
+        assert_has(&said.out, "id \"hba-1st-b2\"");
+        assert_has(&said.out, "id \"root-1st-b2\"");
+        assert_has(&said.err, "`eval`");
+    }
+    assert!(!array.home.path().join("x").exists());
+}
+
+#[test]
+fn libvirt_accepts_a_domain_with_the_xml_in_it() {
+    let array = Array::with(HOSTILE, "", |_| ());
+    for options in ["", "--q35 --reconnect"] {
+        let elements = array.ok(&format!("qemu-args --format libvirt --memory 2G {options}"));
+        array.write(
+            "domain.xml",
+            format!(
+                "<domain type='qemu'><name>x</name><os><type>hvm</type></os>{elements}</domain>"
+            ),
+        );
+        array.tool("virt-xml-validate").args(["domain.xml", "domain"]).exits(0);
+    }
+    let value = |path| {
+        array
+            .tool("xmllint")
+            .args(["--xpath", &format!("string({path})"), "domain.xml"])
+            .exits(0)
+            .out
+    };
+    assert_eq!([value("//memory"), value("//memoryBacking/access/@mode")], ["2048\n", "shared\n"]);
+    assert_has(
+        &value("//*[local-name() = 'arg'][2]/@value"),
+        &format!("{}/h1-a1.sock", HOSTILE.replace(',', ",,")),
+    );
+}
