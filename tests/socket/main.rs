@@ -13,6 +13,7 @@ mod bench;
 mod block;
 mod clearing;
 mod diagnostics;
+mod docs;
 mod durability;
 mod explicit;
 mod faults;

@@ -113,7 +113,7 @@ fn a_stall_holds_commands_for_its_time_and_then_fails_them() {
 }
 
 #[test]
-fn a_stalled_command_is_answered_when_the_port_returns_and_does_not_land() {
+fn a_stalled_command_meets_the_nexus_loss_when_the_port_returns() {
     let array = Array::new("");
     let a1 = array.path("a1");
     array.verb("port a1 offline --stall 1h");
@@ -122,7 +122,7 @@ fn a_stalled_command_is_answered_when_the_port_returns_and_does_not_land() {
     a1.start();
     assert!(a1.is_open(&stalled));
     array.verb("port a1 online");
-    assert_ne!(a1.verdict(&stalled), GOOD);
+    assert_eq!(a1.verdict(&stalled), "06/29/07");
     a1.attentions();
     assert_eq!(a1.good(&read(0, 1)), blocks(0, 1));
 }

@@ -302,10 +302,32 @@ fn no_pathing_command_bypasses_a_reservation() {
 }
 
 #[test]
-fn power_on_forgets_names_groups_and_assignments() {
+fn only_a_hard_reset_or_power_on_forgets_names_groups_and_assignments() {
+    for (verb, kept) in [
+        ("reset nexus h1-a1", true),
+        ("reset lun 0", true),
+        ("reset hard", false),
+        ("reset power", false),
+    ] {
+        let (array, [one, _, two, _]) = grouped();
+        one.good(&assign());
+        array.verb(verb);
+        one.attentions();
+        two.attentions();
+        assert_eq!(access([&one, &two]), [true, !kept], "{verb}");
+        assert_eq!(state(&one), if kept { GROUPED } else { IMPLICIT }, "{verb}");
+    }
+}
+
+#[test]
+fn a_reset_ends_a_temporary_assignment() {
     let (array, [one, _, two, _]) = grouped();
     one.good(&assign());
-    array.verb("reset power");
-    assert_eq!([one.attentions(), two.attentions()], ["29/01", "29/01"]);
-    assert_eq!((access([&one, &two]), state(&one)), ([true, true], IMPLICIT));
+    one.good(&control_access(SET_PASSWORD, "SECRET"));
+    for verb in ["reset nexus h2-a1", "reset lun 0"] {
+        two.good(&control_access(TEMPORARY, "SECRET"));
+        array.verb(verb);
+        assert!(two.ask(&read(0, 1)).starts_with("06/29/"));
+        assert_eq!(access([&two]), [false], "{verb}");
+    }
 }
