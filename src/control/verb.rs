@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::array::fault_spec::{Chance, FaultAction, LbaRange, Op};
 pub use crate::array::transition_spec::During;
-use crate::config::{LunId, Topology, UnknownName};
+use crate::config::{LunId, Topology, UnknownName, check_size};
 pub use crate::scsi::alua::AccessState;
 use crate::scsi::sense::Asc;
 use crate::text::keywords;
@@ -421,6 +421,24 @@ impl Verb {
             Self::Expect(expect) => expect.window().0,
             Self::Events { wait, .. } => wait.0,
             _ => Duration::ZERO,
+        }
+    }
+
+    /// Finds the mistakes that show without an array.
+    pub fn check(&self) -> Result<(), String> {
+        /// Bounds what a client can put in the event log.
+        const MAX_LABEL: usize = 256;
+        match self {
+            Self::NextStpg(change) if change.wait => {
+                Err("next-stpg begins no transition, so it has none to --wait for".into())
+            }
+            Self::Mark { label: Some(label) } if label.len() > MAX_LABEL => {
+                Err(format!("a label can have up to {MAX_LABEL} bytes, not {}", label.len()))
+            }
+            Self::Lun(LunAction::Add { size: Some(size), .. } | LunAction::Resize { size, .. }) => {
+                check_size(size.0, 512)
+            }
+            _ => Ok(()),
         }
     }
 

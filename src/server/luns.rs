@@ -16,7 +16,6 @@ use crate::virtio::Engine;
 fn open(config: &LunConfig, state: &StateDir) -> Result<(Store, Medium), Error> {
     match &config.backing {
         &Backing::Memory(size) => {
-            check_size(size, config.block_size).map_err(Error::usage)?;
             let entropy = super::random()
                 .map_err(|error| Error::refused(format!("no WWID can be made: {error}")))?;
             let medium = Medium {

@@ -14,11 +14,9 @@ use crate::control::{
     Switch, Verb,
 };
 
-/// Keeps what a client can put in the event log, and so the log's size, in bounds.
-const MAX_LABEL: usize = 256;
-
 /// Results are turned into JSON here, on the client's thread and not the engine's.
 pub fn perform(session: &Session<'_>, verb: Verb) -> Result<Value, Error> {
+    verb.check().map_err(Error::usage)?;
     let cause = verb.to_string();
     match verb {
         Verb::Status => {
@@ -101,11 +99,6 @@ fn apply(array: &mut Array, verb: &Verb) -> Result<Option<TransitionId>, Error> 
                 over.unwrap_or_default().0,
             )));
         }
-        Verb::NextStpg(change) if change.wait => {
-            return Err(Error::usage(
-                "next-stpg begins no transition, so it has none to --wait for",
-            ));
-        }
         Verb::NextStpg(change) => array.next_stpg(change.lun, spec(change))?,
         Verb::Prefer { controller, lun, off } => {
             array.prefer(names.controller(controller)?, *lun, !off)?
@@ -135,12 +128,6 @@ fn apply(array: &mut Array, verb: &Verb) -> Result<Option<TransitionId>, Error> 
             array.attention(*code, names.place(at.on.as_deref())?, at.lun)?
         }
         Verb::Lag { port, duration } => array.lag(names.port(port)?, duration.0),
-        Verb::Mark { label: Some(label) } if label.len() > MAX_LABEL => {
-            return Err(Error::usage(format!(
-                "a label can have up to {MAX_LABEL} bytes, not {}",
-                label.len()
-            )));
-        }
         Verb::Mark { label } => array.mark(label.clone().unwrap_or_default()),
         Verb::Trace { action } => array.set_tracing(*action == Switch::On),
         Verb::Status

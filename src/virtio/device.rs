@@ -9,6 +9,7 @@ use super::chain::Chain;
 use super::inflight::Inflight;
 use super::memory::MemoryTable;
 use super::ring::Ring;
+use super::wire::{CONTROL_QUEUE, EVENT_QUEUE};
 use crate::array::{Answer, Notice, Time};
 use crate::config::NexusId;
 
@@ -86,6 +87,20 @@ pub struct Device {
 impl Device {
     pub fn has(&self, feature: u32) -> bool {
         self.features >> feature & 1 == 1
+    }
+
+    /// Whether there is a use for a chain from this queue now. Task management waits for request
+    /// queues that are about to start, or it could overtake the commands on them.
+    pub fn wants_chains(&self, index: usize) -> bool {
+        match index {
+            CONTROL_QUEUE => self
+                .queues
+                .iter()
+                .skip(EVENT_QUEUE + 1)
+                .all(|queue| queue.started || queue.kick.is_none()),
+            EVENT_QUEUE => !self.notices.is_empty(),
+            _ => true,
+        }
     }
 
     pub fn queue(&mut self, index: usize) -> &mut Queue {

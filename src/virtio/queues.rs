@@ -66,7 +66,7 @@ impl Engine {
     /// Asks for kicks again. Returns true if a chain came too soon for that, and polling must go on.
     fn end_polling(&mut self, id: QueueId) -> bool {
         let device = &mut self.devices[id.nexus.0];
-        let wanted = id.index != EVENT_QUEUE || !device.notices.is_empty();
+        let wanted = device.wants_chains(id.index);
         match device.queues[id.index].open_ring().map(|ring| ring.end_polling(&device.memory.ram)) {
             Some(Ok(waiting)) => waiting && wanted,
             Some(Err(fault)) => {
@@ -96,8 +96,8 @@ impl Engine {
     fn take(&mut self, id: QueueId) -> Option<(Box<Taken>, Result<(), Damage>)> {
         let device = &mut self.devices[id.nexus.0];
         let sizes = match id.index {
+            _ if !device.wants_chains(id.index) => return None,
             CONTROL_QUEUE => wire::CONTROL_SIZES,
-            EVENT_QUEUE if device.notices.is_empty() => return None,
             EVENT_QUEUE => (0, size_of::<Event>()),
             _ => (size_of::<Request>(), RESPONSE_SIZE),
         };

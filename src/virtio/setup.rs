@@ -8,6 +8,7 @@ use super::Engine;
 use super::device::{Announced, Device, Queue, QueueId};
 use super::memory::SHARE_RAM;
 use super::ring::{Ring, Shape};
+use super::wire::CONTROL_QUEUE;
 use crate::config::NexusId;
 
 /// Without this feature, rings need no SET_VRING_ENABLE.
@@ -62,6 +63,7 @@ impl Engine {
             .filter(|_| !queue.started && queue.enabled && queue.kick.is_some())
         {
             self.start(id, addresses)?;
+            self.poll(QueueId { index: CONTROL_QUEUE, ..id });
         }
         self.poll(id);
         Ok(())
