@@ -155,6 +155,7 @@ impl Engine {
         self.array.because("the front end disconnected");
         self.shut(nexus);
         self.polled.retain(|id| id.nexus != nexus);
+        self.untold.retain(|id| id.nexus != nexus);
         let device = self.device(nexus);
         *device = Device { known: device.known, ..Device::default() };
     }
