@@ -40,6 +40,12 @@ pub struct Args {
 }
 
 pub fn serve(args: Args, dir: &Dir) -> Result<(), Error> {
+    if dir.path().to_str().is_none() {
+        let path = dir.path().display();
+        return Err(Error::usage(format!(
+            "{path} is not UTF-8, which JSON needs; give --dir another directory"
+        )));
+    }
     let config = Config::load(args.preset.as_ref(), args.config.as_deref(), &args.images)?;
     let ready = ready_message(&config, dir);
     // Before any socket exists, so that an early signal cannot leave one behind.

@@ -67,6 +67,23 @@ fn any_directory_and_any_host_name_reach_qemu_whole() {
 }
 
 #[test]
+fn seabios_boots_from_a_lun_with_the_arguments_that_the_manual_gives() {
+    let array = Array::new("");
+    // mov al, 21; out 0xf4, al: the debug device then ends QEMU with status 21 * 2 + 1.
+    let mut disk = vec![0; 1 << 20];
+    disk[..4].copy_from_slice(&[0xb0, 21, 0xe6, 0xf4]);
+    disk[510..512].copy_from_slice(&[0x55, 0xaa]);
+    array.write("system.raw", disk);
+    array.ok("lun remove 0");
+    array.ok("lun add 0 --image system.raw");
+    let boot = "timeout 120 \"$0\" --qemu $1 --bare -accel tcg -device isa-debug-exit,iobase=0xf4 \
+        $(vhost-alua qemu-args --memory 64M) -set device.h1-a1.bootindex=0 -boot strict=on";
+    for version in ["7.2", "10"] {
+        array.tool("bash").args(["-c", boot, &format!("{ROOT}/qemu/launch"), version]).exits(43);
+    }
+}
+
+#[test]
 fn libvirt_accepts_a_domain_with_the_xml_in_it() {
     let array = Array::with(HOSTILE, "", |_| ());
     for options in ["", "--q35 --reconnect"] {

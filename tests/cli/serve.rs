@@ -1,6 +1,8 @@
 //! `serve`: where its sockets go, who may use them, and how it starts and stops.
 
+use std::ffi::OsStr;
 use std::fs;
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::os::unix::net::UnixDatagram;
 use std::os::unix::process::CommandExt;
@@ -120,6 +122,13 @@ fn a_bad_config_or_image_is_named_and_nothing_is_served() {
         assert_has(&said.err, expected);
         assert!(!home.path().join("sockets/control.sock").exists());
     }
+}
+
+#[test]
+fn a_directory_whose_name_json_cannot_carry_is_refused() {
+    let home = TempDir::new().unwrap();
+    let dir = home.path().join(OsStr::from_bytes(b"caf\xe9"));
+    assert_has(&alua("serve --dir").arg(dir).exits(2).err, "not UTF-8");
 }
 
 #[test]
