@@ -41,13 +41,13 @@ struct Scene<'a> {
 }
 
 impl Scene<'_> {
-    /// The latest time during which no path to `set` could carry I/O, after one could.
+    /// The latest time during which no path to `set` was optimized or non-optimized, after one was.
     fn outage(&self, set: &LunSet, pauses: &Pauses) -> Option<String> {
         let mut usable: Vec<_> = self
             .history
             .nexuses(self.host)
             .flat_map(|nexus| self.history.path(nexus, set).stretches(self.start, self.now))
-            .filter(|stretch| stretch.condition.carries_io())
+            .filter(|stretch| stretch.condition.is_active())
             .collect();
         usable.sort_by(|a, b| a.start.total_cmp(&b.start));
         let mut covered = usable.first()?.end;
@@ -60,6 +60,15 @@ impl Scene<'_> {
             covered = covered.max(end);
         }
         let (from, to) = latest?;
+        if self
+            .history
+            .nexuses(self.host)
+            .any(|nexus| self.history.path(nexus, set).at(from) == Condition::Unmapped)
+        {
+            return None;
+        }
+        let cause =
+            self.run.events.iter().find(|event| event.time == from).map(|event| &*event.cause);
         let length = if to < self.now {
             format!("for {} from", duration(to - from))
         } else {
@@ -71,26 +80,26 @@ impl Scene<'_> {
         let resumed = pause
             .map(|pause| format!(" Its next I/O came {} after that.", duration(pause.end - to)));
         Some(format!(
-            "{} had no path that could carry I/O to LUN {} {length} {from:.1} s{}.{}",
+            "{} had no active path to LUN {} {length} {from:.1} s{}.{}",
             self.host,
             lun_list(&set.ids),
-            self.after(from),
+            after(cause),
             resumed.unwrap_or_default(),
         ))
     }
 
     fn stopped(&self, pauses: &Pauses) -> Option<String> {
         let pause = pauses.all.iter().find(|pause| pause.open && pause.host == self.host)?;
-        let usable = self.paths(Condition::carries_io);
+        let usable = self.paths(Condition::is_active);
         let though = match usable.len() {
             0 => String::new(),
-            _ => format!(", though {} could carry it by the end", names(&usable)),
+            _ => format!(", though it had an active path at the end: {}", names(&usable)),
         };
         Some(format!(
             "The I/O of {} stopped at {:.1} s{} and never resumed{though}.",
             self.host,
             pause.start,
-            self.after(pause.start + super::pauses::SHORTEST),
+            after(pause.step.map(|step| &*self.run.steps[step].text)),
         ))
     }
 
@@ -128,12 +137,10 @@ impl Scene<'_> {
         };
         history.nexuses(self.host).filter(fits).collect()
     }
+}
 
-    /// Names the last step that acted before `time`.
-    fn after(&self, time: f64) -> String {
-        let step = self.run.judged_steps().filter(|step| step.acts && step.start <= time).last();
-        step.map(|step| format!(" (after `{}`)", step.text)).unwrap_or_default()
-    }
+fn after(cause: Option<&str>) -> String {
+    cause.map(|cause| format!(" (after `{cause}`)")).unwrap_or_default()
 }
 
 fn names(nexuses: &[&NexusStatus]) -> String {

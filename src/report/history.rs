@@ -31,7 +31,7 @@ impl Condition {
         }
     }
 
-    pub fn carries_io(self) -> bool {
+    pub fn is_active(self) -> bool {
         matches!(self, Self::State(GroupState::Optimized | GroupState::NonOptimized))
     }
 }

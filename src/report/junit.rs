@@ -20,7 +20,7 @@ pub fn render(runs: &[Run]) -> String {
                     "\n"
                     testcase classname="vhost-alua" name=(legible(&run.name)) time=(format!("{:.3}", seconds(run))) {
                         @if let Some(error) = &run.error {
-                            @let message = legible(error.message.lines().next().unwrap_or_default());
+                            @let message = legible(&run.headline().unwrap_or_default());
                             @let details = legible(&text::failure(run));
                             @if error.kind == ErrorKind::Failed {
                                 failure message=(message) { (details) }

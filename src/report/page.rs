@@ -68,7 +68,7 @@ fn index(title: &str, runs: &[(&Run, Pauses)]) -> Markup {
                         td { a href={"#run-" (number)} { (one_line(&run.name)) } }
                         td.number { (duration(end - start)) }
                         td.number { @if let Some(pause) = pauses.longest() { (length(pause)) } }
-                        td { @if let Some(error) = &run.error { (one_line(error.message.lines().next().unwrap_or_default())) } }
+                        td { (one_line(&run.headline().unwrap_or_default())) }
                     }
                 }
             }

@@ -62,6 +62,15 @@ impl Run {
         self.steps.iter().find(|step| step.outcome == Outcome::Failed)
     }
 
+    /// Why the run did not pass, on one line.
+    pub(super) fn headline(&self) -> Option<String> {
+        let message = self.error.as_ref()?.message.lines().next().unwrap_or_default();
+        Some(match self.failed_step() {
+            Some(step) => format!("{}: {}: {message}", step.place, step.text),
+            None => message.to_owned(),
+        })
+    }
+
     /// The steps that ran to a verdict.
     pub(super) fn judged_steps(&self) -> impl Iterator<Item = &Step> + Clone {
         self.steps.iter().filter(|step| step.outcome != Outcome::Skipped)

@@ -42,7 +42,8 @@ fn event(time: f64, kind: &str, mut about: Value) -> Event {
 }
 
 fn port(time: f64, name: &str, up: bool) -> Event {
-    event(time, "port", json!({"port": name, "up": up}))
+    let cause = format!("port {name} {}", if up { "online" } else { "offline" });
+    event(time, "port", json!({"port": name, "up": up, "cause": cause}))
 }
 
 fn action(start: f64, text: &str) -> Step {
@@ -126,10 +127,18 @@ fn a_host_that_gives_up_while_all_paths_are_down_is_told_so() {
     assert_eq!(
         findings::findings(&run),
         [
-            "h1 had no path that could carry I/O to LUN 0 for 3.0 s from 4.0 s (after `port a1 offline`).",
-            "The I/O of h1 stopped at 4.0 s (after `port a1 offline`) and never resumed, though h1-a1 could carry it by the end.",
+            "h1 had no active path to LUN 0 for 3.0 s from 4.0 s (after `port a1 offline`).",
+            "The I/O of h1 stopped at 4.0 s (after `port a1 offline`) and never resumed, though it had an active path at the end: h1-a1.",
         ]
     );
+}
+
+#[test]
+fn a_lun_that_was_removed_is_no_outage() {
+    let mut run = run(10, |_| Some(0));
+    run.events = vec![event(2.0, "lun", json!({"lun": 0, "up": false}))];
+    fail(&mut run, 3.0, 10.0);
+    assert_eq!(findings::findings(&run), [""; 0]);
 }
 
 #[test]
