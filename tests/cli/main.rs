@@ -3,6 +3,7 @@
 
 mod conventions;
 mod inspect;
+mod protocol;
 mod qemu_args;
 mod report;
 mod serve;
