@@ -268,6 +268,24 @@ fn kills_under_load_lose_no_command_and_repeat_none() {
     work.finish();
 }
 
+/// The log grows until it has 16,384 changes and as many events of single commands.
+fn fill_event_log(array: &Array) {
+    let a1 = array.path("a1");
+    array.verb("trace on");
+    for _ in 0..16_384 / 32 {
+        // Each of these is one event of either kind.
+        let tickets = [reserve_6(), release_6()]
+            .iter()
+            .cycle()
+            .take(32)
+            .map(|command| a1.submit(command))
+            .collect::<Vec<_>>();
+        tickets.iter().for_each(|ticket| assert_eq!(a1.verdict(ticket), GOOD));
+    }
+    array.verb("trace off");
+    assert_ne!(array.call(json!({"verb": "events"}))["result"]["lost"], 0);
+}
+
 #[test]
 fn reconnecting_leaves_descriptors_threads_and_memory_flat() {
     let array = Array::new(IMAGE);
@@ -290,17 +308,18 @@ fn reconnecting_leaves_descriptors_threads_and_memory_flat() {
         [descriptors, array.process_status("Threads") as usize, maps.matches("memfd:").count()]
     };
 
-    // The event log grows until it is full, so fill it first.
-    let label = "x".repeat(100);
-    while array.call(json!({"verb": "events"}))["result"]["lost"] == 0 {
-        (0..4200).for_each(|_| drop(array.call(json!({"verb": "mark", "label": label}))));
-    }
+    fill_event_log(&array);
     (0..24).for_each(cycle);
     wait_until("every nexus is lost", lost);
     let (before, kib_before) = (counts(), array.process_status("RssAnon"));
 
     let rounds = setting("SOAK_RECONNECTS", 100);
-    (0..rounds).for_each(cycle);
+    for round in 0..rounds {
+        cycle(round);
+        if round % rounds.div_ceil(10) == 0 {
+            println!("memory after {round} reconnects: {} KiB", array.process_status("RssAnon"));
+        }
+    }
     wait_until("the counts are as before", || {
         lost() && counts().iter().zip(before).all(|(now, before)| *now <= before)
     });
