@@ -214,15 +214,16 @@ impl Chart<'_> {
         let lane_peak = lanes.iter().map(|(_, bars)| highest(&bars.io)).fold(0.0, f64::max);
         let height = if roomy { 56.0 } else { 32.0 };
         let y = self.take(height + 14.0) + 8.0;
-        // The longest come first, and a label goes only where none is yet.
+        // The longest come first. Each step's longest gets a label, where none is yet.
         let mut labelled: Vec<f64> = Vec::new();
+        let mut steps = IndexSet::new();
         let mut spans = Vec::new();
         for pause in
             pauses.all.iter().filter(|it| it.host == host && self.holds(it.start, it.end)).take(200)
         {
             let (from, to) = (self.x(pause.start), self.x(pause.end));
             let middle = tenth(f64::midpoint(from, to).min(RIGHT - 24.0));
-            let blamed = pause.step.is_some_and(|step| pauses.caused_by(step) == Some(pause));
+            let blamed = pause.step.is_some_and(|step| steps.insert(step));
             let label = blamed && labelled.iter().all(|x| (x - middle).abs() > 7.0 * GLYPH);
             labelled.extend(label.then_some(middle));
             spans.push((pause, from, tenth(to - from).max(1.0), label.then_some(middle)));

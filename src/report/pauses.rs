@@ -15,7 +15,7 @@ pub struct Pause<'a> {
     pub end: f64,
     /// I/O had not resumed when the run failed.
     pub open: bool,
-    /// The index of the last step that acted before the pause began.
+    /// The index of the step that it followed.
     pub step: Option<usize>,
 }
 
@@ -47,10 +47,8 @@ impl<'a> Pauses<'a> {
         let (start, end) = run.span();
         let acts = |at: &usize| run.steps[*at].acts && run.steps[*at].outcome != Outcome::Skipped;
         let actions: Vec<_> = (0..run.steps.len()).filter(acts).collect();
-        let step = |time: f64| {
-            let after = actions.partition_point(|&at| run.steps[at].start <= time + SHORTEST);
-            actions[..after].last().copied()
-        };
+        let times: Vec<_> = actions.iter().map(|&at| run.steps[at].start).collect();
+        let step = |start, end| blame(&times, start, end).map(|action| actions[action]);
         let mut all = Vec::new();
         for (host, activity) in &run.series.hosts {
             let finished = activity.pauses.iter().map(|pause| (pause.start, pause.end, false));
@@ -58,12 +56,9 @@ impl<'a> Pauses<'a> {
             let last = activity.last_io.filter(|_| run.error.is_some());
             let open =
                 last.filter(|last| end - last > 10.0 * SHORTEST).map(|last| (last, end, true));
-            all.extend(
-                finished
-                    .chain(open)
-                    .filter(|(from, ..)| *from >= start)
-                    .map(|(start, end, open)| Pause { host, start, end, open, step: step(start) }),
-            );
+            all.extend(finished.chain(open).filter(|(from, ..)| *from >= start).map(
+                |(start, end, open)| Pause { host, start, end, open, step: step(start, end) },
+            ));
         }
         if let Some(&first) = actions.first() {
             // Until then a scenario is still starting its workload.
@@ -96,5 +91,18 @@ impl<'a> Pauses<'a> {
                 && !self.all.iter().any(paused)
         });
         if flowing { Effect::Unnoticed } else { Effect::Idle }
+    }
+}
+
+/// Which of the actions at `times` a pause followed. Of several in quick succession it is the last.
+fn blame(times: &[f64], start: f64, end: f64) -> Option<usize> {
+    let latest = |time: f64| times.partition_point(|at| *at <= time + SHORTEST).checked_sub(1);
+    let before = latest(start);
+    // A slow workload, or a guest that is short of CPU, has its last success well before the
+    // action that stops it.
+    let distance = before.map_or(f64::INFINITY, |action| (start - times[action]).abs());
+    match times.get(before.map_or(0, |action| action + 1)) {
+        Some(&next) if next - start < distance.min((end - start) / 2.0) => latest(next),
+        _ => before,
     }
 }

@@ -108,6 +108,13 @@ fn a_pause_is_blamed_on_the_step_that_began_it_and_not_on_the_one_that_ended_it(
 }
 
 #[test]
+fn a_hiccup_just_before_a_step_does_not_shift_the_blame_to_an_earlier_one() {
+    let mut run = run(10, |time| (!(3.7..8.0).contains(&time)).then_some(0));
+    run.steps = vec![action(1.0, "prefer b"), action(4.0, "failover"), action(7.0, "failback")];
+    assert_eq!(Pauses::new(&run).longest().unwrap().step, Some(1));
+}
+
+#[test]
 fn a_workload_that_ends_is_no_pause_in_a_run_that_passes() {
     let mut run = run(10, |time| (time < 5.0).then_some(0));
     run.steps = vec![action(2.0, "failover")];

@@ -68,7 +68,7 @@ fn a_browser_draws_each_path_in_its_states_with_the_pause_that_a_step_caused() {
     let _load = array.load("h1-a1");
     array.write(
         "hang.scenario",
-        "sleep 300ms\nport b2 offline\nexpect io --on a1\nfault add hold\nsleep 1s\nfault clear\n\
+        "port b2 offline\nsleep 1s\nexpect io --on a1\nfault add hold\nsleep 1s\nfault clear\n\
          failover --over 500ms --during old --wait\nexpect io --on a1\nsleep 300ms\n",
     );
     array.ok("run hang.scenario --report out");
