@@ -17,6 +17,8 @@ const SMALLEST_RING: u16 = 128;
 const CHAIN_LENGTH: u16 = 3;
 /// A status and a response that no back end gives.
 const UNANSWERED: u16 = 0xffff;
+const UNIT_ATTENTION: u8 = 0x06;
+const MAX_RETRIES: u8 = 64;
 
 #[derive(Debug, Clone, Copy)]
 struct Slot {
@@ -28,6 +30,7 @@ struct Slot {
     response: u64,
     data: u64,
     busy: bool,
+    retries: u8,
 }
 
 pub struct Disk {
@@ -71,6 +74,7 @@ impl Disk {
                 response: memory.allocate(RESPONSE_SIZE),
                 data: 0,
                 busy: false,
+                retries: 0,
             };
             memory.write(slot.request, &request::header(address, number.into(), &[]));
             slots.push(slot);
@@ -85,18 +89,18 @@ impl Disk {
     }
 
     fn read_capacity(&mut self) -> io::Result<()> {
-        const TEST_UNIT_READY: [u8; 16] = [0; 16];
         const READ_CAPACITY_16: [u8; 16] = [0x9e, 0x10, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 32, 0, 0];
-        const UNIT_ATTENTION: u8 = 0x06;
-
         self.aim(0, Work::Read, 32);
-        // A disk that is not ready may still have a capacity, so only attentions matter here.
-        for _ in 0..64 {
-            if !matches!(self.ask(&TEST_UNIT_READY)?.sense_code(), Some([UNIT_ATTENTION, ..])) {
-                break;
+        self.submit(0, &READ_CAPACITY_16);
+        loop {
+            self.notify()?;
+            match self.reap(0)? {
+                None => self.sleep()?,
+                Some(_) if self.retry(0) => {}
+                Some(_) => break,
             }
         }
-        let response = self.ask(&READ_CAPACITY_16)?;
+        let response = self.response(0);
         if (response.code(), response.status()) != (0, 0) {
             return Err(io::Error::other(format!(
                 "READ CAPACITY was answered {response}; check --target and --lun"
@@ -106,15 +110,6 @@ impl Disk {
         self.blocks = u64::from_be(memory.load(data)).saturating_add(1);
         self.block_size = u32::from_be(memory.load(data + 8));
         Ok(())
-    }
-
-    fn ask(&mut self, cdb: &[u8; 16]) -> io::Result<Response> {
-        self.submit(0, cdb);
-        self.notify()?;
-        while self.reap(0)?.is_none() {
-            self.sleep()?;
-        }
-        Ok(self.response(0))
     }
 
     /// Builds a slot's chain for transfers of `size` bytes.
@@ -145,9 +140,26 @@ impl Disk {
     }
 
     pub fn submit(&mut self, number: usize, cdb: &[u8; 16]) {
+        let slot = &mut self.slots[number];
+        slot.retries = 0;
+        self.hba.memory.store(slot.request + CDB_OFFSET as u64, *cdb);
+        self.send(number);
+    }
+
+    /// Sends the slot's command again if it met a unit attention, as a driver would.
+    pub fn retry(&mut self, number: usize) -> bool {
+        let attention = matches!(self.response(number).sense_code(), Some([UNIT_ATTENTION, ..]));
+        let again = attention && self.slots[number].retries < MAX_RETRIES;
+        if again {
+            self.slots[number].retries += 1;
+            self.send(number);
+        }
+        again
+    }
+
+    fn send(&mut self, number: usize) {
         let (slot, memory) = (&mut self.slots[number], &self.hba.memory);
         slot.busy = true;
-        memory.store(slot.request + CDB_OFFSET as u64, *cdb);
         memory.store(slot.response + request::VERDICT_OFFSET as u64, UNANSWERED);
         self.hba.rings[slot.ring].push(memory, slot.head);
     }

@@ -17,6 +17,8 @@ pub struct Tally {
     pub latencies: Histogram<u64>,
     /// How often each answer other than GOOD came.
     pub failures: BTreeMap<String, u64>,
+    /// Unit attentions, after each of which the command was sent again.
+    pub attentions: u64,
     pub kicks: u64,
     pub sleeps: u64,
 }
@@ -28,6 +30,7 @@ impl Tally {
             elapsed: Duration::ZERO,
             latencies: Histogram::new_with_max(HOUR, 2).expect("constant bounds"),
             failures: BTreeMap::new(),
+            attentions: 0,
             kicks: 0,
             sleeps: 0,
         }
@@ -39,6 +42,7 @@ impl Tally {
         for (answer, count) in other.failures {
             *self.failures.entry(answer).or_default() += count;
         }
+        self.attentions += other.attentions;
         self.kicks += other.kicks;
         self.sleeps += other.sleeps;
     }
@@ -74,27 +78,28 @@ impl<'a> Load<'a> {
 
     pub fn measure(&mut self) -> io::Result<Tally> {
         let (plan, pieces, mut random) = (self.plan, self.pieces, self.random);
-        let end = Instant::now() + plan.duration.0;
         if plan.work == Work::Idle {
+            let end = Instant::now() + plan.duration.0;
             while let Some(left) = end.checked_duration_since(Instant::now()) {
                 self.disk.rest(left)?;
             }
             return Ok(Tally { elapsed: plan.duration.0, ..Tally::new() });
         }
         let mut in_order = (0..pieces).cycle();
-        self.drive(plan.work, plan.fua, |now| match plan.sequential {
-            _ if now >= end => None,
+        self.drive(plan.work, plan.fua, |elapsed| match plan.sequential {
+            _ if elapsed >= plan.duration.0 => None,
             true => in_order.next(),
             false => Some(random.rand_range(0..pieces)),
         })
     }
 
-    /// Transfers the pieces that `next` names until it has no more, and the last has completed.
+    /// Transfers the pieces that `next` names, given the time so far, until it has no more and
+    /// the last has completed.
     fn drive(
         &mut self,
         work: Work,
         fua: bool,
-        mut next: impl FnMut(Instant) -> Option<u64>,
+        mut next: impl FnMut(Duration) -> Option<u64>,
     ) -> io::Result<Tally> {
         let (disk, size, depth) = (&mut self.disk, self.plan.size.0 as u32, self.plan.depth.into());
         let blocks = size / disk.block_size;
@@ -103,14 +108,14 @@ impl<'a> Load<'a> {
 
         let mut tally = Tally::new();
         let start = Instant::now();
-        let mut sent = vec![start; depth];
+        let mut sent = vec![Duration::ZERO; depth];
         let mut submit = |disk: &mut Disk, slot, now| {
             let piece = next(now);
             piece.inspect(|piece| {
                 disk.submit(slot, &cdb(work, fua, piece * u64::from(blocks), blocks))
             })
         };
-        let mut open = (0..depth).filter_map(|slot| submit(disk, slot, start)).count();
+        let mut open = (0..depth).filter_map(|slot| submit(disk, slot, Duration::ZERO)).count();
         while open > 0 {
             disk.notify()?;
             // One reading of the clock serves a whole batch of completions.
@@ -118,9 +123,12 @@ impl<'a> Load<'a> {
             for queue in 0..self.plan.queues.into() {
                 for _ in 0..depth {
                     let Some(slot) = disk.reap(queue)? else { break };
-                    let now = *batch.get_or_insert_with(Instant::now);
+                    let now = *batch.get_or_insert_with(|| start.elapsed());
                     if disk.succeeded(slot) {
                         tally.latencies.saturating_record((now - sent[slot]).as_nanos() as u64);
+                    } else if disk.retry(slot) {
+                        tally.attentions += 1;
+                        continue;
                     } else {
                         *tally.failures.entry(failure(disk, slot)).or_default() += 1;
                     }

@@ -89,6 +89,7 @@ pub struct Outcome {
     pub commands_per_second: f64,
     pub bytes_per_second: f64,
     pub latency_us: Latency,
+    pub attentions: u64,
     pub kicks: u64,
     pub sleeps: u64,
     /// How often each answer other than GOOD came.
@@ -173,6 +174,7 @@ fn outcome(plan: &Plan, tally: Tally) -> Outcome {
             p99: quantile(0.99),
             max: quantile(1.0),
         },
+        attentions: tally.attentions,
         kicks: tally.kicks,
         sleeps: tally.sleeps,
         failures: tally.failures,

@@ -37,6 +37,22 @@ fn writes_stay_inside_the_span_and_fill_covers_all_of_it() {
 }
 
 #[test]
+fn a_command_that_meets_a_unit_attention_is_sent_again() {
+    let array = Array::new("");
+    array.verb("fault add --op read --count 3 sense 06/2A/06");
+    let result = bench(&array, "");
+    assert_eq!(
+        (&result["attentions"], &result["commands"]),
+        (&3.into(), &array.nexus("a1")["reads"])
+    );
+    array.verb("fault add --op write sense 06/2A/06");
+    assert_mentions(
+        &array.fails("bench --socket run/h1-a1.sock --span 4K --fill", 3),
+        &["06/2A/06"],
+    );
+}
+
+#[test]
 fn failing_commands_are_named_and_fail_the_run() {
     let array = Array::new("passive = 'standby'");
     let exit = array.run("bench --for 50ms --socket run/h1-b1.sock");

@@ -8,7 +8,7 @@ use rustix::process::Signal;
 use crate::harness::*;
 
 const SYNCS: &str = "fdatasync,fsync";
-const WRITES: &str = "pwrite64,pwritev,pwritev2";
+pub const WRITES: &str = "pwrite64,pwritev,pwritev2";
 const READS: &str = "preadv,preadv2";
 
 /// A server whose `calls` on the image are logged to the file `calls`, and tampered with.

@@ -6,6 +6,7 @@ use std::fs;
 use oorandom::Rand32;
 use serde_json::{Value, json};
 
+use crate::durability::WRITES;
 use crate::harness::*;
 use crate::restart::Tracked;
 
@@ -200,11 +201,34 @@ fn random_verb(random: &mut Rand32) -> Value {
 
 #[test]
 fn random_verbs_lose_no_acknowledged_write_and_let_no_ended_one_land_late() {
-    let array = Array::new(&format!("{TWO_HOSTS}{IMAGE}{MEMORY}"));
+    run_random_verbs(&[]);
+}
+
+/// A write to the page cache is over so soon that a verb seldom meets one under way.
+#[test]
+fn random_verbs_meet_writes_that_are_slow_to_reach_the_image() {
+    let (trace, inject) =
+        (format!("--trace={WRITES}"), format!("--inject={WRITES}:delay_enter=5ms:when=1+3"));
+    run_random_verbs(&[
+        "strace",
+        "-D",
+        "-f",
+        "--seccomp-bpf",
+        "-qq",
+        "-o",
+        "/dev/null",
+        &trace,
+        &inject,
+    ]);
+}
+
+fn run_random_verbs(wrapper: &[&str]) {
+    let array = Array::prepare(&format!("{TWO_HOSTS}{IMAGE}{MEMORY}"));
+    array.start_with(wrapper, "");
     let paths = array.paths(NEXUSES);
     let mut work = Workload::new(&array, paths.iter().collect(), 2);
     let mut random = Rand32::new(!setting("SOAK_SEED", 1));
-    let verbs = setting("SOAK_VERBS", 500);
+    let verbs = setting("SOAK_VERBS", 400);
     for _ in 0..verbs {
         work.turn();
         let verb = random_verb(&mut random);
