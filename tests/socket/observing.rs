@@ -6,7 +6,7 @@ use crate::harness::*;
 
 /// Runs a verb while `work` is done over and over, and returns its exit status.
 fn status_during(array: &Array, verb: &str, work: impl Fn()) -> Option<i32> {
-    let mut child = array.command(&[], verb).stdout(std::process::Stdio::null()).spawn().unwrap();
+    let mut child = array.spawn(verb);
     wait_until("the verb ends", || {
         work();
         child.try_wait().unwrap().is_some()
@@ -70,7 +70,7 @@ fn expect_nexus_holds_at_once_or_waits() {
     let a1 = array.path("a1");
     array.verb("expect nexus h1-a1 up");
     array.fails("expect nexus h1-a1 lost --within 50ms", 1);
-    let mut waiting = array.command(&[], "expect nexus h1-a1 lost").spawn().unwrap();
+    let mut waiting = array.spawn("expect nexus h1-a1 lost");
     a1.reset_device();
     assert!(waiting.wait().unwrap().success());
 }

@@ -119,8 +119,7 @@ fn a_new_request_replaces_a_transition_under_way() {
 #[test]
 fn a_verb_waiting_for_a_transition_returns_when_another_replaces_it() {
     let array = Array::new("");
-    let mut waiting =
-        array.command(&["timeout", "60"], "failover --over 1h --wait").spawn().unwrap();
+    let mut waiting = array.spawn("failover --over 1h --wait");
     wait_until("it begins", || array.status()["luns"][0]["states"]["b"] == "transitioning");
     array.verb("failback");
     assert!(matches!(waiting.wait().unwrap().code(), Some(0 | 3)));

@@ -64,7 +64,7 @@ impl Array {
     }
 
     /// The program, run through `wrapper`, with every place that it may write to in our folder.
-    pub fn command(&self, wrapper: &[&str], words: &str) -> Command {
+    fn command(&self, wrapper: &[&str], words: &str) -> Command {
         let mut all = wrapper.iter().copied().chain([PROGRAM]).chain(words.split_whitespace());
         let mut command = Command::new(all.next().unwrap());
         command
@@ -139,6 +139,15 @@ impl Array {
             stdout: text(output.stdout),
             stderr: text(output.stderr),
         }
+    }
+
+    /// Starts a verb whose exit status alone matters.
+    pub fn spawn(&self, words: &str) -> Child {
+        self.command(&["timeout", "60"], words)
+            .stdout(Stdio::null())
+            .stderr(Stdio::null())
+            .spawn()
+            .unwrap()
     }
 
     /// Runs a verb that must succeed, and returns what it printed.
