@@ -85,24 +85,29 @@ macro_rules! serde_as_text {
 
         impl<'de> serde::Deserialize<'de> for $name {
             fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-                deserializer
-                    .deserialize_any($crate::text::Spelling)?
-                    .parse()
-                    .map_err(serde::de::Error::custom)
+                $crate::text::deserialize(deserializer)
             }
         }
     };
 }
 pub(crate) use serde_as_text;
 
-/// Takes a string, or a whole number as its digits.
-pub struct Spelling;
+/// Parses a value from a string, or from a whole number's digits.
+pub fn deserialize<'de, D, T>(deserializer: D) -> Result<T, D::Error>
+where
+    D: serde::Deserializer<'de>,
+    T: std::str::FromStr<Err = String>,
+{
+    deserializer.deserialize_any(Spelling)?.parse().map_err(serde::de::Error::custom)
+}
+
+struct Spelling;
 
 impl serde::de::Visitor<'_> for Spelling {
     type Value = String;
 
     fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str("a string in quotes")
+        f.write_str("a string in quotes, or a whole number")
     }
 
     fn visit_str<E>(self, text: &str) -> Result<String, E> {

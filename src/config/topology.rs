@@ -193,10 +193,7 @@ fn find(kind: &'static str, names: &[String], name: &str) -> Result<usize, Unkno
 }
 
 /// A logical unit number, 0 to 16383.
-#[derive(
-    Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord, serde::Serialize, serde::Deserialize,
-)]
-#[serde(try_from = "i64")]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord, serde::Serialize)]
 pub struct LunId(pub u16);
 
 impl LunId {
@@ -206,22 +203,20 @@ impl LunId {
     pub const NONE: Self = Self(u16::MAX);
 }
 
-impl TryFrom<i64> for LunId {
-    type Error = String;
-
-    fn try_from(number: i64) -> Result<Self, String> {
-        match u16::try_from(number) {
-            Ok(number) if number <= Self::MAX => Ok(Self(number)),
-            _ => Err(format!("LUN numbers run from 0 to {}, not {number}", Self::MAX)),
-        }
-    }
-}
-
 impl std::str::FromStr for LunId {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        text.parse::<i64>().map_err(|_| format!("{text:?} is not a LUN number"))?.try_into()
+        match text.trim().parse() {
+            Ok(number) if number <= Self::MAX => Ok(Self(number)),
+            _ => Err(format!("LUN numbers run from 0 to {}, not {text:?}", Self::MAX)),
+        }
+    }
+}
+
+impl<'de> serde::Deserialize<'de> for LunId {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        crate::text::deserialize(deserializer)
     }
 }
 

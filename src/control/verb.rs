@@ -438,6 +438,12 @@ impl Verb {
             Self::Lun(LunAction::Add { size: Some(size), .. } | LunAction::Resize { size, .. }) => {
                 check_size(size.0, 512)
             }
+            Self::Lun(LunAction::Add { image: Some(image), .. }) if image.to_str().is_none() => {
+                Err(format!(
+                    "{}: the control protocol cannot carry a path that is not UTF-8",
+                    image.display()
+                ))
+            }
             _ => Ok(()),
         }
     }

@@ -91,6 +91,7 @@ pub struct Observed {
 }
 
 pub fn encode_request(verb: &Verb) -> Result<String, Error> {
+    verb.check().map_err(Error::usage)?;
     let mut request = serde_json::to_value(verb).map_err(Error::usage)?;
     request["version"] = VERSION.into();
     Ok(format!("{request}\n"))

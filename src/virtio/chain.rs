@@ -184,7 +184,7 @@ mod tests {
         #[test]
         fn a_request_reads_the_same_however_it_is_cut(cuts in prop::collection::vec(0..=563u32, 0..12)) {
             let ram = GuestRam::from_ranges(&[(GuestAddress(0), 4096)]).unwrap();
-            let sent: Vec<u8> = (0..563).map(|at| (at % 251) as u8).collect();
+            let sent: Vec<u8> = (0..251).cycle().take(563).collect();
             ram.write_slice(&sent, GuestAddress(1024)).unwrap();
             let mut edges = [cuts, vec![0, 563]].concat();
             edges.sort_unstable();
