@@ -95,7 +95,7 @@ fn health(shape: &Shape, recipe: &Recipe, host: HostId) -> String {
         };
         let count: usize = shape.luns_of(host).map(usable).sum();
         format!(
-            "udevadm settle; multipath -ll; test $({} | grep -cE '^active (ready|ghost)') -ge {count}",
+            "udevadm settle; multipathd show topology; test $({} | grep -cE '^active (ready|ghost)') -ge {count}",
             paths(shape, "%t %T")
         )
     })

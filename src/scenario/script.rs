@@ -107,6 +107,9 @@ impl Scenario {
             }
             _ => {
                 let step = grammar.step(row, base)?;
+                if let Step::Array(verb) = &step {
+                    verb.check()?;
+                }
                 self.lines.push(Line { number, text: row.to_owned(), step });
             }
         }

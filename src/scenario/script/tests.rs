@@ -52,6 +52,7 @@ fn each_mistake_is_named_with_its_line() {
         ("expect", "s:1: `expect` needs one of: io, quiet, nexus, gap"),
         ("status --watch", "s:1: unexpected argument '--watch' found; `status` takes: --json"),
         ("failover --help", "s:1: unexpected argument '--help'"),
+        ("mark\nlun add 1 --size 1000", "s:2: a size of 1000 bytes"),
         ("sleep 5", "is not a duration"),
         ("failover \u{2013}to b", "U+2013"),
         ("mark 'open", "s:1: a quote is not closed"),
