@@ -10,6 +10,9 @@ use crate::units::Size;
 
 /// The workload ends when this file appears.
 const STOP: &str = "/tmp/chaos-stop";
+/// Each unit attention makes udev read from its path, which an emulated CPU takes long to catch up
+/// with. That is neither slow recovery, nor the workload's I/O on the wrong path.
+const SETTLE: &str = "! command -v udevadm >/dev/null || udevadm settle --timeout=240";
 /// The most LUNs that one host's default workload writes to, and its share of each.
 const MAX_LOADED: usize = 4;
 const SHARE: u64 = 8 << 20;
@@ -90,12 +93,14 @@ pub fn io_flows(shape: &Shape, recipe: &Recipe) -> Vec<String> {
 fn health(shape: &Shape, recipe: &Recipe, host: HostId) -> String {
     recipe.health.clone().unwrap_or_else(|| {
         let usable = |lun: &Lun| match shape.passive {
-            AccessState::Unavailable if shape.alua != AluaMode::None => shape.topology.ports_of(lun.home).count(),
+            AccessState::Unavailable if shape.alua != AluaMode::None => {
+                shape.topology.ports_of(lun.home).count()
+            }
             _ => shape.topology.ports().len(),
         };
         let count: usize = shape.luns_of(host).map(usable).sum();
         format!(
-            "udevadm settle; multipathd show topology; test $({} | grep -cE '^active (ready|ghost)') -ge {count}",
+            "multipathd show topology; test $({} | grep -cE '^active (ready|ghost)') -ge {count}",
             paths(shape, "%t %T")
         )
     })
@@ -106,7 +111,9 @@ pub fn closing(shape: &Shape, recipe: &Recipe) -> Vec<String> {
     let mut lines = io_flows(shape, recipe);
     for host in shape.hosts() {
         let (guest, health) = (guest(shape, host), health(shape, recipe, host));
+        lines.push(format!("{guest} {SETTLE}"));
         lines.push(format!("{guest} --within {} {health}", recipe.recovery));
+        lines.push(format!("{guest} {SETTLE}"));
     }
     lines.extend(placement(shape, recipe));
     for host in shape.hosts().map(|host| shape.topology.host_name(host)) {

@@ -10,7 +10,7 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::channel::{self, Watch};
-use super::recorder::Recording;
+use super::recorder::{Clock, Recording};
 use super::script::Line;
 use super::{GuestCommand, Rig, Scenario, Step, guest};
 use crate::control::{Client, Error, Fault, FaultAdded, Verb};
@@ -67,13 +67,12 @@ impl Player<'_> {
             // A pause from the boot, or from an earlier scenario, is not this one's.
             client.call(&Verb::Mark { label: Some("start".to_owned()) })?;
         }
-        let asked = Instant::now();
         let first = client.status()?;
         let stage = Stage {
             player: *self,
             rig,
             scenario,
-            origin: (first.time, asked, Instant::now()),
+            clock: Clock::read(&mut client)?,
             first_event: first.next_event,
             failure: OnceLock::new(),
             last_line: OnceLock::new(),
@@ -88,9 +87,13 @@ impl Player<'_> {
                 let recorded = recording.record(client, stage.first_event, &stop);
                 recorded.map_err(|error| stage.failure.set(error))
             });
-            let begun = thread::scope(|scope| stage.perform(scope));
-            drop(keep_recording);
-            begun
+            let mut keep_recording = Some(keep_recording);
+            thread::scope(|scope| {
+                let begun = stage.perform(scope);
+                // A failure kills the workload, and that is no pause of the host's making.
+                keep_recording.take_if(|_| stage.failure.get().is_some());
+                begun
+            })
         });
         if recording.lost > 0 {
             log::warn!(
@@ -100,7 +103,7 @@ impl Player<'_> {
             );
         }
         (run.series, run.events) = (recording.series, recording.events.into());
-        run.last = client.status().ok();
+        run.last = recording.last;
         let skipped = scenario.unrolled().skip(begun).take(MAX_SKIPPED);
         let skipped: Vec<_> = skipped.map(|line| stage.new_record(line)).collect();
         run.steps = stage.records.into_inner().unwrap_or_else(PoisonError::into_inner).into();
@@ -126,8 +129,7 @@ struct Stage<'a> {
     player: Player<'a>,
     rig: &'a Rig,
     scenario: &'a Scenario,
-    /// A time on the array's clock, and instants just before and after it.
-    origin: (f64, Instant, Instant),
+    clock: Clock,
     first_event: u64,
     /// The first thing that went wrong. It calls off every wait.
     failure: OnceLock<Error>,
@@ -153,7 +155,7 @@ impl Stage<'_> {
                 break;
             }
             begun += 1;
-            let elapsed = self.origin.2.elapsed().as_secs_f64();
+            let elapsed = self.clock.elapsed();
             (self.player.tell)(Progress::Line { elapsed, number: line.number, text: &line.text });
             let mut record = self.new_record(line);
             match &line.step {
@@ -199,7 +201,7 @@ impl Stage<'_> {
 
     fn new_record(&self, line: &Line) -> report::Step {
         // A start errs early and an end late, so that a step spans the events that it caused.
-        let start = self.origin.0 + self.origin.2.elapsed().as_secs_f64();
+        let start = self.clock.earliest();
         report::Step {
             place: format!("{}:{}", self.scenario.name, line.number),
             text: line.text.clone(),
@@ -211,7 +213,7 @@ impl Stage<'_> {
     }
 
     fn conclude(&self, mut record: report::Step, result: Result<(), Error>) {
-        record.end = self.origin.0 + self.origin.1.elapsed().as_secs_f64();
+        record.end = self.clock.latest();
         record.outcome = match result.map_err(|error| self.failure.set(error)) {
             Ok(()) => Outcome::Passed,
             Err(Ok(())) => Outcome::Failed,

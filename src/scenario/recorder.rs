@@ -2,9 +2,9 @@
 
 use std::collections::VecDeque;
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use crate::control::{Client, Error, Event};
+use crate::control::{Client, Error, Event, Status};
 use crate::report::Series;
 
 const PERIOD: Duration = Duration::from_millis(100);
@@ -13,12 +13,50 @@ const MAX_EVENTS: usize = 200_000;
 /// Pages of events per round: enough for the array's whole log, and an end under any flood.
 const MAX_PAGES: usize = 32;
 
+/// The array's clock, as this process can read it.
+#[derive(Debug, Clone, Copy)]
+pub struct Clock {
+    /// A time on it, and instants just before and after that.
+    time: f64,
+    before: Instant,
+    after: Instant,
+}
+
+impl Clock {
+    /// Keeps the quickest of a few round trips, as a loaded machine may delay any one of them.
+    pub fn read(client: &mut Client) -> Result<Self, Error> {
+        let mut once = || {
+            let before = Instant::now();
+            client.sample().map(|sample| Self { time: sample.time, before, after: Instant::now() })
+        };
+        let mut best = once()?;
+        for _ in 0..4 {
+            best = std::cmp::min_by_key(best, once()?, |clock| clock.after - clock.before);
+        }
+        Ok(best)
+    }
+
+    pub fn elapsed(&self) -> f64 {
+        self.after.elapsed().as_secs_f64()
+    }
+
+    pub fn earliest(&self) -> f64 {
+        self.time + self.elapsed()
+    }
+
+    pub fn latest(&self) -> f64 {
+        self.time + self.before.elapsed().as_secs_f64()
+    }
+}
+
 #[derive(Debug, Default)]
 pub struct Recording {
     pub series: Series,
     pub events: VecDeque<Event>,
     /// How many events are missing.
     pub lost: u64,
+    /// The array at the end.
+    pub last: Option<Status>,
 }
 
 impl Recording {
@@ -44,6 +82,7 @@ impl Recording {
                 }
             }
             if is_last {
+                self.last = Some(client.status()?);
                 return Ok(());
             }
             is_last = stop.recv_timeout(PERIOD) != Err(RecvTimeoutError::Timeout);
