@@ -1,7 +1,7 @@
 //! The block commands (SBC-3 5). Each checks its fields and hands the store an operation.
 
 use super::Array;
-use super::command::{Call, Command, Effect, GOOD, Handled, Reply, Step, data_in};
+use super::command::{Call, Command, Effect, GOOD, Handled, Reply, Step, data_in, on_store};
 use super::events::EventKind;
 use super::table::{Class, Sharing};
 use crate::config::{LunId, NexusId};
@@ -62,8 +62,8 @@ fn fua(cdb: &Cdb) -> bool {
 }
 
 /// Zero blocks is no error, and no work.
-fn media(range: Range, op: Op) -> Handled {
-    if range.len == 0 { GOOD } else { Ok(Step::Media(op)) }
+fn media(op: Op, sync: bool) -> Handled {
+    if op.work() == 0 { GOOD } else { Ok(Step::Media { op, sync }) }
 }
 
 /// Runs `op` before the command completes or, with IMMED, after.
@@ -72,7 +72,7 @@ fn now_or_later(array: &mut Array, call: &Call<'_>, op: Op) -> Handled {
     const MAX_BACKGROUND: usize = 64;
     let lun = &mut array.luns[call.lun];
     if !is_immediate(&call.cdb) || lun.background_jobs >= MAX_BACKGROUND {
-        return Ok(Step::Media(op));
+        return on_store(op);
     }
     lun.background_jobs += 1;
     let background = Background { nexus: call.nexus, lun: call.lun, generation: lun.background };
@@ -83,7 +83,7 @@ fn now_or_later(array: &mut Array, call: &Call<'_>, op: Op) -> Handled {
 pub fn read(array: &mut Array, call: &mut Call<'_>) -> Handled {
     let range = range(array, call, Geometry::max_transfer)?;
     call.gives(range.len)?;
-    media(range, Op::Read { range, sync: fua(&call.cdb) })
+    media(Op::Read(range), fua(&call.cdb))
 }
 
 /// The checks of a command that writes its data-out buffer. Returns the range, and whether the
@@ -97,23 +97,18 @@ fn written(array: &Array, call: &mut Call<'_>) -> Result<(Range, bool), Reply> {
 
 pub fn write(array: &mut Array, call: &mut Call<'_>) -> Handled {
     let (range, sync) = written(array, call)?;
-    media(range, Op::Write { range, sync })
+    media(Op::Write(range), sync)
 }
 
 pub fn or_write(array: &mut Array, call: &mut Call<'_>) -> Handled {
     let (range, sync) = written(array, call)?;
-    media(range, Op::Or { range, sync })
+    media(Op::Or(range), sync)
 }
 
 pub fn write_verify(array: &mut Array, call: &mut Call<'_>) -> Handled {
     let (range, _) = written(array, call)?;
-    media(
-        range,
-        Op::WriteVerify {
-            range,
-            with: if call.cdb.bit(1, 1) { Compare::Buffer } else { Compare::Nothing },
-        },
-    )
+    let with = if call.cdb.bit(1, 1) { Compare::Buffer } else { Compare::Nothing };
+    media(Op::WriteVerify(range, with), true)
 }
 
 pub fn verify(array: &mut Array, call: &mut Call<'_>) -> Handled {
@@ -126,7 +121,7 @@ pub fn verify(array: &mut Array, call: &mut Call<'_>) -> Handled {
         _ => return Err(bad_field(1).into()),
     };
     call.takes(len)?;
-    media(range, Op::Verify { range, with })
+    media(Op::Verify(range, with), false)
 }
 
 pub fn compare_and_write(array: &mut Array, call: &mut Call<'_>) -> Handled {
@@ -137,7 +132,7 @@ pub fn compare_and_write(array: &mut Array, call: &mut Call<'_>) -> Handled {
         return Err(bad_field(13).into());
     }
     call.takes(2 * range.len)?;
-    media(range, Op::CompareWrite { range, sync })
+    media(Op::CompareWrite(range), sync)
 }
 
 pub fn write_same(array: &mut Array, call: &mut Call<'_>) -> Handled {
@@ -154,7 +149,7 @@ pub fn write_same(array: &mut Array, call: &mut Call<'_>) -> Handled {
         return Err(Sense::illegal(Asc::INVALID_FIELD_IN_COMMAND_INFORMATION_UNIT).into());
     }
     call.takes(len)?;
-    Ok(Step::Media(Op::Fill { range, block, unmap: call.cdb.bit(1, 3), sync }))
+    media(Op::Fill { range, block, unmap: call.cdb.bit(1, 3) }, sync)
 }
 
 pub fn unmap(array: &mut Array, call: &mut Call<'_>) -> Handled {
@@ -171,7 +166,7 @@ pub fn unmap(array: &mut Array, call: &mut Call<'_>) -> Handled {
         return Err(bad_parameter(8).into());
     }
     ranges.retain(|range| range.len != 0);
-    Ok(Step::Media(Op::Unmap { ranges, sync }))
+    media(Op::Unmap(ranges), sync)
 }
 
 pub fn get_lba_status(array: &mut Array, call: &mut Call<'_>) -> Handled {
@@ -185,7 +180,7 @@ pub fn get_lba_status(array: &mut Array, call: &mut Call<'_>) -> Handled {
         Extent { lba, blocks: geometry.blocks.saturating_sub(lba).clamp(1, MAX_BLOCKS) },
     )?;
     let limit = (call.cdb.length(10, 4).saturating_sub(8) / 16).clamp(1, MAX_DESCRIPTORS);
-    Ok(Step::Media(Op::Map { range, limit }))
+    on_store(Op::Map { range, limit })
 }
 
 /// Reads as much of the range as one transfer would, which leaves it in the host's page cache.
@@ -195,7 +190,7 @@ pub fn pre_fetch(array: &mut Array, call: &mut Call<'_>) -> Handled {
     let Range { offset, len } = range(array, call, |_| u64::MAX)?;
     let len = if len == 0 { geometry.bytes(geometry.blocks) - offset } else { len };
     let range = Range { offset, len: len.min(geometry.bytes(geometry.max_transfer())) };
-    now_or_later(array, call, Op::Verify { range, with: Compare::Nothing })
+    now_or_later(array, call, Op::Verify(range, Compare::Nothing))
 }
 
 pub fn synchronize_cache(array: &mut Array, call: &mut Call<'_>) -> Handled {

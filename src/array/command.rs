@@ -75,8 +75,9 @@ pub(super) enum Stage {
 pub enum Step {
     /// Pass this to [`super::Array::answer`].
     Done(Reply),
-    /// Run this on the LUN's store, and pass the outcome to [`super::Array::media_done`].
-    Media(Op),
+    /// Run this on the LUN's store, with `sync` flush after it, and pass the outcome to
+    /// [`super::Array::media_done`].
+    Media { op: Op, sync: bool },
     /// Keep the command, and step it again when the time comes or its key is released.
     Wait(Wait),
 }
@@ -206,6 +207,11 @@ pub(super) struct Call<'a> {
 pub(super) type Handled = Result<Step, Reply>;
 
 pub(super) const GOOD: Handled = Ok(Step::Done(Reply::Good(Vec::new())));
+
+/// Has the store do something that need not reach stable storage.
+pub(super) fn on_store(op: Op) -> Handled {
+    Ok(Step::Media { op, sync: false })
+}
 
 /// Replies with as much of `data` as the CDB's allocation length asks for.
 pub(super) fn data_in(mut data: Vec<u8>, allocation_length: usize) -> Handled {

@@ -1,7 +1,7 @@
 //! Log pages, the self-test and the echo buffer (SPC-4 6).
 
 use super::Array;
-use super::command::{Call, GOOD, Handled, Step, data_in};
+use super::command::{Call, GOOD, Handled, data_in, on_store};
 use crate::scsi::cdb::{bad_field, bad_length, bad_parameter};
 use crate::scsi::log::{self, Counters, Missing};
 use crate::scsi::sense::{Asc, Sense};
@@ -61,7 +61,7 @@ pub fn send(array: &mut Array, call: &mut Call<'_>) -> Handled {
     }
     if self_test {
         let range = Range { offset: 0, len: array.luns[call.lun].geometry.bytes(1) };
-        return Ok(Step::Media(Op::Verify { range, with: Compare::Nothing }));
+        return on_store(Op::Verify(range, Compare::Nothing));
     }
     match call.parameters(len)?[..] {
         [] | [0, 0, 0, 0] => GOOD,

@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 
 use super::Array;
-use super::command::{Call, GOOD, Handled, Step, data_in};
+use super::command::{Call, GOOD, Handled, data_in, on_store};
 use super::events::EventKind;
 use crate::config::{LunId, NexusId, Place};
 use crate::scsi::cdb::{Cdb, bad_field};
@@ -123,7 +123,7 @@ pub fn select(array: &mut Array, call: &mut Call<'_>) -> Handled {
     // Writes that were cached until now must not stay so behind a host that stops flushing.
     let cached_before = Flag::WCE.is_set(&before[Page::Caching as usize]);
     if cached_before && !array.luns[lun][nexus].modes.write_cache {
-        return Ok(Step::Media(Op::Flush));
+        return on_store(Op::Flush);
     }
     GOOD
 }

@@ -8,12 +8,12 @@ use vmm_sys_util::eventfd::EventFd;
 
 use super::op::execute;
 use super::pool::{Finished, Pool};
-use super::{Buffer, GuestRam, Image, Job, Memory, Op, Outcome, Ticket};
+use super::{Buffer, Compare, GuestRam, Image, Job, Memory, Op, Outcome, Ticket};
 
 /// How many jobs of one image run at once. Flushes have a lane of their own, so that a storm
 /// of them leaves room for reads and writes.
 const DATA_WIDTH: usize = 64;
-const FLUSH_WIDTH: usize = 8;
+const FLUSH_WIDTH: usize = 32;
 
 #[derive(Debug)]
 pub enum Store {
@@ -129,8 +129,9 @@ impl Disks {
     ) -> Option<Outcome> {
         let disk = self.disk(lun);
         match (&mut disk.store, op) {
+            (Store::Memory(_), Op::Verify(_, Compare::Nothing)) => Some(Ok(Vec::new())),
             (Store::Memory(memory), _) => Some(execute(memory, op, ram, buffer)),
-            (Store::Image(image), &Op::Read { range, sync: false }) if !disk.data.exclusive => {
+            (Store::Image(image), &Op::Read(range)) if !disk.data.exclusive => {
                 image.read_cached(range, ram, buffer).then(|| Ok(Vec::new()))
             }
             _ => None,

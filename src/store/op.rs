@@ -42,46 +42,23 @@ pub enum Compare {
     Block(u32),
 }
 
-/// With `sync`, the range is on stable storage when the operation ends.
+/// Only [`Op::Flush`] waits for stable storage.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Op {
-    Read {
-        range: Range,
-        sync: bool,
-    },
-    Write {
-        range: Range,
-        sync: bool,
-    },
-    Verify {
-        range: Range,
-        with: Compare,
-    },
-    /// Writes to stable storage, then verifies.
-    WriteVerify {
-        range: Range,
-        with: Compare,
-    },
-    Or {
-        range: Range,
-        sync: bool,
-    },
+    Read(Range),
+    Write(Range),
+    Verify(Range, Compare),
+    WriteVerify(Range, Compare),
+    Or(Range),
     /// The buffer holds what is expected, then what replaces it.
-    CompareWrite {
-        range: Range,
-        sync: bool,
-    },
+    CompareWrite(Range),
     /// Repeats the buffer's first block of that size, or else zeros. With `unmap`, zeros free space.
     Fill {
         range: Range,
         block: Option<u32>,
         unmap: bool,
-        sync: bool,
     },
-    Unmap {
-        ranges: Vec<Range>,
-        sync: bool,
-    },
+    Unmap(Vec<Range>),
     Flush,
     /// Finds up to `limit` runs, from the start of the range on.
     Map {
@@ -93,26 +70,27 @@ pub enum Op {
 impl Op {
     /// Whether the operation reads and then writes, so that nothing else may run beside it.
     pub fn is_exclusive(&self) -> bool {
-        matches!(self, Self::Or { .. } | Self::CompareWrite { .. } | Self::WriteVerify { .. })
+        matches!(self, Self::Or(_) | Self::CompareWrite(_) | Self::WriteVerify(..))
     }
 
     /// Whether the operation can change the store or use guest memory.
     pub fn moves_data(&self) -> bool {
-        !matches!(
-            self,
-            Self::Flush | Self::Map { .. } | Self::Verify { with: Compare::Nothing, .. }
-        )
+        !matches!(self, Self::Flush | Self::Map { .. } | Self::Verify(_, Compare::Nothing))
     }
 
-    fn syncs(&self) -> bool {
-        match *self {
-            Self::Write { sync, .. }
-            | Self::Or { sync, .. }
-            | Self::CompareWrite { sync, .. }
-            | Self::Fill { sync, .. }
-            | Self::Unmap { sync, .. } => sync,
-            Self::Flush => true,
-            _ => false,
+    /// The bytes of the store that the operation goes through.
+    pub fn work(&self) -> u64 {
+        match self {
+            Self::Read(range)
+            | Self::Write(range)
+            | Self::Verify(range, _)
+            | Self::WriteVerify(range, _)
+            | Self::Or(range)
+            | Self::CompareWrite(range)
+            | Self::Fill { range, .. }
+            | Self::Map { range, .. } => range.len,
+            Self::Unmap(ranges) => ranges.iter().map(|range| range.len).sum(),
+            Self::Flush => 0,
         }
     }
 }
@@ -185,20 +163,14 @@ pub(super) fn execute(
         in_batches(range, ram, buffer, |at, from| Medium::write(medium, at, from))
     };
     match *op {
-        Op::Read { range, sync } => {
-            if sync {
-                medium.flush()?;
-            }
-            in_batches(range, ram, buffer, |at, into| medium.read(at, into))?;
-        }
-        Op::Write { range, .. } => write(medium, range)?,
-        Op::Verify { range, with } => verify(medium, range, with, ram, buffer)?,
-        Op::WriteVerify { range, with } => {
+        Op::Read(range) => in_batches(range, ram, buffer, |at, into| medium.read(at, into))?,
+        Op::Write(range) => write(medium, range)?,
+        Op::Verify(range, with) => verify(medium, range, with, ram, buffer)?,
+        Op::WriteVerify(range, with) => {
             write(medium, range)?;
-            medium.flush()?;
             verify(medium, range, with, ram, buffer)?;
         }
-        Op::Or { range, .. } => {
+        Op::Or(range) => {
             for piece in range.split(CHUNK) {
                 let mut data = load(medium, piece)?;
                 let bits = copy(ram, buffer, piece.offset - range.offset, piece.len)?;
@@ -206,28 +178,28 @@ pub(super) fn execute(
                 medium.write(piece.offset, &[data.as_mut_slice().into()])?;
             }
         }
-        Op::CompareWrite { range, .. } => {
+        Op::CompareWrite(range) => {
             verify(medium, range, Compare::Buffer, ram, buffer)?;
             medium.write(
                 range.offset,
                 &[copy(ram, buffer, range.len, range.len)?.as_mut_slice().into()],
             )?;
         }
-        Op::Fill { range, block, unmap, .. } => {
+        Op::Fill { range, block, unmap } => {
             let pattern = block.map_or(Ok(vec![0]), |size| copy(ram, buffer, 0, size.into()))?;
             // An unmapped block reads as zeros, so any other pattern has to be written.
             if !(unmap && pattern.iter().all(|&byte| byte == 0) && medium.punch(range)?) {
                 fill(medium, range, &pattern)?;
             }
         }
-        Op::Unmap { ref ranges, .. } => {
+        Op::Unmap(ref ranges) => {
             for &range in ranges {
                 if !medium.punch(range)? {
                     fill(medium, range, &[0])?;
                 }
             }
         }
-        Op::Flush => {}
+        Op::Flush => medium.flush()?,
         Op::Map { mut range, limit } => {
             let mut runs = Vec::new();
             while range.len != 0 && runs.len() < limit {
@@ -237,9 +209,6 @@ pub(super) fn execute(
             }
             return Ok(runs);
         }
-    }
-    if op.syncs() {
-        medium.flush()?;
     }
     Ok(Vec::new())
 }

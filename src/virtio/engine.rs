@@ -36,6 +36,8 @@ pub struct Engine {
     pub(super) polled: Vec<QueueId>,
     /// The queues whose drivers may need an interrupt.
     pub(super) untold: Vec<QueueId>,
+    /// Counts the bytes of stores that this thread has gone through.
+    pub(super) work_done: u64,
     /// Tells this process's inflight buffers from those of an earlier one.
     pub(super) server_id: u64,
     epoll: Epoll,
@@ -92,6 +94,7 @@ impl Engine {
             tasks: Tasks::default(),
             polled: Vec::new(),
             untold: Vec::new(),
+            work_done: 0,
             server_id,
             epoll,
             timer,

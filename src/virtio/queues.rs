@@ -17,7 +17,7 @@ use crate::scsi::cdb::Cdb;
 
 /// A ring's turn ends after this many chains or bytes, so that other rings and verbs wait little.
 const TURN_CHAINS: usize = 16;
-const TURN_BYTES: usize = 256 << 10;
+const TURN_BYTES: u64 = 256 << 10;
 
 impl Engine {
     /// Begins to poll a queue.
@@ -79,11 +79,10 @@ impl Engine {
 
     /// Returns the number of chains taken.
     fn take_turn(&mut self, id: QueueId) -> usize {
-        let (mut chains, mut bytes) = (0, 0);
-        while chains < TURN_CHAINS && bytes < TURN_BYTES {
+        let (mut chains, before) = (0, self.work_done);
+        while chains < TURN_CHAINS && self.work_done.wrapping_sub(before) < TURN_BYTES {
             let Some((taken, verdict)) = self.take(id) else { break };
             chains += 1;
-            bytes += taken.data_len;
             match id.index {
                 CONTROL_QUEUE => self.manage(taken, verdict),
                 EVENT_QUEUE => self.send_event(taken, verdict),

@@ -9,7 +9,7 @@ use super::Engine;
 use super::device::{QueueId, Taken};
 use crate::array::{Background, Command, Effect, Ending, Reply, Scope, Step, Time, Wait, WaitKey};
 use crate::config::{LunId, NexusId};
-use crate::store::{Buffer, Job, Op, Ticket};
+use crate::store::{Buffer, Job, Op, Outcome, Ticket};
 use crate::text::printable;
 
 /// The most chains kept for reuse.
@@ -20,8 +20,10 @@ enum State {
     Waiting(Wait),
     /// Its wait is over. It goes on as soon as its queue is started.
     Ready,
+    /// With `sync`, a flush follows the job. It is a job of its own, which no abort has to await.
     OnDisk {
         moves_data: bool,
+        sync: bool,
     },
 }
 
@@ -147,39 +149,57 @@ impl Engine {
     }
 
     /// Takes a command as far as it goes without waiting. Most never enter the slab.
-    fn advance(&mut self, serial: u64, mut taken: Box<Taken>, mut command: Command) {
+    fn advance(&mut self, serial: u64, taken: Box<Taken>, mut command: Command) {
         let ram = &self.devices[command.nexus.0].memory.ram;
         let step =
             self.array.step(&mut command, &|list| taken.chain.data_out.read(ram, 0, list).is_ok());
         self.apply_effects();
-        let reply = match step {
-            Step::Done(reply) => reply,
+        match step {
+            Step::Done(reply) => self.conclude(taken, command, reply),
             Step::Wait(wait) => {
-                self.tasks.insert(Task { serial, state: State::Waiting(wait), taken, command });
-                return;
+                _ = self.tasks.insert(Task { serial, state: State::Waiting(wait), taken, command })
             }
-            Step::Media(op) => {
-                let (lun, ram) = (command.lun.0, &self.devices[command.nexus.0].memory.ram);
-                let Some(outcome) = self.disks.run_now(lun, &op, ram, taken.chain.data()) else {
-                    let (ram, buffer) = (Arc::clone(ram), std::mem::take(taken.chain.data()));
-                    let ticket = self.tasks.insert(Task {
-                        serial,
-                        state: State::OnDisk { moves_data: op.moves_data() },
-                        taken,
-                        command,
-                    });
-                    return self.disks.submit(Job { ticket, lun, op, ram, buffer });
-                };
-                self.array.media_done(&command, outcome)
-            }
-        };
-        let answer = self.array.answer(command, reply);
-        self.deliver(taken, answer);
+            Step::Media { op, sync } => self.run_on_store(serial, taken, command, op, sync),
+        }
     }
 
-    fn conclude(&mut self, task: Task, reply: Reply) {
-        let answer = self.array.answer(task.command, reply);
-        self.deliver(task.taken, answer);
+    fn run_on_store(
+        &mut self,
+        serial: u64,
+        mut taken: Box<Taken>,
+        command: Command,
+        op: Op,
+        sync: bool,
+    ) {
+        let (lun, ram) = (command.lun.0, &self.devices[command.nexus.0].memory.ram);
+        if let Some(outcome) = self.disks.run_now(lun, &op, ram, taken.chain.data()) {
+            self.work_done = self.work_done.wrapping_add(op.work());
+            return self.store_done(serial, taken, command, outcome, sync);
+        }
+        let (ram, buffer) = (Arc::clone(ram), std::mem::take(taken.chain.data()));
+        let state = State::OnDisk { moves_data: op.moves_data(), sync };
+        let ticket = self.tasks.insert(Task { serial, state, taken, command });
+        self.disks.submit(Job { ticket, lun, op, ram, buffer });
+    }
+
+    fn store_done(
+        &mut self,
+        serial: u64,
+        taken: Box<Taken>,
+        command: Command,
+        outcome: Outcome,
+        sync: bool,
+    ) {
+        if sync && outcome.is_ok() {
+            return self.run_on_store(serial, taken, command, Op::Flush, false);
+        }
+        let reply = self.array.media_done(&command, outcome);
+        self.conclude(taken, command, reply);
+    }
+
+    fn conclude(&mut self, taken: Box<Taken>, command: Command, reply: Reply) {
+        let answer = self.array.answer(command, reply);
+        self.deliver(taken, answer);
     }
 
     pub(super) fn resume_ready(&mut self) {
@@ -209,28 +229,34 @@ impl Engine {
     }
 
     /// Ends commands so that nothing of them lands later. One that a worker has begun cannot
-    /// be called back, so it is awaited here, and completes as if it had been in time.
+    /// be called back, so it is awaited here, and completes if nothing is left of it.
     fn end(&mut self, scope: Scope, ending: Ending) {
-        let doomed = self.tasks.find(|task| scope.covers(&task.command));
-        let on_disk = |task: &&Task| matches!(task.state, State::OnDisk { .. });
-        let luns: BTreeSet<_> = doomed
-            .iter()
-            .filter_map(|&ticket| self.tasks.get(ticket))
-            .filter(on_disk)
-            .map(|task| task.command.lun)
-            .collect();
-        for lun in luns {
-            let tasks = &self.tasks;
-            for ticket in self.disks.cancel(lun.0, |ticket| {
-                tasks.get(ticket).is_some_and(|task| scope.covers(&task.command))
-            }) {
-                self.tasks.slab[ticket.slot].state = State::Ready;
+        self.cancel_jobs(scope);
+        self.finish_jobs(|task| scope.covers(&task.command));
+        // Those that just finished may have queued their flushes.
+        self.cancel_jobs(scope);
+        for ticket in self.tasks.find(|task| scope.covers(&task.command)) {
+            if let Some(task) = self.tasks.remove(ticket) {
+                self.conclude(task.taken, task.command, Reply::Ended(ending));
             }
         }
-        self.finish_jobs(|task| scope.covers(&task.command));
-        for ticket in doomed {
-            if let Some(task) = self.tasks.remove(ticket) {
-                self.conclude(task, Reply::Ended(ending));
+    }
+
+    fn cancel_jobs(&mut self, scope: Scope) {
+        let doomed =
+            |task: &Task| matches!(task.state, State::OnDisk { .. }) && scope.covers(&task.command);
+        let luns: BTreeSet<_> = self
+            .tasks
+            .slab
+            .iter()
+            .filter(|(_, task)| doomed(task))
+            .map(|(_, task)| task.command.lun)
+            .collect();
+        for lun in luns {
+            for ticket in
+                self.disks.cancel(lun.0, |ticket| self.tasks.get(ticket).is_some_and(doomed))
+            {
+                self.tasks.slab[ticket.slot].state = State::Ready;
             }
         }
     }
@@ -243,11 +269,9 @@ impl Engine {
     /// Waits for the jobs of these tasks, as far as they use guest memory or change a store.
     /// A flush does neither, and can take seconds.
     pub(super) fn finish_jobs(&mut self, wanted: impl Fn(&Task) -> bool) {
-        for ticket in self
-            .tasks
-            .find(|task| matches!(task.state, State::OnDisk { moves_data: true }) && wanted(task))
-        {
-            while self.tasks.get(ticket).is_some() {
+        let moves_data = |task: &Task| matches!(task.state, State::OnDisk { moves_data: true, .. });
+        for ticket in self.tasks.find(|task| moves_data(task) && wanted(task)) {
+            while self.tasks.get(ticket).is_some_and(moves_data) {
                 self.finish_one_job(true);
             }
         }
@@ -260,8 +284,8 @@ impl Engine {
             let chain = &mut task.taken.chain;
             *(if task.taken.is_read { &mut chain.data_in } else { &mut chain.data_out }) =
                 job.buffer;
-            let reply = self.array.media_done(&task.command, outcome);
-            self.conclude(task, reply);
+            let sync = matches!(task.state, State::OnDisk { sync: true, .. });
+            self.store_done(task.serial, task.taken, task.command, outcome, sync);
         } else if let Some(work) = self.tasks.background.remove(&job.ticket.serial) {
             self.array.background_done(work, outcome);
         }

@@ -184,7 +184,7 @@ impl Rig {
                 self.waiting.push((sent, wait));
                 return false;
             }
-            Step::Media(op) => {
+            Step::Media { op, .. } => {
                 let mut buffer = Buffer::default();
                 buffer.push(0, sent.command.data_out + sent.command.data_in);
                 self.ram.write_slice(&sent.data, GuestAddress(0)).unwrap();
