@@ -122,8 +122,10 @@ impl EventLog {
         cause: String,
         about: About,
     ) {
-        let is_chatter = matches!(kind, EventKind::Attention | EventKind::Command)
-            || (kind == EventKind::Fault && about.nexus.is_some());
+        let is_chatter = kind == EventKind::Command
+            || (about.nexus.is_some()
+                && (about.lun.is_some()
+                    || matches!(kind, EventKind::Fault | EventKind::TaskManagement)));
         let kept = if is_chatter { &mut self.chatter } else { &mut self.changes };
         if kept.len() == CAPACITY {
             kept.pop_front();

@@ -58,10 +58,12 @@ impl Rule {
 
 fn is_op(op: Op, command: &Command) -> bool {
     let class = command.row.map(|row| row.class);
+    // UNMAP is not counted as I/O, but a rule that stops writes must stop it too.
+    let writes = class == Some(Class::Write) || command.cdb.opcode() == 0x42;
     match op {
         Op::Read => class == Some(Class::Read),
-        Op::Write => class == Some(Class::Write),
-        Op::Io => matches!(class, Some(Class::Read | Class::Write)),
+        Op::Write => writes,
+        Op::Io => writes || class == Some(Class::Read),
         Op::Tur => command.cdb.opcode() == 0x00,
         Op::Rtpg => (command.cdb.opcode(), command.cdb.service_action()) == (0xa3, 0x0a),
         Op::Code(code) => command.cdb.opcode() == code,

@@ -39,6 +39,21 @@ impl Array {
         Ok(())
     }
 
+    /// Refuses a second disk with one WWID, which a host would take for more paths to the first.
+    /// An image that was replaced on the file system has the path, and so the WWID, of the old one.
+    pub fn check_distinct(&self, config: &LunConfig, medium: &Medium) -> Result<(), Refusal> {
+        let wwid = config.wwid.unwrap_or(medium.wwid);
+        let same =
+            |lun: &Lun| lun.wwid == wwid || (lun.image.is_some() && lun.image == medium.image);
+        match self.luns.iter().find(|(_, lun)| same(lun)) {
+            Some((other, _)) => Err(Refusal::NotNow(format!(
+                "LUN {} would have the image path or the WWID of LUN {other}; remove that first, or use another file name",
+                config.id
+            ))),
+            None => Ok(()),
+        }
+    }
+
     /// Adds a LUN at power on. An error says what in its saved state does not fit this array.
     pub fn map(&mut self, config: &LunConfig, medium: Medium) -> Result<(), String> {
         self.insert(config, medium)?;

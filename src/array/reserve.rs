@@ -163,11 +163,11 @@ fn authorized(
 
 pub fn register<const IGNORE_KEY: bool>(array: &mut Array, call: &mut Call<'_>) -> Handled {
     let parameters = Parameters::parse(&parameter_list(array, call)?)?;
-    let (topology, identity) = (array.topology(), array.fabric[call.nexus].identity);
+    let topology = array.topology();
     let siblings = topology.nexuses_in(Place::Host(topology.host_of(call.nexus))).into_iter();
     let other_ports: Vec<_> = siblings
         .filter(|&nexus| parameters.all_target_ports && nexus != call.nexus)
-        .map(|nexus| Initiator { nexus, identity })
+        .map(|nexus| array.fabric.initiator(nexus))
         .collect();
     let old_key = (!IGNORE_KEY).then_some(parameters.key);
     change(array, call, |state, who| {

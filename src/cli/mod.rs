@@ -87,6 +87,8 @@ fn command() -> clap::Command {
 
 pub fn main() -> ExitCode {
     env_logger::Builder::from_env(env_logger::Env::new().default_filter_or("warn"))
+        // It would log a guest's mistakes by itself, without the array's quota.
+        .filter_module("virtio_queue", log::LevelFilter::Off)
         .format(|line, record| {
             let (time, level) = (line.timestamp_millis(), record.level());
             writeln!(line, "{time} {level:5} {}", printable(&record.args().to_string()))

@@ -72,6 +72,9 @@ pub fn map_all(
             )));
         }
         let (store, medium) = open(config, state)?;
+        if medium.image.is_some() || config.wwid.is_some() {
+            engine.array.check_distinct(config, &medium)?;
+        }
         let image = medium.image.clone();
         engine.array.map(config, medium).map_err(|why| state.misfit(image.as_deref(), &why))?;
         engine.disks.insert(config.id.0, store);
@@ -107,6 +110,7 @@ pub fn perform(session: &Session<'_>, action: LunAction, cause: String) -> Resul
             let (store, medium) = open(&config, &state)?;
             session.call(move |engine| {
                 engine.array.check_new_lun(lun)?;
+                engine.array.check_distinct(&config, &medium)?;
                 let image = medium.image.clone();
                 state.forget_if_fresh(image.as_slice())?;
                 engine.array.because(cause);

@@ -18,7 +18,7 @@ use virtio_bindings::virtio_config::VIRTIO_F_VERSION_1;
 use virtio_bindings::virtio_ring::{VIRTIO_RING_F_EVENT_IDX, VIRTIO_RING_F_INDIRECT_DESC};
 use virtio_bindings::virtio_scsi::{VIRTIO_SCSI_F_CHANGE, VIRTIO_SCSI_F_HOTPLUG};
 
-use super::device::QueueId;
+use super::device::{Call, QueueId};
 use super::inflight::Inflight;
 use super::memory::{self, MemoryTable, SHARE_RAM};
 use super::ring::MAX_SIZE;
@@ -216,12 +216,7 @@ impl VhostUserBackendReqHandlerMut for Session {
     }
 
     fn set_vring_call(&mut self, index: u8, call: Option<File>) -> Result<()> {
-        if let Some(call) = &call {
-            // A write to it must never wait, whatever it really is.
-            rustix::io::ioctl_fionbio(call, true).map_err(|error| {
-                refuse(format!("the call descriptor of queue {index} cannot be used: {error}"))
-            })?;
-        }
+        let call = call.map(Call::new);
         self.on_queue(index.into(), move |engine, id| {
             engine.call_with(id, call);
             Ok(())

@@ -5,6 +5,9 @@ use std::fs::File;
 use std::io::Write;
 use std::sync::Arc;
 
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::fs::OFlags;
+
 use super::chain::Chain;
 use super::inflight::Inflight;
 use super::memory::MemoryTable;
@@ -44,7 +47,7 @@ pub struct Announced {
 pub struct Queue {
     pub announced: Announced,
     pub kick: Option<File>,
-    pub call: Option<File>,
+    pub call: Option<Call>,
     pub enabled: bool,
     /// Kept while the queue is stopped, as are its commands: `stop` and `cont` are no nexus loss.
     pub ring: Option<Ring>,
@@ -65,9 +68,35 @@ impl Queue {
     }
 
     pub fn interrupt(&self) {
-        if let Some(mut call) = self.call.as_ref() {
-            // A counter that is full has an interrupt pending, and any other failure is the front end's.
-            call.write_all(&1u64.to_ne_bytes()).ok();
+        if let Some(call) = &self.call {
+            call.signal();
+        }
+    }
+}
+
+/// The descriptor that interrupts a driver. Its flags are shared with the front end, which may
+/// sleep in a blocking read of it, so they are left alone.
+#[derive(Debug)]
+pub struct Call {
+    file: File,
+    blocks: bool,
+}
+
+impl Call {
+    pub fn new(file: File) -> Self {
+        let blocks =
+            !rustix::fs::fcntl_getfl(&file).is_ok_and(|flags| flags.contains(OFlags::NONBLOCK));
+        Self { file, blocks }
+    }
+
+    /// A counter that is full has an interrupt pending, and any other failure is the front end's.
+    fn signal(&self) {
+        let has_room = || {
+            poll(&mut [PollFd::new(&self.file, PollFlags::OUT)], Some(&Timespec::default()))
+                != Ok(0)
+        };
+        if !self.blocks || has_room() {
+            (&self.file).write_all(&1u64.to_ne_bytes()).ok();
         }
     }
 }
@@ -90,14 +119,15 @@ impl Device {
     }
 
     /// Whether there is a use for a chain from this queue now. Task management waits for request
-    /// queues that are about to start, or it could overtake the commands on them.
+    /// queues that are about to resume, or it could overtake the commands on them.
     pub fn wants_chains(&self, index: usize) -> bool {
+        let resuming = |queue: &Queue| {
+            !queue.started
+                && queue.kick.is_some()
+                && (queue.ring.is_some() || self.inflight.is_some())
+        };
         match index {
-            CONTROL_QUEUE => self
-                .queues
-                .iter()
-                .skip(EVENT_QUEUE + 1)
-                .all(|queue| queue.started || queue.kick.is_none()),
+            CONTROL_QUEUE => !self.queues.iter().skip(EVENT_QUEUE + 1).any(resuming),
             EVENT_QUEUE => !self.notices.is_empty(),
             _ => true,
         }

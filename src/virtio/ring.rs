@@ -62,17 +62,7 @@ impl Ring {
         queue.try_set_used_ring_address(shape.used)?;
         queue.set_event_idx(event_idx);
         queue.set_ready(true);
-        // `Queue::is_valid` would log by itself, past our quota.
-        let entries = usize::from(shape.size);
-        let parts = [
-            (shape.descriptors, 16 * entries),
-            (shape.available, 6 + 2 * entries),
-            (shape.used, 6 + 8 * entries),
-        ];
-        if !parts
-            .into_iter()
-            .all(|(address, len)| vm_memory::GuestMemoryBackend::check_range(ram, address, len))
-        {
+        if !queue.is_valid(ram) {
             return Err(Fault::Misplaced);
         }
         let used = queue.used_idx(ram, Ordering::Acquire)?.0;
@@ -121,9 +111,11 @@ impl Ring {
         if let Some(head) = self.recovered.pop_front() {
             return Ok(Some(head));
         }
-        let Some(head) = self.queue.iter(ram)?.next().map(|chain| chain.head_index()) else {
+        if self.queue.avail_idx(ram, Ordering::Acquire)?.0 == self.queue.next_avail() {
             return Ok(None);
-        };
+        }
+        // The iterator also ends where it cannot read an entry.
+        let head = self.queue.iter(ram)?.next().ok_or(Fault::Misplaced)?.head_index();
         if head >= self.shape.size {
             return Err(Fault::BadHead(head));
         }

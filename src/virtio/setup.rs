@@ -5,7 +5,7 @@ use std::fs::File;
 use virtio_bindings::virtio_ring::VIRTIO_RING_F_EVENT_IDX;
 
 use super::Engine;
-use super::device::{Announced, Device, Queue, QueueId};
+use super::device::{Announced, Call, Device, Queue, QueueId};
 use super::memory::SHARE_RAM;
 use super::ring::{Ring, Shape};
 use super::wire::CONTROL_QUEUE;
@@ -47,7 +47,7 @@ impl Engine {
     }
 
     /// QEMU sends the call descriptor after it has enabled the ring, so an interrupt may be owed.
-    pub(super) fn call_with(&mut self, id: QueueId, call: Option<File>) {
+    pub(super) fn call_with(&mut self, id: QueueId, call: Option<Call>) {
         let queue = self.queue(id);
         queue.call = call;
         if queue.started {
@@ -134,6 +134,7 @@ impl Engine {
         self.finish_jobs(|task| task.taken.queue == id);
         self.send_interrupts();
         self.set_kick(id, None).ok();
+        self.poll(QueueId { index: CONTROL_QUEUE, ..id });
         let queue = self.queue(id);
         if let Some(ring) = queue.ring.as_ref().filter(|_| queue.started) {
             queue.announced.base = ring.next_available();
