@@ -104,6 +104,9 @@ pub fn run(args: Args, dir: &Dir) -> Result<(), Error> {
     if args.print {
         return scenarios.iter().try_for_each(|scenario| output::print(scenario.text.trim_end()));
     }
+    if args.share_boot && !args.check && !args.setting.is_private() {
+        return Err(Error::usage("--share-boot needs --vm or a QEMU command"));
+    }
     let choice = args.setting.choice()?;
     for scenario in &scenarios {
         // The names of a serving array are known only once it has been asked.

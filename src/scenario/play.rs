@@ -13,7 +13,7 @@ use super::channel::{self, Watch};
 use super::recorder::{Clock, Recording};
 use super::script::Line;
 use super::{GuestCommand, Rig, Scenario, Step, guest};
-use crate::control::{Client, Error, Fault, FaultAdded, Verb};
+use crate::control::{Client, Error, ErrorKind, Event, EventKind, Fault, FaultAdded, Verb};
 use crate::report::text::{self, Look};
 use crate::report::{self, Outcome, Run};
 
@@ -109,8 +109,9 @@ impl Player<'_> {
         run.steps = stage.records.into_inner().unwrap_or_else(PoisonError::into_inner).into();
         run.steps.sort_by(|a, b| a.start.total_cmp(&b.start));
         let failure = stage.failure.into_inner();
-        let failure =
-            failure.map(|error| (self.watch)().err().unwrap_or_else(|| rig.diagnose(error)));
+        let failure = failure.map(|error| {
+            (self.watch)().err().unwrap_or_else(|| rig.diagnose(excuse(error, &run.events)))
+        });
         // Where no step was at fault, the failure goes to the one that it cut short.
         let last = |outcome| run.steps.iter().rposition(|step| step.outcome == outcome);
         if let (Some(error), Some(at)) =
@@ -121,6 +122,19 @@ impl Player<'_> {
         }
         run.steps.extend(skipped);
         failure.map_or(Ok(()), Err)
+    }
+}
+
+/// A host is not blamed for a run in which the array had trouble of its own, such as a full disk.
+fn excuse(error: Error, events: &[Event]) -> Error {
+    let is_ours =
+        |event: &&Event| event.kind == EventKind::Error && event.cause != "the guest's driver";
+    match events.iter().find(is_ours) {
+        Some(trouble) if error.kind == ErrorKind::Failed => Error::refused(format!(
+            "{error}; the host may be blameless, as the array had trouble that no step asked for: {}",
+            trouble.message
+        )),
+        _ => error,
     }
 }
 

@@ -1,7 +1,7 @@
 //! The long forms.
 
 use crate::chaos::find;
-use crate::support::Scratch;
+use crate::support::{Scratch, assert_has};
 
 fn is_found_and_replays(setting: &str) {
     let (scratch, path) = find(setting, "--recovery 15s --shrink-time 30m");
@@ -16,6 +16,17 @@ fn chaos_finds_and_shrinks_no_path_retry_fail() {
 #[test]
 fn chaos_finds_and_shrinks_failback_manual() {
     is_found_and_replays("failback manual");
+}
+
+#[test]
+fn the_default_workload_notices_data_that_changes_under_it() {
+    let scratch = Scratch::new();
+    let scenario = scratch.run("chaos --seed 1 --print", 0).out;
+    let opening = scenario.split("mark chaos").next().unwrap();
+    let damage =
+        "repeat 100\nguest dd if=/dev/zero of=/tmp/chaos-lun0 bs=1M count=8 oflag=direct\nend";
+    let output = scratch.write("s", &format!("{opening}{damage}")).run("run --vm s", 1);
+    assert_has(&output.err, &["guest --background fio", "verify: bad magic"]);
 }
 
 #[test]

@@ -1,5 +1,8 @@
 //! `run` with no QEMU command, on an array that is serving.
 
+use std::io::Read;
+use std::os::unix::net::{UnixListener, UnixStream};
+
 use crate::support::{Scratch, assert_has};
 
 #[test]
@@ -45,6 +48,20 @@ fn only_a_failed_expectation_blames_the_host() {
 }
 
 #[test]
+fn a_failure_after_the_arrays_own_trouble_is_not_blamed_on_the_host() {
+    let scratch = Scratch::new();
+    let _array = scratch.serve("");
+    scratch.write("s", "expect nexus h1-a1 up --within 1h\nexpect nexus h1-b1 up --within 10ms");
+    let mut run = scratch.start("run s");
+    run.await_output("expect nexus h1-a1");
+    let connect = || UnixStream::connect(scratch.path("array/h1-b1.sock")).unwrap();
+    let _first = connect();
+    assert_eq!(connect().read(&mut [0]).unwrap(), 0);
+    let _front_end = scratch.start("bench --socket array/h1-a1.sock --depth 1 --for 10m");
+    assert_has(&run.finish().exited(3).err, &["s:2", "may be blameless", "a second front end"]);
+}
+
+#[test]
 fn an_array_that_stops_ends_the_run() {
     let scratch = Scratch::new();
     let array = scratch.serve("");
@@ -59,7 +76,7 @@ fn an_array_that_stops_ends_the_run() {
 fn an_agent_that_never_answers_is_not_the_hosts_fault() {
     let scratch = Scratch::new();
     let _array = scratch.serve("");
-    let _silent = std::os::unix::net::UnixListener::bind(scratch.path("agent")).unwrap();
+    let _silent = UnixListener::bind(scratch.path("agent")).unwrap();
     scratch.write("s", "guest true");
     let output = scratch.run("run s --agent agent --boot-timeout 300ms", 3);
     assert_has(&output.err, &["did not answer within 300ms", "qemu-guest-agent"]);
