@@ -92,8 +92,10 @@ fn a_guest_boots_from_a_lun() {
     let mut installer = Guest::boot(&array, &[]);
     installer.sh(
         "mkdir -p /mnt && mount /dev/alua/lun0 /mnt
-         kernel=$(basename /mnt/boot/vmlinuz-*)
-         echo \"DEFAULT $kernel initrd=initrd root=/dev/sda console=ttyS0 quiet\" >/mnt/boot/extlinux.conf
+         # extlinux cannot read a file with holes.
+         cp --sparse=never /boot/vmlinuz-* /mnt/boot/linux
+         cp --sparse=never /boot/initrd /mnt/boot/initrd
+         echo DEFAULT linux initrd=initrd root=/dev/sda console=ttyS0 quiet >/mnt/boot/extlinux.conf
          extlinux --install /mnt/boot
          umount /mnt",
     );
