@@ -12,6 +12,9 @@ use vhost::vhost_user::message::VhostUserInflight;
 use crate::harness::*;
 use crate::serving::refusal;
 
+/// What QEMU says of the rings whenever it speaks of the record. Linux's are larger all the same.
+const CLAIMED_RING_SIZE: u16 = 128;
+
 /// A path whose front end keeps the back end's record of open commands, as QEMU 10 does.
 pub struct Tracked {
     pub path: Path,
@@ -20,11 +23,11 @@ pub struct Tracked {
 
 impl Tracked {
     pub fn connect(array: &Array, nexus: &str) -> Self {
-        let path = Path::unstarted(&array.socket(nexus), Shape::LINUX);
+        let path = Path::unstarted(&array.socket(nexus), Shape { ring_size: 1024, ..Shape::LINUX });
         let features = path.hba().link.features;
         let record = path.hba().link.talk("asking for the record", |frontend| {
             frontend.set_features(features)?;
-            frontend.get_inflight_fd(&VhostUserInflight::new(0, 0, 3, Shape::LINUX.ring_size))
+            frontend.get_inflight_fd(&VhostUserInflight::new(0, 0, 3, CLAIMED_RING_SIZE))
         });
         let tracked = Self { path, record: record.unwrap() };
         tracked.start();
@@ -34,6 +37,7 @@ impl Tracked {
 
     fn start(&self) {
         let (layout, file) = &self.record;
+        let layout = &VhostUserInflight { queue_size: CLAIMED_RING_SIZE, ..*layout };
         let features = self.path.hba().link.features;
         let sent = self.path.hba().link.talk("giving the record back", |frontend| {
             frontend.set_features(features)?;
