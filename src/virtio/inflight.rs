@@ -51,10 +51,16 @@ fn size(shape: &VhostUserInflight) -> io::Result<u64> {
     Ok((queues * stride(queue_size) + size_of::<u64>()) as u64)
 }
 
+/// QEMU 10 lets the guest make a ring larger than the `queue_size` that it names here, so our own
+/// buffers have room for the largest.
+fn widest(shape: &VhostUserInflight) -> VhostUserInflight {
+    VhostUserInflight::new(shape.mmap_size, shape.mmap_offset, shape.num_queues, MAX_SIZE)
+}
+
 impl Inflight {
     /// Makes an empty buffer for the front end to keep.
     pub fn create(shape: &VhostUserInflight, server: u64) -> io::Result<(VhostUserInflight, File)> {
-        let size = size(shape)?;
+        let size = size(shape).and(size(&widest(shape)))?;
         let file = File::from(rustix::fs::memfd_create(
             "vhost-alua-inflight",
             MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING,
@@ -69,6 +75,8 @@ impl Inflight {
     }
 
     pub fn open(shape: &VhostUserInflight, file: File) -> io::Result<Self> {
+        let widest = widest(shape);
+        let shape = if shape.mmap_size == size(&widest)? { &widest } else { shape };
         let (needed, given) = (size(shape)?, shape.mmap_size);
         if given < needed {
             return Err(io::Error::other(format!("it has {given} bytes, and needs {needed}")));
