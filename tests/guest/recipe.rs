@@ -90,15 +90,13 @@ fn a_guest_boots_from_a_lun() {
     array.verb(&format!("lun add 0 --image {}", image.display()));
 
     let mut installer = Guest::boot(&array, &[]);
-    installer.sh(
-        "mkdir -p /mnt && mount /dev/alua/lun0 /mnt
+    installer.sh("mkdir -p /mnt && mount /dev/alua/lun0 /mnt
          # extlinux cannot read a file with holes.
          cp --sparse=never /boot/vmlinuz-* /mnt/boot/linux
          cp --sparse=never /boot/initrd /mnt/boot/initrd
          echo DEFAULT linux initrd=initrd root=/dev/sda console=ttyS0 quiet >/mnt/boot/extlinux.conf
          extlinux --install /mnt/boot
-         umount /mnt",
-    );
+         umount /mnt");
     installer.quit();
     array.verb("expect nexus h1-b2 lost");
 

@@ -266,6 +266,27 @@ fn a_memory_table_larger_than_its_file_is_refused() {
 }
 
 #[test]
+fn a_memory_table_that_cuts_a_running_ring_in_two_gets_one_complaint() {
+    let array = Array::new("");
+    let [bad, bystander] = array.paths(["a1", "b1"]);
+    // It keeps the available ring's index, and none of its entries.
+    let memory_size = bad.hba().rings[2].available + 4;
+    let region = VhostUserMemoryRegionInfo { memory_size, ..bad.hba().memory.region() };
+    let sent = bad.hba().link.talk("remapping", |frontend| {
+        frontend.set_mem_table(&[region]).and_then(|_| frontend.get_features())
+    });
+    sent.unwrap();
+    let before = array.log().lines().count();
+    bad.submit(&tur());
+    for _ in 0..20 {
+        bad.hba().rings[2].kick.write(1).unwrap();
+        assert_unharmed(&array, &bystander);
+    }
+    assert_mentions(&array.log(), &["h1-a1", "queue 2"]);
+    assert!(array.log().lines().count() <= before + 2, "{}", array.log());
+}
+
+#[test]
 fn memory_that_shrinks_under_the_server_harms_nobody_else() {
     let array = Array::new("");
     let [bad, bystander] = array.paths(["a1", "b1"]);

@@ -189,6 +189,24 @@ fn a_slow_flush_holds_up_neither_other_commands_nor_verbs() {
 }
 
 #[test]
+fn a_write_whose_flush_hangs_can_be_stopped_and_ended() {
+    let array = tampered("", SYNCS, "delay_enter=3600s");
+    let [a1, b1] = array.paths(["a1", "b1"]);
+    let stuck = [1, 2].map(|count| {
+        let ticket = a1.submit(&write(0, &blocks(1, 8)).with(1, 0x08));
+        wait_until("the flush has begun", || calls(&array).matches("sync(").count() == count);
+        ticket
+    });
+    a1.stop();
+    a1.start();
+    assert_eq!(a1.manage(Function::AbortTask, 0, stuck[0].id), FUNCTION_COMPLETE);
+    array.verb("link h1-a1 down");
+    assert_eq!(stuck.map(|ticket| a1.verdict(&ticket)), ["ABORTED", TRANSPORT_FAILURE]);
+    assert_eq!(b1.good(&read(0, 8)), blocks(1, 8));
+    array.release_tracer();
+}
+
+#[test]
 fn whatever_ends_a_write_waits_until_it_can_no_longer_land() {
     type End<'a> = &'a dyn Fn(&Array, &[Path; 2], &Ticket);
     let verb = |words: &'static str| {

@@ -95,6 +95,17 @@ fn op_chooses_the_commands() {
 }
 
 #[test]
+fn every_command_that_changes_a_block_counts_as_a_write() {
+    let array = Array::new("");
+    let a1 = array.path("a1");
+    for op in ["write", "io"] {
+        array.verb(&format!("fault add --op {op} status busy"));
+        crate::block::writers().iter().for_each(|command| a1.expect(command, "BUSY"));
+        array.verb("fault clear");
+    }
+}
+
+#[test]
 fn lba_matches_a_command_that_touches_either_end() {
     let array = Array::new("");
     let a1 = array.path("a1");

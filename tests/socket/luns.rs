@@ -124,6 +124,14 @@ fn an_image_can_be_added_removed_and_added_again() {
 }
 
 #[test]
+fn a_new_file_under_a_served_images_name_is_refused_as_it_would_share_the_wwid() {
+    let array = Array::new(IMAGE);
+    fs::remove_file(array.file("disk.raw")).unwrap();
+    fs::write(array.file("disk.raw"), blocks(0, 8)).unwrap();
+    assert_mentions(&array.fails("lun add 1 --image disk.raw", 3), &["LUN 0"]);
+}
+
+#[test]
 fn a_bad_lun_verb_names_its_cause_and_changes_nothing() {
     let array = Array::new("");
     let a1 = array.path("a1");

@@ -166,3 +166,17 @@ fn a_storm_of_fault_hits_leaves_the_state_changes_in_the_log() {
     });
     assert!(array.events("state").iter().any(|event| event["cause"] == "failover"));
 }
+
+#[test]
+fn a_storm_of_task_management_leaves_the_state_changes_in_the_log() {
+    let array = Array::new("");
+    let a1 = array.path("a1");
+    array.verb("failover");
+    let query = Function::QueryTask.request(crate::frontend::request::address(0, 0), 0);
+    for _ in 0..20_000 / 50 {
+        let tickets: Vec<_> = (0..50).map(|_| a1.offer(CONTROL_QUEUE, &query, 1, &whole)).collect();
+        tickets.iter().for_each(|ticket| drop(a1.collect(ticket)));
+    }
+    let oldest = array.call(json!({"verb": "events"}))["result"]["events"].take();
+    assert!(oldest.as_array().unwrap().iter().any(|event| event["cause"] == "failover"));
+}

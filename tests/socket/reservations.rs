@@ -367,6 +367,19 @@ fn a_host_with_a_new_identity_is_a_stranger_whose_old_key_is_still_listed() {
 }
 
 #[test]
+fn all_tg_pt_registers_each_port_under_the_identity_that_it_has() {
+    let array = Array::new("");
+    array.verb("reset nexus h1-a1 --new-identity");
+    let [a1, a2] = array.paths(["a1", "a2"]);
+    a1.good(&register(0xa, ALL_TG_PT));
+    a1.good(&reserve_out(Reserve, 5, 0xa, 0));
+    assert_eq!(access(&a2), "rw");
+    array.verb("reset nexus h1-a2 --new-identity");
+    a2.attentions();
+    assert_eq!([access(&a1), access(&a2)], ["rw", "r-"]);
+}
+
+#[test]
 fn fencing_works_through_a_standby_port() {
     let array = Array::new(&format!("passive = 'standby'\n{TWO_HOSTS}"));
     let [victim, fencer] = array.paths(["h1-a1", "h2-b1"]);

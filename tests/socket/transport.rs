@@ -1,8 +1,13 @@
 //! vhost-user and the rings: every legal way to send a command, and the life of a connection.
 
+use std::fs;
+use std::os::fd::AsRawFd;
+use std::time::Duration;
+
 use serde_json::json;
 use vhost::vhost_user::VhostUserFrontend;
 use vhost::{VhostBackend, VhostUserMemoryRegionInfo};
+use vmm_sys_util::eventfd::EventFd;
 
 use crate::block::on_each_store;
 use crate::frontend::Memory;
@@ -188,6 +193,42 @@ fn no_notification_is_lost_with_or_without_event_idx() {
             tickets.iter().for_each(|ticket| assert_eq!(a1.verdict(ticket), GOOD));
         }
     }
+}
+
+#[test]
+fn a_blocking_call_descriptor_is_signalled_and_stays_blocking() {
+    let array = Array::new("");
+    let a1 = array.path("a1");
+    let call = EventFd::new(0).unwrap();
+    let sent = a1.hba().link.talk("setting it", |frontend| {
+        frontend.set_vring_call(2, &call).and_then(|()| frontend.get_features())
+    });
+    sent.unwrap();
+    let field = |name: &str, radix| {
+        let info = fs::read_to_string(format!("/proc/self/fdinfo/{}", call.as_raw_fd())).unwrap();
+        i32::from_str_radix(
+            info.lines().find_map(|line| line.strip_prefix(name)).unwrap().trim(),
+            radix,
+        )
+        .unwrap()
+    };
+    let before = field("eventfd-count:", 16);
+    a1.hba().wait(Duration::ZERO).unwrap();
+    a1.submit(&tur());
+    wait_until("it is signalled", || field("eventfd-count:", 16) > before);
+    assert_eq!(field("flags:", 8) & libc::O_NONBLOCK, 0);
+}
+
+#[test]
+fn a_queue_that_is_never_enabled_holds_up_no_task_management() {
+    let array = Array::new("");
+    let a1 = array.path("a1");
+    let kick = EventFd::new(0).unwrap();
+    let sent = a1.hba().link.talk("setting it", |frontend| {
+        frontend.set_vring_kick(3, &kick).and_then(|()| frontend.get_features())
+    });
+    sent.unwrap();
+    assert_eq!(a1.manage(Function::AbortTaskSet, 0, 0), FUNCTION_COMPLETE);
 }
 
 #[test]
