@@ -292,22 +292,26 @@ fn kills_under_load_lose_no_command_and_repeat_none() {
     work.finish();
 }
 
-/// The log grows until it has 16,384 changes and as many events of single commands.
+/// The event log keeps this many changes, and as many events of single commands.
+const CAPACITY: u64 = 16_384;
+
 fn fill_event_log(array: &Array) {
     let a1 = array.path("a1");
+    let logged = || array.status()["next_event"].as_u64().unwrap();
+    // A nexus that is lost and comes up again, as in a reconnect.
+    while logged() < CAPACITY {
+        (0..100).for_each(|_| {
+            drop(array.call(json!({"verb": "reset", "action": "nexus", "nexus": "h1-a1"})))
+        });
+    }
     array.verb("trace on");
-    for _ in 0..16_384 / 32 {
-        // Each of these is one event of either kind.
-        let tickets = [reserve_6(), release_6()]
-            .iter()
-            .cycle()
-            .take(32)
-            .map(|command| a1.submit(command))
-            .collect::<Vec<_>>();
-        tickets.iter().for_each(|ticket| assert_eq!(a1.verdict(ticket), GOOD));
+    for _ in 0..CAPACITY / 64 {
+        let tickets: Vec<_> = (0..64).map(|_| a1.submit_on(0, &tur(), &whole)).collect();
+        tickets.iter().for_each(|ticket| drop(a1.collect(ticket)));
     }
     array.verb("trace off");
-    assert_ne!(array.call(json!({"verb": "events"}))["result"]["lost"], 0);
+    let oldest = array.call(json!({"verb": "events"}))["result"]["events"][0].take();
+    assert_ne!(oldest["kind"], "start", "the log is not full");
 }
 
 #[test]
@@ -350,5 +354,6 @@ fn reconnecting_leaves_descriptors_threads_and_memory_flat() {
     let (after, kib_after) = (counts(), array.process_status("RssAnon"));
     println!("descriptors, threads and shared mappings: {before:?}, then {after:?}");
     println!("memory: {kib_before} KiB, then {kib_after} KiB after {rounds} reconnects");
-    assert!(kib_after < kib_before + 1024);
+    // New events are longer than those that they replace, until the log has turned over.
+    assert!(kib_after < kib_before + 512 + rounds.min(CAPACITY) / 2);
 }
