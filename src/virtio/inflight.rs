@@ -27,6 +27,9 @@ const USED_IDX: usize = 14;
 const ENTRY: usize = 16;
 /// The offset of the counter in an entry, whose first byte is its inflight flag.
 const COUNTER: usize = 8;
+/// Every queue has room for the largest ring, whatever `queue_size` the front end names: QEMU 10
+/// says 128, and lets Linux make rings of 1024.
+const STRIDE: usize = (ENTRY * (1 + MAX_SIZE as usize)).next_multiple_of(64);
 
 #[derive(Debug)]
 pub struct Inflight {
@@ -34,33 +37,19 @@ pub struct Inflight {
     _watch: Watch,
     region: MmapRegion,
     queues: usize,
-    queue_size: u16,
-}
-
-fn stride(queue_size: u16) -> usize {
-    (ENTRY * (1 + usize::from(queue_size))).next_multiple_of(64)
 }
 
 fn size(shape: &VhostUserInflight) -> io::Result<u64> {
-    let (queues, queue_size) = (usize::from(shape.num_queues), shape.queue_size);
-    if queues > QUEUES || queue_size > MAX_SIZE {
-        return Err(io::Error::other(format!(
-            "{queues} queues of {queue_size} entries are over the limit of {QUEUES} of {MAX_SIZE}"
-        )));
+    match usize::from(shape.num_queues) {
+        queues @ ..=QUEUES => Ok((queues * STRIDE + size_of::<u64>()) as u64),
+        queues => Err(io::Error::other(format!("{queues} queues are over the limit of {QUEUES}"))),
     }
-    Ok((queues * stride(queue_size) + size_of::<u64>()) as u64)
-}
-
-/// QEMU 10 lets the guest make a ring larger than the `queue_size` that it names here, so our own
-/// buffers have room for the largest.
-fn widest(shape: &VhostUserInflight) -> VhostUserInflight {
-    VhostUserInflight::new(shape.mmap_size, shape.mmap_offset, shape.num_queues, MAX_SIZE)
 }
 
 impl Inflight {
     /// Makes an empty buffer for the front end to keep.
     pub fn create(shape: &VhostUserInflight, server: u64) -> io::Result<(VhostUserInflight, File)> {
-        let size = size(shape).and(size(&widest(shape)))?;
+        let size = size(shape)?;
         let file = File::from(rustix::fs::memfd_create(
             "vhost-alua-inflight",
             MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING,
@@ -75,39 +64,30 @@ impl Inflight {
     }
 
     pub fn open(shape: &VhostUserInflight, file: File) -> io::Result<Self> {
-        let widest = widest(shape);
-        let shape = if shape.mmap_size == size(&widest)? { &widest } else { shape };
         let (needed, given) = (size(shape)?, shape.mmap_size);
         if given < needed {
             return Err(io::Error::other(format!("it has {given} bytes, and needs {needed}")));
         }
         let (watch, region) = map_shared(file, shape.mmap_offset, needed)?;
-        Ok(Self {
-            _watch: watch,
-            region,
-            queues: shape.num_queues.into(),
-            queue_size: shape.queue_size,
-        })
+        Ok(Self { _watch: watch, region, queues: shape.num_queues.into() })
     }
 
     /// The server that made the buffer, or that last emptied it.
     pub fn server(&self) -> u64 {
-        self.load(self.queues * stride(self.queue_size))
+        self.load(self.queues * STRIDE)
     }
 
     /// Forgets every command, for a device that was reset.
     pub fn empty(&self, server: u64) {
-        (0..self.queues)
-            .for_each(|queue| self.store(queue * stride(self.queue_size) + VERSION, 0u16));
-        self.store(self.queues * stride(self.queue_size), server);
+        (0..self.queues).for_each(|queue| self.store(queue * STRIDE + VERSION, 0u16));
+        self.store(self.queues * STRIDE, server);
     }
 
-    /// `None` for a ring that the buffer has no room for. Firmware sets up such rings, and
-    /// needs no tracking, as it sends one command at a time.
+    /// `None` for a queue that the front end did not ask to have tracked.
     pub fn tracker(self: &Arc<Self>, queue: usize, ring_size: u16) -> Option<Tracker> {
-        (queue < self.queues && ring_size <= self.queue_size).then(|| Tracker {
+        (queue < self.queues).then(|| Tracker {
             buffer: Arc::clone(self),
-            base: queue * stride(self.queue_size),
+            base: queue * STRIDE,
             ring_size,
             counter: 0,
         })
@@ -142,8 +122,8 @@ impl Tracker {
     pub fn recover(&mut self, used: u16) -> Vec<u16> {
         let buffer = &self.buffer;
         if buffer.load::<u16>(self.base + VERSION) != 1 {
-            (0..buffer.queue_size).for_each(|head| buffer.store(self.entry(head), 0u8));
-            buffer.store(self.base + DESC_NUM, buffer.queue_size);
+            (0..MAX_SIZE).for_each(|head| buffer.store(self.entry(head), 0u8));
+            buffer.store(self.base + DESC_NUM, MAX_SIZE);
         } else if buffer.load::<u16>(self.base + USED_IDX) != used {
             // The back end died between completing a command and noting that it had.
             let last: u16 = buffer.load(self.base + LAST_BATCH_HEAD);
