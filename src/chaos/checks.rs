@@ -89,6 +89,15 @@ pub fn io_flows(shape: &Shape, recipe: &Recipe) -> Vec<String> {
     hosts.map(|host| format!("expect io --on {host} --within {}", recipe.max_pause)).collect()
 }
 
+pub fn has_disks(shape: &Shape, recipe: &Recipe, host: HostId, count: usize) -> String {
+    let vendor = shlex::try_quote(&shape.vendor).unwrap_or_default();
+    format!(
+        "{} --within {} test $(grep -lF -e {vendor} /sys/block/sd*/device/vendor | wc -l) -ge {count}",
+        guest(shape, host),
+        recipe.recovery
+    )
+}
+
 /// A command that succeeds once `host` has all of its paths.
 fn health(shape: &Shape, recipe: &Recipe, host: HostId) -> String {
     recipe.health.clone().unwrap_or_else(|| {

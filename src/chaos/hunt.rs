@@ -62,7 +62,8 @@ impl Hunt<'_> {
             };
             let steps = count(draft.array_steps(), "array step");
             (self.tell)(&format!("{purpose}, {steps}: {words} ({}s)", start.elapsed().as_secs()));
-            if verdict == Some(true) {
+            // Fewer moves can need more repairs.
+            if verdict == Some(true) && draft.array_steps() <= best.0.array_steps() {
                 *best = (draft.clone(), run);
             }
             verdict
@@ -114,7 +115,7 @@ impl Hunt<'_> {
             "{} of {}, {}; failed in {failures} of {}.",
             result.array_steps(),
             count(draft.array_steps(), "array step"),
-            if is_minimal { "and no move can be dropped" } else { "not shrunk to the end" },
+            if is_minimal { "shrunk to the end" } else { "not shrunk to the end" },
             count(verdicts.iter().flatten().count(), "replay"),
         );
         let about = [format!("Chaos seed {}: {summary}", self.seed)];

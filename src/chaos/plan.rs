@@ -32,6 +32,9 @@ pub struct Recipe {
         hide_possible_values = true
     )]
     pub without: Vec<Kind>,
+    /// Let faults also hit a host that is scanning a returned path. Linux can then lose the path
+    #[arg(long)]
+    pub during_scans: bool,
     /// A usable path returns within this time; 0s always leaves one
     #[arg(long, value_name = "D", default_value = "5s")]
     pub max_outage: Span,

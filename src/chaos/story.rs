@@ -9,6 +9,7 @@ use crate::config::{ControllerId, HostId, LunId, NexusId};
 use crate::control::During;
 use crate::units::Span;
 
+#[derive(Clone)]
 pub struct Story<'a> {
     shape: &'a Shape,
     recipe: &'a Recipe,
@@ -18,6 +19,8 @@ pub struct Story<'a> {
     /// For each of the shape's LUNs, once any transition has ended.
     owners: Vec<ControllerId>,
     pub broken: Vec<Part>,
+    /// Those of them whose disks the guest has lost, and must scan for.
+    gone: Vec<Part>,
     /// What a failed transition has left unavailable.
     spoiled: Option<(ControllerId, Option<LunId>)>,
     /// Until then a transition, stall or rule may hold up I/O, whatever paths there are.
@@ -35,6 +38,7 @@ impl<'a> Story<'a> {
             clock: Duration::ZERO,
             owners: shape.luns.iter().map(|lun| lun.home).collect(),
             broken: Vec::new(),
+            gone: Vec::new(),
             spoiled: None,
             hindered_until: Duration::ZERO,
             outage_since: None,
@@ -43,13 +47,8 @@ impl<'a> Story<'a> {
 
     /// Adds a move, and tells whether it fitted.
     pub fn add(&mut self, step: &Move) -> bool {
-        let before = (
-            self.lines.len(),
-            self.owners.clone(),
-            self.broken.clone(),
-            self.spoiled,
-            self.hindered_until,
-        );
+        let lines = std::mem::take(&mut self.lines);
+        let before = self.clone();
         let was_out = self.is_out();
         let acted = self.act(&step.action);
         let since = self.outage_since.unwrap_or(self.clock);
@@ -61,10 +60,11 @@ impl<'a> Story<'a> {
             && !(self.is_out() && self.clock >= limit)
             && !(is_unplug && (was_out || self.is_out()));
         if !fits {
-            self.lines.truncate(before.0);
-            (_, self.owners, self.broken, self.spoiled, self.hindered_until) = before;
+            *self = Self { lines, ..before };
             return false;
         }
+        let added = std::mem::replace(&mut self.lines, lines);
+        self.lines.extend(added);
         if self.is_out() {
             self.outage_since = Some(since);
         }
@@ -126,6 +126,12 @@ impl<'a> Story<'a> {
             Action::Failover { to, lun, over, during } => self.failover(to, lun, over, during),
             Action::FailedFailover { to, lun, over } => self.failed_failover(to, lun, over),
             Action::Break { part, how } => self.break_part(part, how),
+            Action::Mend(part) if self.gone.contains(&part) && !self.recipe.during_scans => {
+                self.unspoil();
+                self.mend(part);
+                self.await_scans();
+                !self.is_out()
+            }
             Action::Mend(part) => self.mend(part),
             Action::Reset(reset) => self.reset(reset),
             Action::Rule { on, lasts, effect } => {
@@ -238,6 +244,9 @@ impl<'a> Story<'a> {
             self.hinder(duration);
         }
         self.broken.push(part);
+        if how == Manner::Removed || matches!(part, Part::Hba(_)) {
+            self.gone.push(part);
+        }
         if let Part::Controller(_) = part {
             self.unspoil();
             self.adopt_orphans();
@@ -249,6 +258,7 @@ impl<'a> Story<'a> {
     fn mend(&mut self, part: Part) -> bool {
         let Some(at) = self.broken.iter().position(|&broken| broken == part) else { return false };
         self.broken.remove(at);
+        self.gone.retain(|&gone| gone != part);
         let name = self.name(part);
         self.lines.push(match part {
             Part::Controller(_) => format!("controller {name} up"),
@@ -268,8 +278,23 @@ impl<'a> Story<'a> {
         self.unspoil();
         let mut parts = self.broken.clone();
         parts.sort_by_key(|part| matches!(part, Part::Hba(_)));
+        let scans = !self.gone.is_empty() && !self.recipe.during_scans;
         for part in parts {
             self.mend(part);
+        }
+        if scans {
+            self.await_scans();
+        }
+    }
+
+    /// Nothing tells a host to repeat a scan that a fault has spoiled.
+    fn await_scans(&mut self) {
+        let topology = &self.shape.topology;
+        for host in self.shape.hosts() {
+            let nexuses = topology.ports().map(|port| topology.nexus_of(host, port));
+            let present = nexuses.filter(|&it| !self.gone.iter().any(|&part| self.cuts(part, it)));
+            let disks = present.count() * self.shape.luns_of(host).count();
+            self.lines.push(super::checks::has_disks(self.shape, self.recipe, host, disks));
         }
     }
 

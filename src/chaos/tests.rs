@@ -115,7 +115,7 @@ fn shrinking_keeps_to_the_check_that_failed_first() {
         acts(&found.scenario).iter().map(|line| line.split(' ').next().unwrap()).collect();
     assert_eq!(verbs, ["unplug", "plug"]);
     assert!(
-        found.summary.ends_with("no move can be dropped; failed in 3 of 3 replays."),
+        found.summary.ends_with(", shrunk to the end; failed in 3 of 3 replays."),
         "{}",
         found.summary
     );

@@ -42,6 +42,7 @@ pub const BUNDLED: &[Bundled] = bundled![
     "shared-key",
     "forgotten-host",
     "fencing",
+    "found-unavailable",
 ];
 
 impl Bundled {

@@ -2,6 +2,8 @@
 
 use crate::support::{Scratch, assert_has};
 
+pub const FAILS_ON_LINUX: &str = "found-unavailable";
+
 /// Runs a bundled scenario on a guest with one wrong setting, and gives what it says of the failure.
 fn fails_with(setting: &str, scenario: &str) -> String {
     let scratch = Scratch::new();
@@ -33,4 +35,17 @@ fn a_host_that_does_not_fail_back_fails_giveback() {
 fn multipath_tools_0_9_4_marks_a_transitioning_path_down() {
     let output = Scratch::new().run("run --vm --release bookworm --qemu 7.2 transitioning-path", 1);
     assert_has(&output.err, &["paths failed: 4"]);
+}
+
+mod full {
+    use super::*;
+
+    #[test]
+    fn linux_never_takes_up_a_path_that_it_found_unavailable() {
+        for release in ["trixie", "bookworm"] {
+            let output =
+                Scratch::new().run(&format!("run --vm --release {release} {FAILS_ON_LINUX}"), 1);
+            assert_has(&output.err, &["not so: b1=10"]);
+        }
+    }
 }

@@ -11,7 +11,7 @@ pub fn find(setting: &str, options: &str) -> (Scratch, String) {
     );
     let summary = output.out.lines().find(|line| line.contains("minimal.scenario")).unwrap();
     let (path, rating) = summary.split_once(": ").unwrap();
-    assert_has(rating, &["no move can be dropped", "failed in"]);
+    assert_has(rating, &[", shrunk to the end", "failed in"]);
     let steps = scratch.run(&format!("run --check {path}"), 0).out;
     let is_array_step =
         |line: &&str| !["guest", "expect", "sleep", "mark"].iter().any(|it| line.starts_with(it));

@@ -26,7 +26,7 @@ fn timeless(scenario: &str) -> Vec<(String, Duration)> {
                 steps.last_mut().unwrap().1 += humantime::parse_duration(time).unwrap();
                 continue;
             }
-            ["expect", ..] => continue,
+            ["expect" | "guest", ..] => continue,
             ["unplug", nexus] => format!("link {nexus} down"),
             ["plug", nexus] => format!("link {nexus} up"),
             _ => words.join(" "),
