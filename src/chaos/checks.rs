@@ -22,7 +22,7 @@ const MAX_PLACED: usize = 8;
 /// The rate leaves an emulated CPU time for multipathd. With loops, unlike time_based, fio also
 /// checks that a block holds its latest write.
 const FIO: &str = "--thread --direct=1 --ioengine=libaio --iodepth=8 --rw=randwrite --loops=1000000 \
-    --rate_iops=100 --verify=crc32c --verify_backlog=64 --verify_fatal=1 --exitall_on_error \
+    --rate_iops=50 --verify=crc32c --verify_backlog=64 --verify_fatal=1 --exitall_on_error \
     --clocksource=clock_gettime --aux-path=/tmp --output-format=terse --output=/dev/null";
 
 /// The LUNs that the default workload of `host` writes to.

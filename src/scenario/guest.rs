@@ -13,6 +13,8 @@ use crate::units::Span;
 const RETRY: Duration = Duration::from_millis(250);
 /// A try that is under way when `--within` runs out may take this much longer.
 const LAST_TRY: Duration = Duration::from_secs(10);
+const OVERDUE: &str =
+    "a command that was still running at its limit; `guest --timeout D` sets another";
 const BACKGROUND_POLL: Duration = Duration::from_millis(500);
 
 /// Runs a command until it succeeds or its time is over, and fills in `record`.
@@ -27,13 +29,19 @@ pub fn foreground(
     let limit = guest.timeout.unwrap_or(default_limit);
     let end = Instant::now() + within;
     record.expected = format!("exit status 0 within {}", guest.within.unwrap_or(limit));
+    let mut earlier = String::from("no answer");
     for tries in 1u64.. {
         let deadline = match (guest.within, guest.timeout) {
             (Some(_), None) => end + LAST_TRY,
             _ => Instant::now() + limit.0,
         };
         let failure = match once(agent, &guest.command, deadline, watch) {
+            // A try that was cut off tells less than the one before it.
+            Ok(Exit { failure: Some(failure), .. }) if failure == OVERDUE && tries > 1 => {
+                format!("{earlier}, and then a command that was still running")
+            }
             Ok(Exit { failure, output }) => {
+                earlier = failure.clone().unwrap_or_default();
                 record.output = output;
                 let Some(failure) = failure else { break };
                 failure
@@ -65,8 +73,7 @@ fn once(agent: &Agent, command: &str, deadline: Instant, watch: Watch) -> Result
 }
 
 fn overdue(agent: &Agent, process: Process) -> Exit {
-    let failure = "a command that was still running at its limit; `guest --timeout D` sets another";
-    Exit { failure: Some(failure.to_owned()), output: agent.kill(process) }
+    Exit { failure: Some(OVERDUE.to_owned()), output: agent.kill(process) }
 }
 
 /// Follows a background command to its end, which must come within `limit` of `last_line`.
