@@ -63,7 +63,7 @@ fn fua(cdb: &Cdb) -> bool {
 
 /// Zero blocks is no error, and no work.
 fn media(op: Op, sync: bool) -> Handled {
-    if op.work() == 0 { GOOD } else { Ok(Step::Media { op, sync }) }
+    if op.is_empty() { GOOD } else { Ok(Step::Media { op, sync }) }
 }
 
 /// Runs `op` before the command completes or, with IMMED, after.
@@ -241,7 +241,19 @@ pub fn read_defect_data(_: &mut Array, call: &mut Call<'_>) -> Handled {
     data_in(data, allocation)
 }
 
+impl Command {
+    /// Whether this is a READ or a WRITE, whose work is the size of its buffer.
+    pub fn is_plain_io(&self) -> bool {
+        matches!(self.cdb.opcode(), 0x08 | 0x0a | 0x28 | 0x2a | 0x88 | 0x8a | 0xa8 | 0xaa)
+    }
+}
+
 impl Array {
+    /// Where in its LUN's store a command will begin, if it gets that far.
+    pub fn first_byte(&self, command: &Command) -> Option<u64> {
+        extent(command)?.lba.checked_mul(self.luns.get(command.lun)?.geometry.block_size.into())
+    }
+
     /// The capacity that a nexus is told, which on a lagging port may be an old one.
     pub(super) fn reported_geometry(&self, nexus: NexusId, lun: LunId) -> Geometry {
         let geometry = self.luns[lun].geometry;

@@ -1,10 +1,22 @@
 //! A buffer that is scattered over guest memory.
 
-use vm_memory::{GuestAddress, GuestMemoryBackend, GuestMemoryMmap, VolatileSlice};
+use vm_memory::{
+    GuestAddress, GuestMemoryBackend, GuestMemoryMmap, GuestMemoryRegion, MemoryRegionAddress,
+    VolatileSlice,
+};
 
 use super::Failure;
 
 pub type GuestRam = GuestMemoryMmap<()>;
+
+/// The bytes at `address`, if they lie within one region, as nearly all do. A guest has few
+/// regions, and a command makes a dozen of these searches.
+#[inline]
+pub fn contiguous(ram: &GuestRam, address: u64, len: usize) -> Option<VolatileSlice<'_>> {
+    let region =
+        ram.iter().find(|region| address.wrapping_sub(region.start_addr().0) < region.len())?;
+    region.get_slice(MemoryRegionAddress(address - region.start_addr().0), len).ok()
+}
 
 /// Holds guest addresses, not pointers: a command can outlive the memory table that it came with.
 #[derive(Debug, Default)]
@@ -50,10 +62,16 @@ impl Buffer {
                 continue;
             }
             let start = address.checked_add(skip as u64).ok_or(Failure::Buffer)?;
-            for slice in ram.get_slices(GuestAddress(start), (size - skip).min(len - done)) {
-                let slice = slice.map_err(|_| Failure::Buffer)?;
+            let size = (size - skip).min(len - done);
+            if let Some(slice) = contiguous(ram, start, size) {
                 each(done, slice)?;
-                done += slice.len();
+                done += size;
+            } else {
+                for slice in ram.get_slices(GuestAddress(start), size) {
+                    let slice = slice.map_err(|_| Failure::Buffer)?;
+                    each(done, slice)?;
+                    done += slice.len();
+                }
             }
             skip = 0;
         }

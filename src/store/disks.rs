@@ -138,6 +138,13 @@ impl Disks {
         }
     }
 
+    /// Begins to fetch bytes that will soon be needed, where that costs nothing.
+    pub fn warm(&mut self, lun: u16, offset: u64) {
+        if let Store::Memory(memory) = &self.disk(lun).store {
+            memory.warm(offset);
+        }
+    }
+
     pub fn submit(&mut self, job: Job) {
         let lun = job.lun;
         self.disk(lun).lane(&job.op).queue.push_back(job);

@@ -11,6 +11,7 @@ use super::{Failure, Range, Run};
 /// Address space is taken in chunks of this size, on first write.
 const CHUNK: u64 = 1 << 30;
 const PAGE: usize = crate::scsi::block::PHYSICAL_BLOCK as usize;
+const HUGE_PAGE: usize = 2 << 20;
 static ZEROS: [u8; PAGE] = [0; PAGE];
 
 #[derive(Debug)]
@@ -39,6 +40,14 @@ impl Memory {
             self.free(Range { offset: size, len: size.next_multiple_of(CHUNK) - size });
         }
         self.size = size;
+    }
+
+    /// Has the processor fetch the start of a page, and with it the page's address translation.
+    pub(super) fn warm(&self, offset: u64) {
+        let at = (offset % CHUNK) as usize;
+        if let Some(chunk) = self.chunk(offset).filter(|chunk| chunk.is_mapped(at / PAGE)) {
+            std::hint::black_box(chunk.bytes[at]);
+        }
     }
 
     fn chunk(&self, offset: u64) -> Option<&Chunk> {
@@ -107,8 +116,8 @@ impl Medium for Memory {
                 .chunk_to_write(piece.offset)
                 .map_err(|error| Failure::Write(piece.offset, error))?;
             let bytes = within_chunk(piece);
+            slice.copy_to(&mut chunk.bytes[bytes.clone()]);
             chunk.mark(bytes.start / PAGE..bytes.end.div_ceil(PAGE));
-            slice.copy_to(&mut chunk.bytes[bytes]);
             Ok(())
         })
     }
@@ -158,7 +167,36 @@ impl Chunk {
         if self.mapped.len() * 64 < pages.end {
             self.mapped.resize(pages.end.div_ceil(64), 0);
         }
-        pages.for_each(|page| self.mapped[page / 64] |= 1 << (page % 64));
+        for page in pages {
+            let word = &mut self.mapped[page / 64];
+            let before = std::mem::replace(word, *word | 1 << (page % 64));
+            if before != *word && *word == u64::MAX {
+                self.join_if_full(page * PAGE / HUGE_PAGE);
+            }
+        }
+    }
+
+    /// Once all its pages are written, a huge page takes no more space, and is faster to reach.
+    #[expect(unsafe_code)]
+    fn join_if_full(&mut self, huge_page: usize) {
+        const MADV_COLLAPSE: i32 = 25;
+        let (start, words) = (huge_page * HUGE_PAGE, HUGE_PAGE / PAGE / 64);
+        if self
+            .mapped
+            .iter()
+            .skip(huge_page * words)
+            .take(words)
+            .filter(|&&word| word == u64::MAX)
+            .count()
+            < words
+        {
+            return;
+        }
+        // All three are only advice, which an older kernel refuses.
+        self.bytes.advise_range(Advice::HugePage, start, HUGE_PAGE).ok();
+        // SAFETY: the range lies in our mapping, and MADV_COLLAPSE leaves its contents as they are.
+        unsafe { libc::madvise(self.bytes[start..].as_mut_ptr().cast(), HUGE_PAGE, MADV_COLLAPSE) };
+        self.bytes.advise_range(Advice::NoHugePage, start, HUGE_PAGE).ok();
     }
 
     /// The first page from `page` on that is, or is not, mapped.

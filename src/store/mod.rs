@@ -8,7 +8,7 @@ mod memory;
 mod op;
 mod pool;
 
-pub use buffer::{Buffer, GuestRam};
+pub use buffer::{Buffer, GuestRam, contiguous};
 pub use disks::{Disks, Store};
 pub use image::{Access, Image, OpenError};
 pub use memory::Memory;

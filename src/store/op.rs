@@ -78,8 +78,8 @@ impl Op {
         !matches!(self, Self::Flush | Self::Map { .. } | Self::Verify(_, Compare::Nothing))
     }
 
-    /// The bytes of the store that the operation goes through.
-    pub fn work(&self) -> u64 {
+    /// Whether the operation names no bytes.
+    pub fn is_empty(&self) -> bool {
         match self {
             Self::Read(range)
             | Self::Write(range)
@@ -88,9 +88,9 @@ impl Op {
             | Self::Or(range)
             | Self::CompareWrite(range)
             | Self::Fill { range, .. }
-            | Self::Map { range, .. } => range.len,
-            Self::Unmap(ranges) => ranges.iter().map(|range| range.len).sum(),
-            Self::Flush => 0,
+            | Self::Map { range, .. } => range.len == 0,
+            Self::Unmap(ranges) => ranges.is_empty(),
+            Self::Flush => false,
         }
     }
 }

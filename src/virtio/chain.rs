@@ -4,9 +4,9 @@
 //! cannot start from a head that the inflight buffer names.
 
 use virtio_queue::desc::split::Descriptor;
-use vm_memory::{Bytes, GuestAddress, GuestMemoryBackend};
+use vm_memory::{Bytes, GuestAddress, GuestMemoryBackend, VolatileMemory};
 
-use crate::store::{Buffer, GuestRam};
+use crate::store::{Buffer, GuestRam, contiguous};
 
 /// Twice what the largest ring that QEMU offers lets a driver use.
 const MAX_DESCRIPTORS: usize = 2048;
@@ -75,8 +75,7 @@ impl Chain {
                 .address
                 .checked_add(u64::from(index) * size_of::<Descriptor>() as u64)
                 .ok_or(Damage::OutOfRange)?;
-            let descriptor: Descriptor =
-                ram.read_obj(GuestAddress(at)).map_err(|_| Damage::OutOfRange)?;
+            let descriptor = read_descriptor(ram, at).ok_or(Damage::OutOfRange)?;
             let (address, len) = (descriptor.addr(), descriptor.len());
 
             if descriptor.refers_to_indirect_table() {
@@ -87,7 +86,10 @@ impl Chain {
                 (index, indirect, links_left) = (0, true, table.len);
                 continue;
             }
-            if len != 0 && !ram.check_range(address, len as usize) {
+            if contiguous(ram, address.0, len as usize).is_none()
+                && len != 0
+                && !ram.check_range(address, len as usize)
+            {
                 verdict = Err(Damage::OutOfRange);
                 // What follows would take the place of a response that is not there.
                 if descriptor.is_write_only() && self.response.len() < sizes.1 {
@@ -115,6 +117,13 @@ impl Chain {
     /// A command has data in one direction at most.
     pub fn data(&mut self) -> &mut Buffer {
         if self.data_out.len() == 0 { &mut self.data_in } else { &mut self.data_out }
+    }
+}
+
+fn read_descriptor(ram: &GuestRam, address: u64) -> Option<Descriptor> {
+    match contiguous(ram, address, size_of::<Descriptor>()) {
+        Some(slice) => slice.get_ref(0).ok().map(|descriptor| descriptor.load()),
+        None => ram.read_obj(GuestAddress(address)).ok(),
     }
 }
 

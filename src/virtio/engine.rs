@@ -9,10 +9,10 @@ use vmm_sys_util::epoll::{ControlOperation, Epoll, EpollEvent, EventSet};
 use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
 use vmm_sys_util::timerfd::TimerFd;
 
-use super::device::{Device, QueueId};
+use super::device::{Device, QueueId, Taken};
 use super::tasks::Tasks;
 use super::wire::QUEUES;
-use crate::array::{Array, Time};
+use crate::array::{Array, Command, Time};
 use crate::config::NexusId;
 use crate::store::Disks;
 
@@ -36,8 +36,8 @@ pub struct Engine {
     pub(super) polled: Vec<QueueId>,
     /// The queues whose drivers may need an interrupt.
     pub(super) untold: Vec<QueueId>,
-    /// Counts the bytes of stores that this thread has gone through.
-    pub(super) work_done: u64,
+    /// Room for the commands of one ring's turn.
+    pub(super) turn: Vec<(Box<Taken>, Command)>,
     /// Tells this process's inflight buffers from those of an earlier one.
     pub(super) server_id: u64,
     epoll: Epoll,
@@ -94,7 +94,7 @@ impl Engine {
             tasks: Tasks::default(),
             polled: Vec::new(),
             untold: Vec::new(),
-            work_done: 0,
+            turn: Vec::new(),
             server_id,
             epoll,
             timer,

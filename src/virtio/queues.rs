@@ -17,7 +17,7 @@ use crate::scsi::cdb::Cdb;
 
 /// A ring's turn ends after this many chains or bytes, so that other rings and verbs wait little.
 const TURN_CHAINS: usize = 16;
-const TURN_BYTES: u64 = 256 << 10;
+const TURN_BYTES: usize = 512 << 10;
 
 impl Engine {
     /// Begins to poll a queue.
@@ -79,16 +79,41 @@ impl Engine {
 
     /// Returns the number of chains taken.
     fn take_turn(&mut self, id: QueueId) -> usize {
-        let (mut chains, before) = (0, self.work_done);
-        while chains < TURN_CHAINS && self.work_done.wrapping_sub(before) < TURN_BYTES {
-            let Some((taken, verdict)) = self.take(id) else { break };
-            chains += 1;
-            match id.index {
-                CONTROL_QUEUE => self.manage(taken, verdict),
-                EVENT_QUEUE => self.send_event(taken, verdict),
-                _ => self.accept(taken, verdict),
+        if id.index > EVENT_QUEUE {
+            return self.run_commands(id);
+        }
+        for chains in 0..TURN_CHAINS {
+            match self.take(id) {
+                Some((taken, verdict)) if id.index == CONTROL_QUEUE => self.manage(taken, verdict),
+                Some((taken, verdict)) => self.send_event(taken, verdict),
+                None => return chains,
             }
         }
+        TURN_CHAINS
+    }
+
+    /// Takes a turn's commands before it runs any, so that the waits for their data overlap.
+    fn run_commands(&mut self, id: QueueId) -> usize {
+        let mut commands = std::mem::take(&mut self.turn);
+        let (mut chains, mut bytes) = (0, 0);
+        while chains < TURN_CHAINS && bytes < TURN_BYTES {
+            let Some((taken, verdict)) = self.take(id) else { break };
+            chains += 1;
+            if let Some((taken, command)) = self.accept(taken, verdict) {
+                // Other commands can do much work with small buffers, so each ends the turn.
+                bytes += if command.is_plain_io() { taken.data_len } else { TURN_BYTES };
+                commands.push((taken, command));
+            }
+        }
+        for (_, command) in commands.iter().skip(1) {
+            if let Some(offset) = self.array.first_byte(command) {
+                self.disks.warm(command.lun.0, offset);
+            }
+        }
+        for (taken, command) in commands.drain(..) {
+            self.begin(taken, command);
+        }
+        self.turn = commands;
         chains
     }
 
@@ -115,7 +140,12 @@ impl Engine {
         Some((taken, verdict))
     }
 
-    fn accept(&mut self, taken: Box<Taken>, verdict: Result<(), Damage>) {
+    /// Reads the command in a chain, or answers a chain that has none for us.
+    fn accept(
+        &mut self,
+        taken: Box<Taken>,
+        verdict: Result<(), Damage>,
+    ) -> Option<(Box<Taken>, Command)> {
         let (nexus, chain) = (taken.queue.nexus, &taken.chain);
         let mut request = Request::new_zeroed();
         let verdict = verdict.and_then(|()| {
@@ -142,7 +172,7 @@ impl Engine {
                     chain.data_out.len(),
                     chain.data_in.len(),
                 );
-                return self.begin(taken, command);
+                return Some((taken, command));
             }
             (Ok(()), None) => wire::BAD_TARGET,
             (Err(damage), _) => {
@@ -153,6 +183,7 @@ impl Engine {
         let response =
             Response { residual: (taken.data_len as u32).into(), response, ..Response::default() };
         self.respond(taken, response.as_bytes(), 0);
+        None
     }
 
     /// Gives a command's answer to the driver, now or when its queue starts again.

@@ -13,6 +13,8 @@ use crate::store::GuestRam;
 /// The most entries in a ring, which is also the most that QEMU allows.
 pub const MAX_SIZE: u16 = 1024;
 
+const READ_AHEAD: usize = 32;
+
 /// Where a ring lies in guest memory.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Shape {
@@ -42,6 +44,8 @@ pub struct Ring {
     tracker: Option<Tracker>,
     /// Heads that an earlier connection took and did not complete.
     recovered: VecDeque<u16>,
+    /// The next heads on the available ring, read in one go. They have not been taken yet.
+    ahead: VecDeque<u16>,
     /// Chains that were given back since the driver was last told.
     untold: u16,
 }
@@ -75,7 +79,14 @@ impl Ring {
         } else {
             used.wrapping_add(recovered.len() as u16)
         });
-        Ok(Self { shape, queue, tracker, recovered: recovered.into(), untold: 0 })
+        Ok(Self {
+            shape,
+            queue,
+            tracker,
+            recovered: recovered.into(),
+            ahead: VecDeque::new(),
+            untold: 0,
+        })
     }
 
     /// Whether a front end that sets the ring up like this is continuing where it stopped.
@@ -111,11 +122,17 @@ impl Ring {
         if let Some(head) = self.recovered.pop_front() {
             return Ok(Some(head));
         }
-        if self.queue.avail_idx(ram, Ordering::Acquire)?.0 == self.queue.next_avail() {
-            return Ok(None);
+        let next = self.queue.next_avail();
+        if self.ahead.is_empty() {
+            if self.queue.avail_idx(ram, Ordering::Acquire)?.0 == next {
+                return Ok(None);
+            }
+            self.ahead
+                .extend(self.queue.iter(ram)?.take(READ_AHEAD).map(|chain| chain.head_index()));
         }
         // The iterator also ends where it cannot read an entry.
-        let head = self.queue.iter(ram)?.next().ok_or(Fault::Misplaced)?.head_index();
+        let head = self.ahead.pop_front().ok_or(Fault::Misplaced)?;
+        self.queue.set_next_avail(next.wrapping_add(1));
         if head >= self.shape.size {
             return Err(Fault::BadHead(head));
         }

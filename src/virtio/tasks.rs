@@ -173,7 +173,6 @@ impl Engine {
     ) {
         let (lun, ram) = (command.lun.0, &self.devices[command.nexus.0].memory.ram);
         if let Some(outcome) = self.disks.run_now(lun, &op, ram, taken.chain.data()) {
-            self.work_done = self.work_done.wrapping_add(op.work());
             return self.store_done(serial, taken, command, outcome, sync);
         }
         let (ram, buffer) = (Arc::clone(ram), std::mem::take(taken.chain.data()));
