@@ -78,6 +78,12 @@ impl Buffer {
         if done == len { Ok(()) } else { Err(Failure::Buffer) }
     }
 
+    /// The first `len` bytes, if they are in one piece.
+    pub(super) fn whole<'a>(&self, ram: &'a GuestRam, len: usize) -> Option<VolatileSlice<'a>> {
+        let &(address, size) = self.segments.first()?;
+        contiguous(ram, address, len).filter(|_| len <= size)
+    }
+
     /// Fills `bytes` from `skip` bytes in.
     pub fn read(&self, ram: &GuestRam, skip: usize, bytes: &mut [u8]) -> Result<(), Failure> {
         self.for_each(ram, skip, bytes.len(), |at, slice| {

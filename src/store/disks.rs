@@ -4,11 +4,13 @@ use std::collections::VecDeque;
 use std::io;
 use std::sync::Arc;
 
+use arrayvec::ArrayVec;
 use vmm_sys_util::eventfd::EventFd;
 
+use super::batch::{self, Batch, MAX_BATCH};
 use super::op::execute;
 use super::pool::{Finished, Pool};
-use super::{Buffer, Compare, GuestRam, Image, Job, Memory, Op, Outcome, Ticket};
+use super::{Buffer, Compare, GuestRam, Image, Job, Memory, Op, Outcome, Range, Ticket};
 
 /// How many jobs of one image run at once. Flushes have a lane of their own, so that a storm
 /// of them leaves room for reads and writes.
@@ -68,12 +70,14 @@ impl Disk {
 pub struct Disks {
     disks: Vec<Option<Box<Disk>>>,
     pool: Pool,
+    /// Set up when it is first wanted.
+    batch: Option<Option<Box<Batch>>>,
 }
 
 impl Disks {
     /// `wake` is signalled when [`Self::finished`] has something.
     pub fn new(wake: EventFd) -> Self {
-        Self { disks: Vec::new(), pool: Pool::new(wake) }
+        Self { disks: Vec::new(), pool: Pool::new(wake), batch: None }
     }
 
     fn disk(&mut self, lun: u16) -> &mut Disk {
@@ -136,6 +140,46 @@ impl Disks {
             }
             _ => None,
         }
+    }
+
+    /// Whether a read is better left to [`Self::read_together`].
+    pub fn suits_batch(&mut self, lun: u16, range: Range, ram: &GuestRam, buffer: &Buffer) -> bool {
+        self.batched(lun, range, ram, buffer).is_some()
+            && self.batch.get_or_insert_with(Batch::new).is_some()
+    }
+
+    fn batched<'a>(
+        &'a self,
+        lun: u16,
+        range: Range,
+        ram: &'a GuestRam,
+        buffer: &Buffer,
+    ) -> Option<batch::Read<'a>> {
+        let disk = self.disks[usize::from(lun)].as_ref().filter(|disk| !disk.data.exclusive)?;
+        let Store::Image(image) = &disk.store else { return None };
+        Some(batch::Read {
+            file: image.without_waiting(range)?,
+            offset: range.offset,
+            into: buffer.whole(ram, range.len as usize)?,
+        })
+    }
+
+    /// Serves those reads that the page cache has, and returns a bit for each. The others have
+    /// to be submitted.
+    pub fn read_together<'a>(
+        &mut self,
+        ram: &GuestRam,
+        reads: impl Iterator<Item = (u16, Range, &'a Buffer)>,
+    ) -> u32 {
+        let Some(batch) = self.batch.as_mut().and_then(Option::take) else { return 0 };
+        let (batch, served) = {
+            let reads = reads
+                .take(MAX_BATCH)
+                .map(|(lun, range, buffer)| self.batched(lun, range, ram, buffer));
+            batch.read(&reads.collect::<ArrayVec<_, MAX_BATCH>>())
+        };
+        self.batch = Some(batch);
+        served
     }
 
     /// Begins to fetch bytes that will soon be needed, where that costs nothing.

@@ -2,14 +2,14 @@
 
 use std::fs::{self, File};
 use std::io::{self, Seek, SeekFrom};
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{PoisonError, RwLock};
 
 use arrayvec::ArrayVec;
-use rustix::fs::FallocateFlags;
+use rustix::fs::{FallocateFlags, OFlags};
 use rustix::io::Errno;
 use vm_memory::VolatileSlice;
 
@@ -78,6 +78,8 @@ impl Image {
         if !lock::claim(&file, !access.read_only)? {
             return Err(OpenError::Busy);
         }
+        // Spares each read a look at the clock. Only the file's owner may ask for it.
+        rustix::fs::fcntl_setfl(&file, OFlags::NOATIME).ok();
         let mut magic = [0; 4];
         if !access.raw && file.read_exact_at(&mut magic, 0).is_ok() && magic == *b"QFI\xfb" {
             let name = path.to_string_lossy();
@@ -124,6 +126,12 @@ impl Image {
         }
         self.size.store(size, Relaxed);
         Ok(())
+    }
+
+    /// The file, if a read of this range from it can be told not to wait.
+    pub(super) fn without_waiting(&self, range: Range) -> Option<BorrowedFd<'_>> {
+        (self.quick_read == Some(libc::RWF_NOWAIT) && range.end() <= self.cut_at.load(Relaxed))
+            .then(|| self.file.as_fd())
     }
 
     /// Serves a read if the page cache has all of it.

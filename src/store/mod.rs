@@ -1,5 +1,6 @@
 //! Bytes in memory, files and block devices, and the scheduling of work on them.
 
+mod batch;
 mod buffer;
 mod disks;
 mod image;
@@ -8,6 +9,7 @@ mod memory;
 mod op;
 mod pool;
 
+pub use batch::MAX_BATCH;
 pub use buffer::{Buffer, GuestRam, contiguous};
 pub use disks::{Disks, Store};
 pub use image::{Access, Image, OpenError};

@@ -9,6 +9,7 @@ use vmm_sys_util::epoll::{ControlOperation, Epoll, EpollEvent, EventSet};
 use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
 use vmm_sys_util::timerfd::TimerFd;
 
+use super::commands::Gathered;
 use super::device::{Device, QueueId, Taken};
 use super::tasks::Tasks;
 use super::wire::QUEUES;
@@ -38,6 +39,9 @@ pub struct Engine {
     pub(super) untold: Vec<QueueId>,
     /// Room for the commands of one ring's turn.
     pub(super) turn: Vec<(Box<Taken>, Command)>,
+    /// Whether this turn's reads of images go together, and those so far.
+    pub(super) gathering: bool,
+    pub(super) gathered: Vec<Gathered>,
     /// Tells this process's inflight buffers from those of an earlier one.
     pub(super) server_id: u64,
     epoll: Epoll,
@@ -95,6 +99,8 @@ impl Engine {
             polled: Vec::new(),
             untold: Vec::new(),
             turn: Vec::new(),
+            gathering: false,
+            gathered: Vec::new(),
             server_id,
             epoll,
             timer,

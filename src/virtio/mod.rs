@@ -5,8 +5,10 @@
 //! lock and an abort cannot race with what it aborts. Other threads reach it through a [`Handle`].
 
 mod chain;
+mod commands;
 pub mod connection;
 mod device;
+mod effects;
 mod engine;
 mod inflight;
 mod memory;

@@ -14,9 +14,11 @@ use super::wire::{
 use crate::array::{Answer, Command, Notice};
 use crate::config::NexusId;
 use crate::scsi::cdb::Cdb;
+use crate::store::MAX_BATCH;
 
 /// A ring's turn ends after this many chains or bytes, so that other rings and verbs wait little.
 const TURN_CHAINS: usize = 16;
+const _: () = assert!(TURN_CHAINS <= MAX_BATCH);
 const TURN_BYTES: usize = 512 << 10;
 
 impl Engine {
@@ -105,14 +107,7 @@ impl Engine {
                 commands.push((taken, command));
             }
         }
-        for (_, command) in commands.iter().skip(1) {
-            if let Some(offset) = self.array.first_byte(command) {
-                self.disks.warm(command.lun.0, offset);
-            }
-        }
-        for (taken, command) in commands.drain(..) {
-            self.begin(taken, command);
-        }
+        self.begin(&mut commands);
         self.turn = commands;
         chains
     }

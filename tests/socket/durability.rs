@@ -267,3 +267,29 @@ fn a_read_waits_for_a_compare_and_write_under_way() {
     assert_eq!(b1.good(&read(7, 1)), blocks(2, 1));
     assert_eq!(a1.verdict(&ticket), GOOD);
 }
+
+#[test]
+fn reads_that_come_together_get_their_own_data_or_error_with_and_without_io_uring() {
+    for forbid in [&[][..], &["--inject=io_uring_setup:error=EPERM"]] {
+        let array = Array::prepare(IMAGE);
+        let strace = ["strace", "-D", "-f", "-qq", "-o", "calls", "--trace=io_uring_setup"];
+        array.start_with(&[&strace, forbid].concat(), "");
+        let a1 = array.path("a1");
+        let data = pattern(1, 24 * 4096);
+        a1.good(&write(0, &data).with(1, 0x08));
+        // Half of what is left leaves the page cache, and the last four pieces are cut off.
+        let image = File::options().write(true).open(array.file("disk.raw")).unwrap();
+        image.set_len(20 * 4096).unwrap();
+        rustix::fs::fadvise(&image, 10 * 4096, None, rustix::fs::Advice::DontNeed).unwrap();
+
+        a1.stop();
+        let reads: Vec<_> = (0..24).map(|piece| a1.submit(&read(piece * 8, 8))).collect();
+        a1.start();
+        for (piece, ticket) in reads.iter().enumerate() {
+            match piece {
+                ..20 => assert!(a1.finish(ticket).data == data[piece * 4096..][..4096], "{piece}"),
+                _ => assert_eq!(a1.verdict(ticket), "03/11/00"),
+            }
+        }
+    }
+}

@@ -1,0 +1,75 @@
+//! Many reads from the page cache in one system call, by io_uring.
+//!
+//! Each read is marked not to wait, and all have ended when [`Batch::read`] returns. So nothing
+//! is ever in flight behind the caller's back, and a miss simply goes to the disk threads.
+
+use std::os::fd::{AsRawFd, BorrowedFd};
+
+use io_uring::{IoUring, opcode, types};
+use vm_memory::VolatileSlice;
+
+/// The most reads in one batch.
+pub const MAX_BATCH: usize = 32;
+
+#[derive(Debug, Clone, Copy)]
+pub struct Read<'a> {
+    pub file: BorrowedFd<'a>,
+    pub offset: u64,
+    pub into: VolatileSlice<'a>,
+}
+
+pub struct Batch(IoUring);
+
+impl std::fmt::Debug for Batch {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("Batch")
+    }
+}
+
+impl Batch {
+    /// `None` where io_uring is missing or forbidden, as in many containers.
+    pub fn new() -> Option<Box<Self>> {
+        IoUring::new(MAX_BATCH as u32)
+            .inspect_err(|error| {
+                log::info!("cached reads go one by one, without io_uring: {error}")
+            })
+            .ok()
+            .map(|ring| Box::new(Self(ring)))
+    }
+
+    /// Returns the batch, unless it has failed, and a bit for each read that was served whole.
+    #[expect(unsafe_code)]
+    pub fn read(mut self: Box<Self>, reads: &[Option<Read<'_>>]) -> (Option<Box<Self>>, u32) {
+        let mut queued = 0;
+        for (index, read) in reads.iter().enumerate().take(MAX_BATCH) {
+            let Some(Read { file, offset, into }) = read else { continue };
+            let entry = opcode::Read::new(
+                types::Fd(file.as_raw_fd()),
+                into.ptr_guard_mut().as_ptr(),
+                into.len() as u32,
+            )
+            .offset(*offset)
+            .rw_flags(libc::RWF_NOWAIT)
+            .build()
+            .user_data(index as u64);
+            // SAFETY: the file and the buffer are borrowed for this whole call. Before it returns,
+            // each entry has either completed, or was never submitted and goes with the ring.
+            queued += usize::from(unsafe { self.0.submission().push(&entry) }.is_ok());
+        }
+        let submitted = self.0.submit().unwrap_or(0);
+        let (mut open, mut served) = (submitted, 0);
+        loop {
+            for done in self.0.completion() {
+                let whole = reads[done.user_data() as usize]
+                    .is_some_and(|read| usize::try_from(done.result()) == Ok(read.into.len()));
+                served |= u32::from(whole) << done.user_data();
+                open -= 1;
+            }
+            if open == 0 {
+                return ((submitted == queued).then_some(self), served);
+            }
+            // Whatever this says, the only way on is to look again.
+            self.0.submitter().submit_and_wait(1).map(|more| open += more).ok();
+        }
+    }
+}

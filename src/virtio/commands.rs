@@ -1,0 +1,152 @@
+//! Takes commands through the array and the stores, to their answers.
+
+use std::sync::Arc;
+
+use super::Engine;
+use super::device::Taken;
+use super::tasks::{State, Task};
+use crate::array::{Command, Reply, Step};
+use crate::store::{Job, Op, Outcome, Range};
+
+/// A read of an image that waits for the end of its ring's turn, to go with the others.
+#[derive(Debug)]
+pub struct Gathered {
+    serial: u64,
+    taken: Box<Taken>,
+    command: Command,
+    range: Range,
+}
+
+impl Engine {
+    /// Runs the commands of one ring's turn. Only the last can be other than a read or write.
+    pub(super) fn begin(&mut self, commands: &mut Vec<(Box<Taken>, Command)>) {
+        for (_, command) in commands.iter().skip(1) {
+            if let Some(offset) = self.array.first_byte(command) {
+                self.disks.warm(command.lun.0, offset);
+            }
+        }
+        self.gathering = commands.len() > 1;
+        for (taken, command) in commands.drain(..) {
+            if !command.is_plain_io() {
+                // It may end commands, so none must be out of the task set's sight.
+                self.read_gathered();
+            }
+            let serial = self.tasks.next_serial();
+            self.advance(serial, taken, command);
+        }
+        self.read_gathered();
+    }
+
+    fn read_gathered(&mut self) {
+        self.gathering = false;
+        let Some(nexus) = self.gathered.first().map(|read| read.command.nexus) else {
+            return;
+        };
+        let mut gathered = std::mem::take(&mut self.gathered);
+        let reads =
+            gathered.iter().map(|read| (read.command.lun.0, read.range, &read.taken.chain.data_in));
+        let served = self.disks.read_together(&self.devices[nexus.0].memory.ram, reads);
+        for (index, Gathered { serial, taken, command, range }) in gathered.drain(..).enumerate() {
+            if served >> index & 1 == 1 {
+                self.store_done(serial, taken, command, Ok(Vec::new()), false);
+            } else {
+                self.submit(serial, taken, command, Op::Read(range), false);
+            }
+        }
+        self.gathered = gathered;
+    }
+
+    /// Takes a command as far as it goes without waiting. Most never enter the slab.
+    fn advance(&mut self, serial: u64, taken: Box<Taken>, mut command: Command) {
+        let ram = &self.devices[command.nexus.0].memory.ram;
+        let step =
+            self.array.step(&mut command, &|list| taken.chain.data_out.read(ram, 0, list).is_ok());
+        self.apply_effects();
+        match step {
+            Step::Done(reply) => self.conclude(taken, command, reply),
+            Step::Wait(wait) => {
+                _ = self.tasks.insert(Task { serial, state: State::Waiting(wait), taken, command })
+            }
+            Step::Media { op, sync } => self.run_on_store(serial, taken, command, op, sync),
+        }
+    }
+
+    fn run_on_store(
+        &mut self,
+        serial: u64,
+        mut taken: Box<Taken>,
+        command: Command,
+        op: Op,
+        sync: bool,
+    ) {
+        let (lun, ram) = (command.lun.0, &self.devices[command.nexus.0].memory.ram);
+        if let Op::Read(range) = op
+            && self.gathering
+            && !sync
+            && self.disks.suits_batch(lun, range, ram, &taken.chain.data_in)
+        {
+            return self.gathered.push(Gathered { serial, taken, command, range });
+        }
+        match self.disks.run_now(lun, &op, ram, taken.chain.data()) {
+            Some(outcome) => self.store_done(serial, taken, command, outcome, sync),
+            None => self.submit(serial, taken, command, op, sync),
+        }
+    }
+
+    fn submit(&mut self, serial: u64, mut taken: Box<Taken>, command: Command, op: Op, sync: bool) {
+        let (lun, ram) = (command.lun.0, &self.devices[command.nexus.0].memory.ram);
+        let (ram, buffer) = (Arc::clone(ram), std::mem::take(taken.chain.data()));
+        let state = State::OnDisk { moves_data: op.moves_data(), sync };
+        let ticket = self.tasks.insert(Task { serial, state, taken, command });
+        self.disks.submit(Job { ticket, lun, op, ram, buffer });
+    }
+
+    fn store_done(
+        &mut self,
+        serial: u64,
+        taken: Box<Taken>,
+        command: Command,
+        outcome: Outcome,
+        sync: bool,
+    ) {
+        if sync && outcome.is_ok() {
+            return self.run_on_store(serial, taken, command, Op::Flush, false);
+        }
+        let reply = self.array.media_done(&command, outcome);
+        self.conclude(taken, command, reply);
+    }
+
+    pub(super) fn conclude(&mut self, taken: Box<Taken>, command: Command, reply: Reply) {
+        let answer = self.array.answer(command, reply);
+        self.deliver(taken, answer);
+    }
+
+    pub(super) fn resume_ready(&mut self) {
+        while let Some(ticket) = self.tasks.ready.pop_front() {
+            let can_go = |task: &Task| {
+                matches!(task.state, State::Ready)
+                    && self.devices[task.taken.queue.nexus.0].queues[task.taken.queue.index].started
+            };
+            if self.tasks.get(ticket).is_some_and(can_go)
+                && let Some(task) = self.tasks.remove(ticket)
+            {
+                self.advance(task.serial, task.taken, task.command);
+            }
+        }
+    }
+
+    /// Returns false if no job has finished.
+    pub(super) fn finish_one_job(&mut self, wait: bool) -> bool {
+        let Some((job, outcome)) = self.disks.finished(wait) else { return false };
+        if let Some(mut task) = self.tasks.remove(job.ticket) {
+            let chain = &mut task.taken.chain;
+            *(if task.taken.is_read { &mut chain.data_in } else { &mut chain.data_out }) =
+                job.buffer;
+            let sync = matches!(task.state, State::OnDisk { sync: true, .. });
+            self.store_done(task.serial, task.taken, task.command, outcome, sync);
+        } else if let Some(work) = self.tasks.background.remove(&job.ticket.serial) {
+            self.array.background_done(work, outcome);
+        }
+        true
+    }
+}
