@@ -48,7 +48,10 @@ make_image() {
     cp -al "$tree" "$root"
     if [[ $kernel ]]; then own_kernel; else debian_kernel; fi
     configure
-    for overlay in "${overlays[@]}"; do lay_over "$overlay"; done
+    for overlay in "${overlays[@]}"; do
+        lay_over "$overlay"
+        tidy "$root"
+    done
     in_tree "$tree" usr/sbin/depmod -b "$root" "$version"
     "$tree/usr/sbin/ldconfig" -X -r "$root"
     make_initrd
@@ -139,7 +142,7 @@ make_initrd() {
     stage_modules for-root "${ROOT_MODULES[@]}"
     stage_modules for-luns "${LUN_MODULES[@]}"
     (cd "$out/stage" && find . | bin/busybox cpio -o -H newc -R 0:0 2>/dev/null) >"$out/initrd"
-    cp "$out/initrd" "$root/boot/initrd"
+    cp --remove-destination "$out/initrd" "$root/boot/initrd"
     rm -r "$out/stage"
 }
 

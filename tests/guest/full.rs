@@ -44,7 +44,11 @@ fn a_guest_sees_256_luns_over_four_paths_and_fails_them_all_over() {
         fs::write(overlay.join(format!("etc/udev/rules.d/{rules}.rules")), "").unwrap();
     }
     let options = ["--overlay", overlay.to_str().unwrap(), "-boot", "strict=on"];
-    let mut guest = Machine::start(&options, &array.qemu_args("--memory 2G")).into_guest();
+    let mut machine = Machine::start(&options, &array.qemu_args("--memory 2G"));
+    // Each stage of this boot may take as long as any other whole.
+    machine.await_console("setting up paths and maps", 1);
+    machine.await_console("addmap", 256);
+    let mut guest = machine.into_guest();
 
     let paths = |state: &str| {
         format!("test $(multipathd show paths raw format '%t %T' | grep -c '{state}') = 512")

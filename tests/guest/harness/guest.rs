@@ -11,6 +11,8 @@ use tempfile::TempDir;
 use super::channel::Channel;
 use super::{Array, Process, eventually, wait_until};
 
+const READY: &str = "guest: ready";
+
 /// `options` are the launcher's, then QEMU's; `wiring` connects it to an array.
 pub fn launch(options: &[&str], wiring: &[String], console: PathBuf) -> Process {
     let mut launcher = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/qemu/launch"));
@@ -48,16 +50,17 @@ impl Machine {
         Self { qemu, qmp, folder }
     }
 
-    fn console(&self) -> String {
-        self.qemu.log()
+    /// Waits for the console to have said `text` this many times.
+    pub fn await_console(&mut self, text: &str, times: usize) {
+        wait_until(&format!("the console says {text:?}"), || {
+            assert!(!self.qemu.has_ended(), "QEMU has ended");
+            self.qemu.log().matches(text).count() >= times
+        });
     }
 
     /// Waits for the guest to have booted this many times, and connects to its agent.
     fn agent(&mut self, boots: usize) -> Channel {
-        wait_until("the guest boots", || {
-            assert!(!self.qemu.has_ended(), "QEMU has ended");
-            self.console().matches("guest: ready").count() == boots
-        });
+        self.await_console(READY, boots);
         Channel::new(UnixStream::connect(self.folder.path().join("agent")).unwrap())
     }
 
@@ -149,7 +152,7 @@ impl Guest {
 
     pub fn reboot(self) -> Self {
         let Self { mut machine, mut agent } = self;
-        let boots = machine.console().matches("guest: ready").count();
+        let boots = machine.qemu.log().matches(READY).count();
         agent.call("guest-exec", json!({"path": "/sbin/reboot"}));
         drop(agent);
         Self { agent: machine.agent(boots + 1), machine }
