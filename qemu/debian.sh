@@ -6,7 +6,7 @@ source "$(dirname "${BASH_SOURCE[0]}")/common.sh"
 
 readonly LIBRARIES=usr/lib/x86_64-linux-gnu
 readonly LOADER=$LIBRARIES/ld-linux-x86-64.so.2
-readonly KEYRING=usr/share/keyrings/debian-archive-keyring.gpg
+readonly KEYRING=/usr/share/keyrings/debian-archive-keyring.gpg
 
 # debian_tree KIND RELEASE PACKAGE...: sets `tree` to a folder that holds the
 # packages and all they depend on.
@@ -16,26 +16,22 @@ debian_tree() {
 }
 
 unpack() {
-    local kind=$1 release=$2 packages=("${@:3:$#-3}") out=${*: -1} keyring=/$KEYRING
+    local kind=$1 release=$2 packages=("${@:3:$#-3}") out=${*: -1}
     local missing=()
     command -v mmdebstrap >/dev/null || missing+=(mmdebstrap)
-    [[ -f $keyring ]] || missing+=(debian-archive-keyring)
+    [[ -f $KEYRING ]] || missing+=(debian-archive-keyring)
     ((${#missing[@]} == 0)) ||
         die 3 "the guest is built from Debian packages; install what fetches them: sudo apt-get install ${missing[*]}"
     [[ $(uname -m) == x86_64 ]] || die 3 "the guest recipe needs an x86-64 machine, not $(uname -m)"
 
-    # A keyring too old for the release still vouches for bookworm's, which knows the newer keys.
-    if [[ $release != bookworm ]] && ! grep -qa 'Signing Key (12/bookworm)' "$keyring"; then
-        debian_tree keyring bookworm debian-archive-keyring
-        keyring=$tree/$KEYRING
-    fi
-
     say "fetching the $kind packages of Debian $release (once; kept in $cache)"
-    mmdebstrap --mode=chrootless --variant=extract --architectures=amd64 --keyring="$keyring" \
+    mmdebstrap --mode=chrootless --variant=extract --architectures=amd64 --keyring="$KEYRING" \
         --aptopt='APT::Sandbox::User "root"' --aptopt='Acquire::Retries "3"' \
         --include="${packages[*]}" "$release" "$out/tree" 2>&1 |
         tee "$out/log" | sed -un 's/^I: \(running apt\|downloading\|extracting\)/    \1/p' || {
         tail -n 20 "$out/log"
+        ! grep -q NO_PUBKEY "$out/log" ||
+            die 3 "$KEYRING lacks the keys of Debian $release; install a newer debian-archive-keyring package"
         die 3 "cannot fetch the $kind packages of Debian $release; check the release's name and the network"
     }
     tidy "$out/tree"

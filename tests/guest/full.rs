@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::harness::{Array, Machine};
+use crate::harness::{Array, Machine, PATIENCE};
 
 /// Each of these runs programs for every disk, which for 1,024 takes a quarter of an hour of emulation.
 const COSTLY_RULES: [&str; 10] = [
@@ -43,12 +43,11 @@ fn a_guest_sees_256_luns_over_four_paths_and_fails_them_all_over() {
     for rules in COSTLY_RULES {
         fs::write(overlay.join(format!("etc/udev/rules.d/{rules}.rules")), "").unwrap();
     }
-    let options = ["--overlay", overlay.to_str().unwrap(), "-boot", "strict=on"];
-    let mut machine = Machine::start(&options, &array.qemu_args("--memory 2G"));
-    // Each stage of this boot may take as long as any other whole.
-    machine.await_console("setting up paths and maps", 1);
-    machine.await_console("addmap", 256);
-    let mut guest = machine.into_guest();
+    // Linux would print some ten errors for each standby path, as it looks for partitions.
+    let overlay = overlay.to_str().unwrap();
+    let options = ["--overlay", overlay, "--append", "loglevel=1", "-boot", "strict=on"];
+    let machine = Machine::start(&options, &array.qemu_args("--memory 2G"));
+    let mut guest = machine.into_guest_within(5 * PATIENCE);
 
     let paths = |state: &str| {
         format!("test $(multipathd show paths raw format '%t %T' | grep -c '{state}') = 512")

@@ -3,13 +3,14 @@
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
+use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
 use super::channel::Channel;
-use super::{Array, Process, eventually, wait_until};
+use super::{Array, PATIENCE, Process, eventually, wait_until, within};
 
 const READY: &str = "guest: ready";
 
@@ -50,23 +51,23 @@ impl Machine {
         Self { qemu, qmp, folder }
     }
 
-    /// Waits for the console to have said `text` this many times.
-    pub fn await_console(&mut self, text: &str, times: usize) {
-        wait_until(&format!("the console says {text:?}"), || {
-            assert!(!self.qemu.has_ended(), "QEMU has ended");
-            self.qemu.log().matches(text).count() >= times
-        });
-    }
-
     /// Waits for the guest to have booted this many times, and connects to its agent.
-    fn agent(&mut self, boots: usize) -> Channel {
-        self.await_console(READY, boots);
+    fn agent(&mut self, boots: usize, limit: Duration) -> Channel {
+        within(limit, || {
+            assert!(!self.qemu.has_ended(), "QEMU has ended");
+            let ready = self.qemu.log().matches(READY).count() == boots;
+            ready.then_some(()).ok_or_else(|| "the guest has not booted".into())
+        });
         Channel::new(UnixStream::connect(self.folder.path().join("agent")).unwrap())
     }
 
     /// Waits for the guest's first boot.
-    pub fn into_guest(mut self) -> Guest {
-        Guest { agent: self.agent(1), machine: self }
+    pub fn into_guest(self) -> Guest {
+        self.into_guest_within(PATIENCE)
+    }
+
+    pub fn into_guest_within(mut self, limit: Duration) -> Guest {
+        Guest { agent: self.agent(1, limit), machine: self }
     }
 }
 
@@ -155,7 +156,7 @@ impl Guest {
         let boots = machine.qemu.log().matches(READY).count();
         agent.call("guest-exec", json!({"path": "/sbin/reboot"}));
         drop(agent);
-        Self { agent: machine.agent(boots + 1), machine }
+        Self { agent: machine.agent(boots + 1, PATIENCE), machine }
     }
 
     pub fn quit(mut self) {

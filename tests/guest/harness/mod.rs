@@ -19,8 +19,13 @@ pub const PATIENCE: Duration = Duration::from_secs(300);
 
 /// Tries until `attempt` succeeds, and fails with its last complaint when time is up.
 #[track_caller]
-pub fn eventually<T>(mut attempt: impl FnMut() -> Result<T, String>) -> T {
-    let deadline = Instant::now() + PATIENCE;
+pub fn eventually<T>(attempt: impl FnMut() -> Result<T, String>) -> T {
+    within(PATIENCE, attempt)
+}
+
+#[track_caller]
+fn within<T>(limit: Duration, mut attempt: impl FnMut() -> Result<T, String>) -> T {
+    let deadline = Instant::now() + limit;
     loop {
         match attempt() {
             Ok(value) => return value,
