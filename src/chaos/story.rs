@@ -267,7 +267,8 @@ impl<'a> Story<'a> {
             Part::Hba(_) => format!("plug {name}"),
         });
         if let Part::Hba(_) = part {
-            self.lines.push(format!("expect nexus {name} up"));
+            // Linux first finishes scanning the 256 targets of any HBA that was plugged in before.
+            self.lines.push(format!("expect nexus {name} up --within 2m"));
         }
         self.adopt_orphans();
         true

@@ -13,6 +13,7 @@ use crate::units::Span;
 
 /// How long a transition that a scenario left running is waited for.
 const SETTLE: Duration = Duration::from_secs(10);
+const REPLUG: Duration = Duration::from_secs(120);
 
 impl Rig {
     /// Brings back every path and state. An error means that only a new array will do, as after
@@ -27,7 +28,11 @@ impl Rig {
             let (mut qmp, name) = self.monitor(&nexus.name)?;
             if !qmp.has(&Hba::new(name, false).id, watch)? {
                 qmp.plug(name, watch)?;
-                let up = Expect::Nexus { nexus: name.into(), state: NexusState::Up, within: None };
+                let up = Expect::Nexus {
+                    nexus: name.into(),
+                    state: NexusState::Up,
+                    within: Some(Span(REPLUG)),
+                };
                 client.call(&Verb::Expect(up))?;
             }
         }

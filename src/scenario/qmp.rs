@@ -12,8 +12,9 @@ use crate::qemu_args::Hba;
 use crate::units::Span;
 
 const PATIENCE: Duration = Duration::from_secs(30);
-/// How long a guest may take to let go of a device. PCIe hot-plug alone waits five seconds.
-const UNPLUG_LIMIT: Duration = Duration::from_secs(60);
+/// How long a guest may take to let go of a device. Linux first finishes scanning any HBA that
+/// was just plugged in, which takes an emulated CPU on a loaded machine over half a minute.
+const UNPLUG_LIMIT: Duration = Duration::from_secs(180);
 const RETRY: Duration = Duration::from_millis(250);
 
 #[derive(Debug)]
