@@ -1,6 +1,7 @@
 //! The control protocol: one typed request per verb, one JSON line each way, and its client.
 //! The same types are the grammar of the command line and of scenarios.
 
+mod check;
 mod client;
 mod dir;
 mod verb;
