@@ -195,9 +195,7 @@ impl Array {
         };
         *commands += 1;
         *total += bytes;
-        logged.commands += 1;
         logged.bytes += bytes;
-        logged.blocks += lun.geometry.blocks_in(bytes);
 
         let (topology, now) = (&self.config.topology, nanos(self.now));
         if !lun.activity.tracks.note_quickly(command.nexus, now) {

@@ -11,30 +11,22 @@ pub struct Counters {
 
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Direction {
-    pub commands: u64,
-    pub blocks: u64,
     pub bytes: u64,
     pub errors: u64,
 }
 
 const WRITE_ERRORS: u8 = 0x02;
 const READ_ERRORS: u8 = 0x03;
-const STATISTICS: u8 = 0x19;
 const EXCEPTIONS: u8 = 0x2f;
-const PAGES: [u8; 5] = [0x00, WRITE_ERRORS, READ_ERRORS, STATISTICS, EXCEPTIONS];
+const PAGES: [u8; 4] = [0x00, WRITE_ERRORS, READ_ERRORS, EXCEPTIONS];
 
 impl Counters {
     /// Zeroes what one page shows, or with page 0 everything.
     pub fn reset(&mut self, page: u8) {
         match page {
             0 => *self = Self::default(),
-            WRITE_ERRORS => (self.writes.bytes, self.writes.errors) = (0, 0),
-            READ_ERRORS => (self.reads.bytes, self.reads.errors) = (0, 0),
-            STATISTICS => {
-                for direction in [&mut self.reads, &mut self.writes] {
-                    (direction.commands, direction.blocks) = (0, 0);
-                }
-            }
+            WRITE_ERRORS => self.writes = Direction::default(),
+            READ_ERRORS => self.reads = Direction::default(),
             _ => {}
         }
     }
@@ -56,10 +48,8 @@ pub fn page(code: u8, subpage: u8, first: u16, counters: Counters) -> Result<Vec
     const BINARY_LIST: u8 = 0x03;
     const NO_TEMPERATURE: u8 = 0xff;
 
-    let numbers =
-        |values: &[u64]| values.iter().flat_map(|value| value.to_be_bytes()).collect::<Vec<_>>();
-    let errors = |of: Direction| vec![(5, 0, numbers(&[of.bytes])), (6, 0, numbers(&[of.errors]))];
-    let Counters { reads, writes } = counters;
+    let counter = |code, value: u64| (code, 0, value.to_be_bytes().to_vec());
+    let errors = |of: Direction| vec![counter(5, of.bytes), counter(6, of.errors)];
 
     let mut data = vec![if subpage == 0 { DS | code } else { DS | SPF | code }, subpage, 0, 0];
     let mut parameters = Vec::new();
@@ -67,24 +57,8 @@ pub fn page(code: u8, subpage: u8, first: u16, counters: Counters) -> Result<Vec
         (0x00, 0x00) => data.extend(PAGES),
         (0x00, 0xff) => data.extend(PAGES.iter().flat_map(|&page| [page, 0, page, 0xff])),
         (_, 0xff) if PAGES.contains(&code) => data.extend([code, 0, code, 0xff]),
-        (WRITE_ERRORS, 0) => parameters = errors(writes),
-        (READ_ERRORS, 0) => parameters = errors(reads),
-        (STATISTICS, 0) => {
-            parameters.push((
-                1,
-                0x02,
-                numbers(&[
-                    reads.commands,
-                    writes.commands,
-                    writes.blocks,
-                    reads.blocks,
-                    0,
-                    0,
-                    0,
-                    0,
-                ]),
-            ));
-        }
+        (WRITE_ERRORS, 0) => parameters = errors(counters.writes),
+        (READ_ERRORS, 0) => parameters = errors(counters.reads),
         (EXCEPTIONS, 0) => parameters.push((0, BINARY_LIST, vec![0, 0, NO_TEMPERATURE, 0])),
         _ => return Err(Missing::Page),
     }
