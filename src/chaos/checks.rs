@@ -3,7 +3,7 @@
 
 use super::shape::Lun;
 use super::{Recipe, Shape};
-use crate::config::HostId;
+use crate::config::{ControllerId, HostId};
 use crate::control::AccessState;
 use crate::scsi::alua::AluaMode;
 use crate::units::Size;
@@ -115,8 +115,9 @@ fn health(shape: &Shape, recipe: &Recipe, host: HostId) -> String {
     })
 }
 
-/// Judges the hosts of a healed array, and stops their workloads.
-pub fn closing(shape: &Shape, recipe: &Recipe) -> Vec<String> {
+/// Judges the hosts of a healed array, and again after any failback, and stops their workloads.
+/// `owners` has a place for each LUN.
+pub fn closing(shape: &Shape, recipe: &Recipe, owners: &[ControllerId]) -> Vec<String> {
     let mut lines = io_flows(shape, recipe);
     for host in shape.hosts() {
         let (guest, health) = (guest(shape, host), health(shape, recipe, host));
@@ -124,7 +125,13 @@ pub fn closing(shape: &Shape, recipe: &Recipe) -> Vec<String> {
         lines.push(format!("{guest} --within {} {health}", recipe.recovery));
         lines.push(format!("{guest} {SETTLE}"));
     }
-    lines.extend(placement(shape, recipe));
+    lines.extend(placement(shape, recipe, owners));
+    let homes: Vec<_> = shape.luns.iter().map(|lun| lun.home).collect();
+    if owners != homes {
+        lines.extend(["failback".to_owned(), "sleep 2s".to_owned()]);
+        lines.extend(shape.hosts().map(|host| format!("{} {SETTLE}", guest(shape, host))));
+        lines.extend(placement(shape, recipe, &homes));
+    }
     for host in shape.hosts().map(|host| shape.topology.host_name(host)) {
         lines.push(format!("expect gap --under {} --on {host}", recipe.max_pause));
     }
@@ -133,21 +140,25 @@ pub fn closing(shape: &Shape, recipe: &Recipe) -> Vec<String> {
 }
 
 /// Checks that I/O is on the optimized paths, where a script can know which those are.
-fn placement(shape: &Shape, recipe: &Recipe) -> Vec<String> {
+fn placement(shape: &Shape, recipe: &Recipe, owners: &[ControllerId]) -> Vec<String> {
     if shape.wanders || shape.alua == AluaMode::None || shape.passive == AccessState::Optimized {
         return Vec::new();
     }
     let topology = &shape.topology;
     let is_loaded =
-        |lun: &&Lun| shape.hosts().any(|host| loaded(shape, host).any(|it| it.id == lun.id));
-    let luns = shape.luns.iter().filter(|lun| recipe.workload.is_some() || is_loaded(lun));
+        |lun: &Lun| shape.hosts().any(|host| loaded(shape, host).any(|it| it.id == lun.id));
+    let luns = shape
+        .luns
+        .iter()
+        .zip(owners.iter().copied())
+        .filter(|(lun, _)| recipe.workload.is_some() || is_loaded(lun));
     let luns: Vec<_> = luns.take(MAX_PLACED).collect();
     // A workload of the user's own need not touch every LUN.
     let is_known = recipe.workload.is_none() || shape.luns.len() == 1;
     let mut lines = Vec::new();
-    for lun in luns.iter().filter(|_| is_known) {
-        let home = topology.controller_name(lun.home);
-        lines.push(format!("expect io --on {home} --lun {} --within {}", lun.id, recipe.recovery));
+    for &(lun, owner) in luns.iter().filter(|_| is_known) {
+        let owner = topology.controller_name(owner);
+        lines.push(format!("expect io --on {owner} --lun {} --within {}", lun.id, recipe.recovery));
     }
     // One host's I/O there does not show that another has had time to follow.
     if !is_known || shape.hosts().count() > 1 {
@@ -156,8 +167,8 @@ fn placement(shape: &Shape, recipe: &Recipe) -> Vec<String> {
         // What was sent down the old paths is still on its way.
         lines.push("sleep 1s".to_owned());
     }
-    for lun in luns {
-        let others = topology.controllers().filter(|&other| other != lun.home);
+    for (lun, owner) in luns {
+        let others = topology.controllers().filter(|&other| other != owner);
         let others = others.map(|other| topology.controller_name(other));
         lines.extend(
             others.map(|other| format!("expect quiet --on {other} --lun {} --for 1s", lun.id)),

@@ -165,7 +165,7 @@ impl Plan {
         lines.push("\nmark chaos".to_owned());
         lines.extend(story.lines);
         lines.push("\n# The array is whole again.".to_owned());
-        lines.extend(checks::closing(shape, recipe));
+        lines.extend(checks::closing(shape, recipe, &story.owners));
         let scenario =
             Scenario::parse(&format!("seed-{seed}"), &(lines.join("\n") + "\n"), Path::new(""))?;
         Ok(Draft { scenario, moves })

@@ -17,7 +17,7 @@ pub struct Story<'a> {
     /// The sum of the waits so far. Real time is never behind it.
     clock: Duration,
     /// For each of the shape's LUNs, once any transition has ended.
-    owners: Vec<ControllerId>,
+    pub owners: Vec<ControllerId>,
     pub broken: Vec<Part>,
     /// Those of them whose disks the guest has lost, and must scan for.
     gone: Vec<Part>,
@@ -83,14 +83,10 @@ impl<'a> Story<'a> {
         !left.is_zero()
     }
 
-    /// Brings the array back to how it began.
+    /// Brings back every path, and leaves ownership where it is.
     pub fn heal(&mut self) {
         self.sleep(self.hindered_until.saturating_sub(self.clock));
         self.mend_all();
-        let is_home = self.shape.luns.iter().map(|lun| lun.home).eq(self.owners.iter().copied());
-        if self.shape.alua.implicit() && !is_home {
-            self.lines.push("failback".to_owned());
-        }
     }
 
     fn wait(&mut self, duration: Duration) {

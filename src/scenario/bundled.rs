@@ -43,6 +43,7 @@ pub const BUNDLED: &[Bundled] = bundled![
     "forgotten-host",
     "fencing",
     "found-unavailable",
+    "failed-scan",
 ];
 
 impl Bundled {

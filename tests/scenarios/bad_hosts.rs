@@ -2,7 +2,7 @@
 
 use crate::support::{Scratch, assert_has};
 
-pub const FAILS_ON_LINUX: &str = "found-unavailable";
+pub const FAILS_ON_LINUX: [&str; 2] = ["found-unavailable", "failed-scan"];
 
 /// Runs a bundled scenario on a guest with one wrong setting, and gives what it says of the failure.
 fn fails_with(setting: &str, scenario: &str) -> String {
@@ -41,11 +41,13 @@ mod full {
     use super::*;
 
     #[test]
-    fn linux_never_takes_up_a_path_that_it_found_unavailable() {
+    fn linux_never_takes_up_a_path_whose_scan_went_wrong() {
         for release in ["trixie", "bookworm"] {
-            let output =
-                Scratch::new().run(&format!("run --vm --release {release} {FAILS_ON_LINUX}"), 1);
-            assert_has(&output.err, &["not so: b1=10"]);
+            for scenario in FAILS_ON_LINUX {
+                let output =
+                    Scratch::new().run(&format!("run --vm --release {release} {scenario}"), 1);
+                assert_has(&output.err, &["not so: b1=10"]);
+            }
         }
     }
 }

@@ -54,7 +54,7 @@ fn no_bundled_scenario_goes_untested() {
     let listing = Scratch::new().run("run --list", 0).out;
     let mut listed: Vec<_> = listing.lines().map(|line| line.split(' ').next().unwrap()).collect();
     let mut tested: Vec<_> = GROUPS.iter().flat_map(|group| group.split_whitespace()).collect();
-    tested.push(crate::bad_hosts::FAILS_ON_LINUX);
+    tested.extend(crate::bad_hosts::FAILS_ON_LINUX);
     listed.sort_unstable();
     tested.sort_unstable();
     assert_eq!(listed, tested);

@@ -16,7 +16,7 @@ const THREE_CONTROLLERS: &str = "hosts = ['h1', 'h2']\npassive = 'standby'
 fn timeless(scenario: &str) -> Vec<(String, Duration)> {
     let story = scenario.lines().skip_while(|line| *line != "mark chaos");
     let mut steps: Vec<(String, Duration)> = Vec::new();
-    for line in story.take_while(|line| !line.is_empty()) {
+    for line in story.filter(|line| !line.is_empty()) {
         let mut words: Vec<_> = line.split(' ').collect();
         if let Some(at) = words.iter().position(|word| *word == "--over") {
             words[at + 1] = "0s";
@@ -26,7 +26,7 @@ fn timeless(scenario: &str) -> Vec<(String, Duration)> {
                 steps.last_mut().unwrap().1 += humantime::parse_duration(time).unwrap();
                 continue;
             }
-            ["expect" | "guest", ..] => continue,
+            ["expect" | "guest" | "#", ..] => continue,
             ["unplug", nexus] => format!("link {nexus} down"),
             ["plug", nexus] => format!("link {nexus} up"),
             _ => words.join(" "),
