@@ -10,6 +10,8 @@ use crate::scsi::alua::GroupState;
 
 /// The version of the event format. Every event carries it.
 const VERSION: u32 = 1;
+/// The cause of an error that is the host's own doing.
+pub const DRIVER_CAUSE: &str = "the guest's driver";
 /// How many changes are kept, and how many events of single commands. The oldest go first.
 const CAPACITY: usize = 16384;
 

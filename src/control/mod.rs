@@ -13,5 +13,5 @@ pub use dir::Dir;
 pub use verb::*;
 pub use wire::*;
 
-pub use crate::array::events::{Event, EventKind, Events};
+pub use crate::array::events::{DRIVER_CAUSE, Event, EventKind, Events};
 pub use crate::array::status::*;

@@ -13,7 +13,9 @@ use super::channel::{self, Watch};
 use super::recorder::{Clock, Recording};
 use super::script::Line;
 use super::{GuestCommand, Rig, Scenario, Step, guest};
-use crate::control::{Client, Error, ErrorKind, Event, EventKind, Fault, FaultAdded, Verb};
+use crate::control::{
+    Client, DRIVER_CAUSE, Error, ErrorKind, Event, EventKind, Fault, FaultAdded, Verb,
+};
 use crate::report::text::{self, Look};
 use crate::report::{self, Outcome, Run};
 
@@ -127,8 +129,7 @@ impl Player<'_> {
 
 /// A host is not blamed for a run in which the array had trouble of its own, such as a full disk.
 fn excuse(error: Error, events: &[Event]) -> Error {
-    let is_ours =
-        |event: &&Event| event.kind == EventKind::Error && event.cause != "the guest's driver";
+    let is_ours = |event: &&Event| event.kind == EventKind::Error && event.cause != DRIVER_CAUSE;
     match events.iter().find(is_ours) {
         Some(trouble) if error.kind == ErrorKind::Failed => Error::refused(format!(
             "{error}; the host may be blameless, as the array had trouble that no step asked for: {}",

@@ -11,6 +11,7 @@ use super::ring::Fault;
 use super::wire::{
     self, CONTROL_QUEUE, Control, EVENT_QUEUE, Event, RESPONSE_SIZE, Request, Response,
 };
+use crate::array::events::DRIVER_CAUSE;
 use crate::array::{Answer, Command, Notice};
 use crate::config::NexusId;
 use crate::scsi::cdb::Cdb;
@@ -314,7 +315,7 @@ impl Engine {
     }
 
     fn report_damage(&mut self, id: QueueId, damage: Damage) {
-        self.array.because("the guest's driver");
+        self.array.because(DRIVER_CAUSE);
         self.array.complain(
             Some(id.nexus),
             format!("a descriptor chain on queue {} {damage}, and is refused", id.index),
@@ -323,7 +324,7 @@ impl Engine {
 
     fn break_queue(&mut self, id: QueueId, fault: &Fault) {
         self.devices[id.nexus.0].queues[id.index].broken = true;
-        self.array.because("the guest's driver");
+        self.array.because(DRIVER_CAUSE);
         self.array.complain(
             Some(id.nexus),
             format!("queue {} is out of service until the device is reset: {fault}", id.index),
