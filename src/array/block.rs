@@ -1,22 +1,16 @@
 //! The block commands (SBC-3 5). Each checks its fields and hands the store an operation.
 
 use super::Array;
-use super::command::{Call, Command, Effect, GOOD, Handled, Reply, Step, data_in, on_store};
+use super::command::{
+    Background, Call, Command, Effect, GOOD, Handled, Reply, Step, data_in, on_store,
+};
 use super::events::EventKind;
 use super::table::{Class, Sharing};
 use crate::config::{LunId, NexusId};
 use crate::scsi::block::{self, Extent, Geometry};
 use crate::scsi::cdb::{Cdb, bad_field, bad_parameter};
 use crate::scsi::sense::{Asc, Key, Sense};
-use crate::store::{Compare, Failure, Op, Outcome, Range};
-
-/// Names work that an IMMED command left running.
-#[derive(Debug, Clone, Copy)]
-pub struct Background {
-    pub nexus: NexusId,
-    pub lun: LunId,
-    generation: u64,
-}
+use crate::store::{Compare, Op, Range};
 
 /// The blocks that a command's CDB names, if it names any.
 pub fn extent(command: &Command) -> Option<Extent> {
@@ -261,74 +255,5 @@ impl Array {
             blocks: self.stale_view(nexus, lun).map_or(geometry.blocks, |view| view.blocks),
             ..geometry
         }
-    }
-
-    /// Turns the outcome of a command's [`Step::Media`] into its reply.
-    pub fn media_done(&mut self, command: &Command, outcome: Outcome) -> Reply {
-        match (outcome, self.luns.get(command.lun)) {
-            (Ok(runs), Some(lun)) if !runs.is_empty() => {
-                let geometry = lun.geometry;
-                let mut data = block::lba_status(
-                    geometry,
-                    runs.iter().map(|run| (run.range.offset..run.range.end(), run.mapped)),
-                );
-                data.truncate(command.cdb.length(10, 4));
-                Reply::Good(data)
-            }
-            (Ok(_), _) => Reply::Good(Vec::new()),
-            (Err(failure), _) => self
-                .explain(command.nexus, command.lun, &failure)
-                .map_or(Reply::BadBuffer, Reply::Check),
-        }
-    }
-
-    /// A failure becomes a deferred error, unless a reset has aborted the work (T10/02-232r0 5.5).
-    pub fn background_done(&mut self, work: Background, outcome: Outcome) {
-        let Some(lun) = self.luns.get_mut(work.lun) else { return };
-        lun.background_jobs -= 1;
-        if let Err(failure) = outcome
-            && lun.background == work.generation
-            && let Some(sense) = self.explain(work.nexus, work.lun, &failure)
-        {
-            self.defer(work.nexus, work.lun, sense);
-        }
-    }
-
-    /// The sense data for a failure of the store, which is also counted and logged.
-    ///
-    /// It names no block: Linux would take those before it as transferred, and an operation
-    /// that failed makes no such promise.
-    fn explain(&mut self, nexus: NexusId, lun: LunId, failure: &Failure) -> Option<Sense> {
-        use std::io::ErrorKind::{FileTooLarge, OutOfMemory, QuotaExceeded, StorageFull};
-        let sense = match failure {
-            Failure::Buffer => return None,
-            &Failure::Miscompare(offset) => {
-                return Some(Sense {
-                    information: Some(offset),
-                    ..Sense::new(Key::MISCOMPARE, Asc::MISCOMPARE_DURING_VERIFY)
-                });
-            }
-            Failure::Read(..) => Sense::new(Key::MEDIUM_ERROR, Asc::UNRECOVERED_READ_ERROR),
-            Failure::Write(_, error) | Failure::Flush(error) => match error.kind() {
-                StorageFull | QuotaExceeded | FileTooLarge | OutOfMemory => {
-                    Sense::new(Key::DATA_PROTECT, Asc::SPACE_ALLOCATION_FAILED)
-                }
-                _ => Sense::new(Key::MEDIUM_ERROR, Asc::WRITE_ERROR),
-            },
-        };
-        let unit = self.luns.get_mut(lun)?;
-        let counters = if matches!(failure, Failure::Read(..)) {
-            &mut unit.counters.reads
-        } else {
-            &mut unit.counters.writes
-        };
-        counters.errors += 1;
-        let store = unit.image.as_ref().map_or("memory".into(), |path| path.display().to_string());
-        self.because("the backing store");
-        self.complain(
-            Some(nexus),
-            format!("LUN {lun}: {store}: {failure}; the host is told {sense}"),
-        );
-        Some(sense)
     }
 }

@@ -2,7 +2,6 @@
 
 use super::Time;
 use super::access::TransitionId;
-use super::block::Background;
 use super::table::{self, Row};
 use crate::config::{LunId, NexusId};
 use crate::scsi::cdb::Cdb;
@@ -176,6 +175,14 @@ pub enum Notice {
     Rescan(LunId),
     Removed(LunId),
     CapacityChanged(LunId),
+}
+
+/// Names work that an IMMED command left running.
+#[derive(Debug, Clone, Copy)]
+pub struct Background {
+    pub nexus: NexusId,
+    pub lun: LunId,
+    pub(super) generation: u64,
 }
 
 /// What the array needs done outside itself.

@@ -1,15 +1,12 @@
 //! The way of a command through the array: the checks that it meets, in their order, and its answer.
 
-use std::fmt::Write;
-
+use super::Array;
 use super::command::{
     Answer, Call, Command, DataOut, Delivery, Ending, GOOD, Handled, Reply, Stage, Step, Wait,
     WaitKey,
 };
-use super::events::EventKind;
 use super::table::{self, Class, Sharing, States};
 use super::transition_spec::During;
-use super::{Array, block};
 use crate::scsi::alua::GroupState;
 use crate::scsi::cdb::bad_field;
 use crate::scsi::sense::{Asc, Format, Key, Sense, Status};
@@ -187,41 +184,5 @@ impl Array {
             let held = &mut self.fabric[command.nexus].traffic.held;
             *held = if waiting { *held + 1 } else { *held - 1 };
         }
-    }
-
-    fn trace(&mut self, command: &Command, delivery: Delivery, sense: Option<Sense>) {
-        let outcome = match (delivery, sense) {
-            (Delivery::Complete(status), Some(sense)) => format!("{status} {sense}"),
-            (Delivery::Complete(status), None) => status.to_string(),
-            (Delivery::Overrun, _) => "OVERRUN".into(),
-            (Delivery::Failure, _) => "FAILURE".into(),
-            (Delivery::Aborted, _) => "ABORTED".into(),
-            (Delivery::Reset, _) => "RESET".into(),
-            (Delivery::TransportFailure, _) => "TRANSPORT_FAILURE".into(),
-        };
-        let mut cdb = String::from("CDB");
-        for byte in &command.cdb.0[..command.cdb.size()] {
-            write!(cdb, " {byte:02x}").ok();
-        }
-        // A trace must not change the cause of what the array is in the middle of.
-        let cause = std::mem::replace(&mut self.cause, cdb.into());
-        self.record_on_path(
-            EventKind::Command,
-            command.nexus,
-            command.lun,
-            format!("{}: {outcome}", describe(command)),
-        );
-        self.cause = cause;
-    }
-}
-
-/// The command's name, and the blocks that it names.
-pub fn describe(command: &Command) -> String {
-    match (command.row, block::extent(command)) {
-        (Some(row), Some(extent)) => {
-            format!("{} lba {} blocks {}", row.name, extent.lba, extent.blocks)
-        }
-        (Some(row), None) => row.name.to_owned(),
-        (None, _) => format!("operation code 0x{:02x}", command.cdb.opcode()),
     }
 }

@@ -1,7 +1,5 @@
-//! What lies between hosts and LUNs: nexuses that come and go, ports and links that fail, and
-//! ports whose view lags.
+//! What lies between hosts and LUNs: nexuses that come and go, and ports and links that fail.
 
-use std::collections::HashMap;
 use std::ops::{Index, IndexMut};
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,8 +12,8 @@ use super::events::{About, EventKind};
 use super::persistent::Initiator;
 use super::status::Traffic;
 use super::{Array, Refusal, Time};
-use crate::config::{ControllerId, LunId, NexusId, Place, PortId, Topology};
-use crate::scsi::alua::{AluaMode, Groups, StatusCode};
+use crate::config::{ControllerId, NexusId, Place, PortId, Topology};
+use crate::scsi::alua::{AluaMode, StatusCode};
 use crate::scsi::sense::Asc;
 
 /// How a path goes away. Both times count from now.
@@ -48,29 +46,12 @@ pub struct Nexus {
     lacks_disks: bool,
 }
 
-/// What a lagging port goes on saying of one LUN.
-#[derive(Debug)]
-pub struct View {
-    pub blocks: u64,
-    pub groups: Groups,
-}
-
-#[derive(Debug)]
-struct Lag {
-    until: Time,
-    views: HashMap<LunId, View>,
-}
-
-#[derive(Debug, Default)]
-struct Port {
-    offline: bool,
-    lag: Option<Lag>,
-}
-
 #[derive(Debug)]
 pub struct Fabric {
     nexuses: Vec<Nexus>,
-    ports: Vec<Port>,
+    /// By port.
+    offline: Vec<bool>,
+    /// By controller.
     down: Vec<bool>,
     /// Why a port last went offline.
     pub offline_status: StatusCode,
@@ -96,7 +77,7 @@ impl Fabric {
         };
         Self {
             nexuses: topology.nexuses().map(nexus).collect(),
-            ports: topology.ports().map(|_| Port::default()).collect(),
+            offline: vec![false; topology.ports().len()],
             down: vec![false; topology.controllers().len()],
             offline_status: StatusCode::None,
         }
@@ -111,11 +92,7 @@ impl Fabric {
     }
 
     pub fn is_offline(&self, port: PortId) -> bool {
-        self.ports[port.0].offline
-    }
-
-    pub fn is_lagging(&self, port: PortId) -> bool {
-        self.ports[port.0].lag.is_some()
+        self.offline[port.0]
     }
 
     pub fn is_cut(&self, nexus: NexusId) -> bool {
@@ -124,12 +101,6 @@ impl Fabric {
 
     pub fn initiator(&self, nexus: NexusId) -> Initiator {
         Initiator { nexus, identity: self[nexus].identity }
-    }
-
-    pub fn forget_lun(&mut self, lun: LunId) {
-        for lag in self.ports.iter_mut().filter_map(|port| port.lag.as_mut()) {
-            lag.views.remove(&lun);
-        }
     }
 }
 
@@ -234,7 +205,7 @@ impl Array {
         asker: Option<NexusId>,
     ) {
         let offline = outage.is_some();
-        if std::mem::replace(&mut self.fabric.ports[port.0].offline, offline) != offline {
+        if std::mem::replace(&mut self.fabric.offline[port.0], offline) != offline {
             if offline {
                 self.fabric.offline_status =
                     if asker.is_some() { StatusCode::Explicit } else { StatusCode::Implicit };
@@ -337,57 +308,9 @@ impl Array {
         }
     }
 
-    /// The `lag` verb. On a port that already lags, it keeps the older view and sets a new end.
-    pub fn lag(&mut self, port: PortId, duration: Duration) {
-        let view = |lun| {
-            (lun, View { blocks: self.luns[lun].geometry.blocks, groups: self.port_groups(lun) })
-        };
-        let mut views: HashMap<_, _> = self.luns.ids().into_iter().map(view).collect();
-        views.extend(self.fabric.ports[port.0].lag.take().into_iter().flat_map(|lag| lag.views));
-        let until = self.wake_at(self.now + duration);
-        self.fabric.ports[port.0].lag = Some(Lag { until, views });
-        self.record_lag(port, "lags");
-    }
-
-    pub(super) fn stale_view(&self, nexus: NexusId, lun: LunId) -> Option<&View> {
-        self.fabric.ports[self.topology().port_of(nexus).0].lag.as_ref()?.views.get(&lun)
-    }
-
-    fn record_lag(&mut self, port: PortId, what: &str) {
-        let name = self.topology().port_name(port).to_owned();
-        self.record(
-            EventKind::Setting,
-            format!("port {name} {what}"),
-            About { port: Some(name), ..About::default() },
-        );
-    }
-
-    /// A port that catches up tells its hosts what it had kept from them.
-    fn end_lag(&mut self, port: PortId) {
-        let Some(lag) = self.fabric.ports[port.0].lag.take() else { return };
-        self.because(format!("lag {}", self.topology().port_name(port)));
-        self.record_lag(port, "has caught up");
-        let nexuses = self.topology().nexuses_in(Place::Port(port));
-        for lun in self.luns.ids() {
-            let Some(view) = lag.views.get(&lun) else { continue };
-            if view.blocks != self.luns[lun].geometry.blocks {
-                self.tell_capacity_changed(lun, &nexuses);
-            }
-            if self.config.alua != AluaMode::None && view.groups != self.port_groups(lun) {
-                self.raise(lun, Asc::ACCESS_STATE_CHANGED, |nexus| nexuses.contains(&nexus));
-            }
-        }
-    }
-
     pub(super) fn end_due_outages(&mut self) {
         for nexus in self.topology().nexuses() {
             self.remove_disks_if_due(nexus);
-        }
-        for port in self.topology().ports() {
-            let until = self.fabric.ports[port.0].lag.as_ref().map(|lag| lag.until);
-            if until.is_some_and(|until| self.is_due(until)) {
-                self.end_lag(port);
-            }
         }
     }
 }

@@ -63,7 +63,7 @@ keywords! {
 
 /// The commands that a rule applies to.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Op {
+pub enum OpFilter {
     Read,
     Write,
     Io,
@@ -72,7 +72,7 @@ pub enum Op {
     Code(u8),
 }
 
-impl Op {
+impl OpFilter {
     const NAMES: [(&str, Self); 5] = [
         ("read", Self::Read),
         ("write", Self::Write),
@@ -82,7 +82,7 @@ impl Op {
     ];
 }
 
-impl FromStr for Op {
+impl FromStr for OpFilter {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
@@ -94,7 +94,7 @@ impl FromStr for Op {
     }
 }
 
-impl fmt::Display for Op {
+impl fmt::Display for OpFilter {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Code(code) => write!(f, "0x{code:02x}"),
@@ -105,7 +105,7 @@ impl fmt::Display for Op {
     }
 }
 
-serde_as_text!(Op);
+serde_as_text!(OpFilter);
 
 /// Logical blocks, with both ends included.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use super::command::{Command, Effect, Ending, Reply, Stage, Step, Wait, WaitKey};
 use super::events::{About, EventKind};
-use super::fault_spec::{FaultAction, FaultStatus, LbaRange, Op};
+use super::fault_spec::{FaultAction, FaultStatus, LbaRange, OpFilter};
 use super::status::RuleStatus;
 use super::table::Class;
-use super::{Array, Refusal, Time, block, dispatch};
+use super::{Array, Refusal, Time, block, journal};
 use crate::config::{LunId, Place, Topology};
 use crate::scsi::sense::{Sense, Status};
 
@@ -19,7 +19,7 @@ pub struct RuleSpec {
     pub words: String,
     pub place: Place,
     pub lun: Option<LunId>,
-    pub op: Option<Op>,
+    pub op: Option<OpFilter>,
     pub lba: Option<LbaRange>,
     pub count: Option<u64>,
     pub duration: Option<Duration>,
@@ -56,17 +56,17 @@ impl Rule {
     }
 }
 
-fn is_op(op: Op, command: &Command) -> bool {
+fn is_op(op: OpFilter, command: &Command) -> bool {
     let class = command.row.map(|row| row.class);
     // UNMAP is not counted as I/O, but a rule that stops writes must stop it too.
     let writes = class == Some(Class::Write) || command.cdb.opcode() == 0x42;
     match op {
-        Op::Read => class == Some(Class::Read),
-        Op::Write => writes,
-        Op::Io => writes || class == Some(Class::Read),
-        Op::Tur => command.cdb.opcode() == 0x00,
-        Op::Rtpg => (command.cdb.opcode(), command.cdb.service_action()) == (0xa3, 0x0a),
-        Op::Code(code) => command.cdb.opcode() == code,
+        OpFilter::Read => class == Some(Class::Read),
+        OpFilter::Write => writes,
+        OpFilter::Io => writes || class == Some(Class::Read),
+        OpFilter::Tur => command.cdb.opcode() == 0x00,
+        OpFilter::Rtpg => (command.cdb.opcode(), command.cdb.service_action()) == (0xa3, 0x0a),
+        OpFilter::Code(code) => command.cdb.opcode() == code,
     }
 }
 
@@ -210,7 +210,7 @@ impl Array {
         let message = format!(
             "{}: rule {id} hits {}: {action}",
             self.path_name(command.nexus, command.lun),
-            dispatch::describe(command)
+            journal::describe(command)
         );
         self.record(
             EventKind::Fault,

@@ -127,7 +127,7 @@ impl Array {
             self.tell_inventory_changed(id, Notice::Removed(id));
         }
         self.luns.remove(id);
-        self.fabric.forget_lun(id);
+        self.lags.forget_lun(id);
         self.record(
             EventKind::Lun,
             format!("LUN {id} is removed"),

@@ -17,9 +17,12 @@ mod fabric;
 pub mod fault_spec;
 mod faults;
 mod inventory;
+mod journal;
+mod lag;
 mod lun;
 mod management;
 mod mode_pages;
+mod outcome;
 mod ownership;
 mod pathing;
 mod persistent;
@@ -38,16 +41,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use self::access::TransitionId;
-pub use self::block::Background;
 pub use self::command::{
-    Answer, Command, Delivery, Effect, Ending, Notice, Reply, Scope, Step, Wait, WaitKey,
+    Answer, Background, Command, Delivery, Effect, Ending, Notice, Reply, Scope, Step, Wait,
+    WaitKey,
 };
-use self::events::{About, EventKind, EventLog, Events};
+use self::events::{About, EventKind, EventLog};
 pub use self::fabric::Outage;
 pub use self::faults::RuleSpec;
 pub use self::inventory::Medium;
 pub use self::management::{Function, Service};
-use crate::config::{Config, LunId, NexusId, Topology};
+use crate::config::{Config, Topology};
 
 /// Time since the array started.
 pub type Time = Duration;
@@ -68,6 +71,7 @@ pub struct Array {
     alarm: Option<Time>,
     luns: lun::Luns,
     fabric: fabric::Fabric,
+    lags: lag::Lags,
     faults: faults::Faults,
     activity: activity::Activity,
     /// The mode pages that all LUNs share.
@@ -94,6 +98,7 @@ impl Array {
             alarm: None,
             luns: lun::Luns::default(),
             fabric: fabric::Fabric::new(&config.topology),
+            lags: lag::Lags::default(),
             faults: faults::Faults::new(&config.topology, seed),
             activity: activity::Activity::new(&config.topology),
             port_pages: mode_pages::Copies::default(),
@@ -132,6 +137,7 @@ impl Array {
             self.alarm = None;
             self.end_due_transitions();
             self.end_due_outages();
+            self.end_due_lags();
             self.end_due_rules();
             self.follow_io();
         }
@@ -141,43 +147,6 @@ impl Array {
     /// delivers that call's answer.
     pub fn next_effect(&mut self) -> Option<Effect> {
         self.effects.pop_front()
-    }
-
-    /// Names the cause of what the next calls do.
-    pub fn because(&mut self, cause: impl Into<Arc<str>>) {
-        self.cause = cause.into();
-    }
-
-    pub fn set_tracing(&mut self, on: bool) {
-        self.tracing = on;
-    }
-
-    pub fn has_events(&self, since: u64) -> bool {
-        self.log.next() > since
-    }
-
-    pub fn events(&self, since: u64) -> Events {
-        self.log.since(since)
-    }
-
-    /// Reports trouble that no script asked for, as an event and as an [`Effect::Warn`]. A peer
-    /// can cause any amount of it, so past a quota it is only counted.
-    pub fn complain(&mut self, nexus: Option<NexusId>, message: String) {
-        let Some(unreported) =
-            self.complaints[nexus.map_or(0, |nexus| nexus.0 + 1)].admit(self.now)
-        else {
-            return;
-        };
-        let place =
-            nexus.map_or(String::new(), |nexus| format!("{}: ", self.topology().nexus_name(nexus)));
-        let rest = if unreported == 0 {
-            String::new()
-        } else {
-            format!(" ({unreported} earlier messages were left out)")
-        };
-        let message = format!("{place}{message}{rest}");
-        self.effects.push_back(Effect::Warn(message.clone()));
-        self.record(EventKind::Error, message, self.about(nexus, None));
     }
 
     /// Whether `time` has come. If not, the alarm will ring for it.
@@ -196,39 +165,6 @@ impl Array {
     fn next_serial(&mut self) -> u64 {
         self.serial += 1;
         self.serial
-    }
-
-    fn record(&mut self, kind: EventKind, message: String, about: About) {
-        self.log.push(seconds(self.now), kind, message, self.cause.to_string(), about);
-    }
-
-    fn about(&self, nexus: Option<NexusId>, lun: Option<LunId>) -> About {
-        let nexus = nexus.map(|id| self.topology().nexus_name(id).to_owned());
-        About { nexus, lun: lun.filter(|&lun| lun != LunId::NONE), ..About::default() }
-    }
-
-    /// Logs `what` as having happened to one LUN on one nexus.
-    fn record_on_path(
-        &mut self,
-        kind: EventKind,
-        nexus: NexusId,
-        lun: LunId,
-        what: impl std::fmt::Display,
-    ) {
-        self.record(
-            kind,
-            format!("{}: {what}", self.path_name(nexus, lun)),
-            self.about(Some(nexus), Some(lun)),
-        );
-    }
-
-    fn path_name(&self, nexus: NexusId, lun: LunId) -> String {
-        let nexus = self.topology().nexus_name(nexus);
-        if lun == LunId::NONE {
-            format!("{nexus} (bad LUN address)")
-        } else {
-            format!("{nexus} LUN {lun}")
-        }
     }
 }
 

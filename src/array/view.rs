@@ -24,7 +24,7 @@ impl Array {
             id: id.relative(),
             controller: topology.controller_name(topology.controller_of(id)).into(),
             online: !self.fabric.is_offline(id),
-            lagging: self.fabric.is_lagging(id),
+            lagging: self.lags.has(id),
         };
         let nexus = |id| NexusStatus {
             name: topology.nexus_name(id).into(),

@@ -1,27 +1,19 @@
 //! Turns the file as written into a [`Config`], or says which line is wrong.
 
-use std::collections::{HashMap, HashSet};
-use std::ops::Range;
+mod luns;
+mod wiring;
+
 use std::path::PathBuf;
 use std::time::Duration;
 
 use toml::Spanned;
 
-use super::file::{self, File, Layers, Name};
-use super::{
-    Backing, Config, ControllerId, LunConfig, LunId, MAX_PATHS, Source, Topology, check_size,
-};
+use super::Config;
+use super::file::{File, Layers};
 use crate::scsi::alua::{AccessState, AluaMode};
 use crate::scsi::inquiry::Product;
 use crate::scsi::mode::{Page, Policy};
 use crate::text::FileError;
-
-const MAX_CONTROLLERS: usize = 16;
-const MAX_PORTS: usize = 64;
-const MAX_HOSTS: usize = 64;
-const MAX_NEXUSES: usize = 1024;
-const MAX_NAME: usize = 32;
-const DEFAULT_SIZE: u64 = 1 << 30;
 
 type Result<T> = std::result::Result<T, FileError>;
 
@@ -32,7 +24,7 @@ pub fn config(layers: &Layers<'_>, images: &[PathBuf]) -> Result<Config> {
         _ => layers.get(|file| &file.passive).unwrap_or(AccessState::NonOptimized),
     };
     let mut config = Config {
-        topology: topology(layers)?,
+        topology: wiring::topology(layers)?,
         alua,
         passive,
         transition_time: transition_time(layers)?,
@@ -49,7 +41,7 @@ pub fn config(layers: &Layers<'_>, images: &[PathBuf]) -> Result<Config> {
         mode_policies: mode_policies(layers)?,
         luns: Vec::new(),
     };
-    config.luns = luns(layers, &config.topology, images)?;
+    config.luns = luns::luns(layers, &config.topology, images)?;
     Ok(config)
 }
 
@@ -119,213 +111,10 @@ fn mode_policies(layers: &Layers<'_>) -> Result<[Policy; Page::ALL.len()]> {
     Ok(policies)
 }
 
-/// The names given so far, each with the place where the user wrote it.
-#[derive(Default)]
-struct Names<'a>(HashMap<String, Option<(&'a Source, Range<usize>)>>);
-
-impl<'a> Names<'a> {
-    fn written(&mut self, name: &Name, source: &'a Source) -> Result<String> {
-        let text = name.get_ref();
-        if !(1..=MAX_NAME).contains(&text.len())
-            || !text.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_')
-        {
-            return Err(source.error(
-                name.span(),
-                format!("{text:?} is not a name: use 1 to {MAX_NAME} letters, digits and _"),
-            ));
-        }
-        self.add(text.clone(), Some((source, name.span())))
-    }
-
-    fn add(&mut self, name: String, at: Option<(&'a Source, Range<usize>)>) -> Result<String> {
-        let Some(earlier) = self.0.insert(name.to_ascii_lowercase(), at.clone()) else {
-            return Ok(name);
-        };
-        let message = format!(
-            "the name {name:?} is used twice; controllers, ports and hosts each need their own, in any case"
-        );
-        Err(match at.or(earlier) {
-            Some((source, span)) => source.error(span, message),
-            None => FileError::new("config", message),
-        })
-    }
-}
-
-fn count<T>(list: &Spanned<Vec<T>>, source: &Source, what: &str, max: usize) -> Result<()> {
-    match list.get_ref().len() {
-        len if (1..=max).contains(&len) => Ok(()),
-        len => Err(source.error(list.span(), format!("there can be 1 to {max} {what}, not {len}"))),
-    }
-}
-
-fn topology(layers: &Layers<'_>) -> Result<Topology> {
-    let mut names = Names::default();
-    let letter = |index: usize| char::from(b'a' + index as u8).to_string();
-    let two_ports = |names: &mut Names<'_>, controller: &str| {
-        (1..=2)
-            .map(|number| names.add(format!("{controller}{number}"), None))
-            .collect::<Result<Vec<_>>>()
-    };
-
-    let mut controllers = Vec::new();
-    let mut ports = 0;
-    if let Some((list, source)) = layers.find(|file| &file.controller) {
-        count(list, source, "controllers", MAX_CONTROLLERS)?;
-        for (index, controller) in list.get_ref().iter().enumerate() {
-            let name = match &controller.name {
-                Some(name) => names.written(name, source)?,
-                None => names.add(letter(index), None)?,
-            };
-            let own = match &controller.ports {
-                Some(list) => {
-                    count(list, source, "ports on a controller", MAX_PORTS)?;
-                    list.get_ref()
-                        .iter()
-                        .map(|port| names.written(port, source))
-                        .collect::<Result<_>>()?
-                }
-                None => two_ports(&mut names, &name)?,
-            };
-            ports += own.len();
-            controllers.push((name, own));
-        }
-        if ports > MAX_PORTS {
-            return Err(source
-                .error(list.span(), format!("there can be up to {MAX_PORTS} ports, not {ports}")));
-        }
-    } else {
-        for index in 0..2 {
-            let name = names.add(letter(index), None)?;
-            let own = two_ports(&mut names, &name)?;
-            ports += own.len();
-            controllers.push((name, own));
-        }
-    }
-
-    let hosts = match layers.find(|file| &file.hosts) {
-        Some((list, source)) => {
-            count(
-                list,
-                source,
-                &format!("hosts on {ports} ports"),
-                MAX_HOSTS.min(MAX_NEXUSES / ports),
-            )?;
-            list.get_ref().iter().map(|host| names.written(host, source)).collect::<Result<_>>()?
-        }
-        None => vec![names.add("h1".to_owned(), None)?],
-    };
-    Ok(Topology::new(controllers, hosts))
-}
-
-fn luns(layers: &Layers<'_>, topology: &Topology, images: &[PathBuf]) -> Result<Vec<LunConfig>> {
-    let written = layers.find(|file| &file.lun);
-    let limit = (MAX_PATHS / topology.nexuses().len()).min(usize::from(LunId::MAX) + 1);
-    let total = written.map_or(0, |(list, _)| list.len()) + images.len();
-    if total > limit {
-        let place = written.map_or("the command line", |(_, source)| &source.name);
-        return Err(FileError::new(
-            place,
-            format!("this array can have up to {limit} LUNs, not {total}"),
-        ));
-    }
-
-    let mut taken = HashSet::new();
-    if let Some((list, source)) = written {
-        for id in list.iter().filter_map(|lun| lun.get_ref().id.as_ref()) {
-            if !taken.insert(*id.get_ref()) {
-                return Err(
-                    source.error(id.span(), format!("LUN {} is defined twice", id.get_ref()))
-                );
-            }
-        }
-    }
-    let mut free = (0..=LunId::MAX).map(LunId).filter(|id| !taken.contains(id));
-    let mut next_free = || free.next().expect("the count was checked against the range of numbers");
-
-    let mut luns = Vec::with_capacity(total);
-    if let Some((list, source)) = written {
-        let mut group_owners = HashMap::new();
-        let mut wwids = HashSet::new();
-        for entry in list.iter().map(Spanned::get_ref) {
-            let id = entry.id.as_ref().map_or_else(&mut next_free, |id| *id.get_ref());
-            let mut lun = lun(id, entry, source, topology)?;
-            if let Some(group) = &entry.group {
-                let owner = *group_owners.entry(*group.get_ref()).or_insert(lun.owner);
-                if entry.owner.is_some() && lun.owner != owner {
-                    let name = topology.controller_name(owner);
-                    return Err(source.error(
-                        group.span(),
-                        format!(
-                            "the LUNs of group {} share one owner, and the first has {name}",
-                            group.get_ref()
-                        ),
-                    ));
-                }
-                lun.owner = owner;
-            }
-            if let Some(wwid) = entry.wwid.as_ref().filter(|wwid| !wwids.insert(*wwid.get_ref())) {
-                return Err(
-                    source.error(wwid.span(), format!("two LUNs have the WWID {}", wwid.get_ref()))
-                );
-            }
-            luns.push(lun);
-        }
-    }
-    luns.extend(
-        images.iter().map(|path| LunConfig::new(next_free(), Backing::Image(path.clone()))),
-    );
-    if luns.is_empty() {
-        luns.push(LunConfig::new(LunId(0), Backing::Memory(DEFAULT_SIZE)));
-    }
-    Ok(luns)
-}
-
-fn lun(id: LunId, entry: &file::Lun, source: &Source, topology: &Topology) -> Result<LunConfig> {
-    let block_size = match &entry.block_size {
-        None => 512,
-        Some(size) => match size.get_ref().0 {
-            bytes @ (512 | 4096) => bytes as u32,
-            bytes => {
-                return Err(
-                    source.error(size.span(), format!("block_size is 512 or 4096, not {bytes}"))
-                );
-            }
-        },
-    };
-    let backing = match (&entry.size, &entry.image) {
-        (Some(size), Some(_)) => {
-            return Err(source.error(size.span(), "a LUN has a size or an image, not both"));
-        }
-        (None, Some(image)) => Backing::Image(source.base.join(image.get_ref())),
-        (Some(size), None) => {
-            check_size(size.get_ref().0, block_size)
-                .map_err(|why| source.error(size.span(), why))?;
-            Backing::Memory(size.get_ref().0)
-        }
-        (None, None) => Backing::Memory(DEFAULT_SIZE),
-    };
-    let owner = |name: &Name| {
-        topology.controller(name.get_ref()).map_err(|why| source.error(name.span(), why))
-    };
-    let host =
-        |name: &Name| topology.host(name.get_ref()).map_err(|why| source.error(name.span(), why));
-    Ok(LunConfig {
-        id,
-        backing,
-        owner: entry.owner.as_ref().map(owner).transpose()?.unwrap_or(ControllerId(0)),
-        group: entry.group.as_ref().map(|group| *group.get_ref()),
-        block_size,
-        read_only: entry.read_only.unwrap_or(false),
-        raw: entry.raw.unwrap_or(false),
-        wwid: entry.wwid.as_ref().map(|wwid| *wwid.get_ref()),
-        hosts: entry.hosts.as_ref().map(|hosts| hosts.iter().map(host).collect()).transpose()?,
-    })
-}
-
 #[cfg(test)]
 mod tests {
-    use super::super::PRESETS;
     use super::*;
+    use crate::config::{Backing, ControllerId, PRESETS, Source};
 
     fn load(text: &str, images: &[PathBuf]) -> Result<Config> {
         let source =

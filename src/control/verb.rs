@@ -6,7 +6,7 @@ use std::time::Duration;
 use clap::{Args, Subcommand};
 use serde::{Deserialize, Serialize};
 
-use crate::array::fault_spec::{Chance, FaultAction, LbaRange, Op};
+use crate::array::fault_spec::{Chance, FaultAction, LbaRange, OpFilter};
 pub use crate::array::transition_spec::During;
 use crate::config::LunId;
 pub use crate::scsi::alua::AccessState;
@@ -324,7 +324,7 @@ pub struct FaultRule {
     pub at: Where,
     /// Only these commands: read, write, io, tur, rtpg, or an operation code such as 0x35
     #[arg(long, global = true)]
-    pub op: Option<Op>,
+    pub op: Option<OpFilter>,
     /// Only commands that touch these blocks; both ends are included
     #[arg(long, value_name = "A..B", global = true)]
     pub lba: Option<LbaRange>,

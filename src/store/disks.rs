@@ -8,7 +8,7 @@ use arrayvec::ArrayVec;
 use vmm_sys_util::eventfd::EventFd;
 
 use super::batch::{self, Batch, MAX_BATCH};
-use super::op::execute;
+use super::execute::execute;
 use super::pool::{Finished, Pool};
 use super::{Buffer, Compare, GuestRam, Image, Job, Memory, Op, Outcome, Range, Ticket};
 

@@ -13,7 +13,7 @@ use rustix::fs::{FallocateFlags, OFlags};
 use rustix::io::Errno;
 use vm_memory::VolatileSlice;
 
-use super::op::{BATCH, Medium, in_batches};
+use super::execute::{MAX_PIECES, Medium, in_batches};
 use super::{Buffer, Failure, GuestRam, Range, Run, lock};
 
 #[derive(Debug, Clone, Copy)]
@@ -179,7 +179,7 @@ impl Image {
         slices: &[VolatileSlice<'_>],
     ) -> io::Result<()> {
         let end = offset + slices.iter().map(|slice| slice.len() as u64).sum::<u64>();
-        let mut rest: ArrayVec<_, BATCH> = slices.iter().copied().collect();
+        let mut rest: ArrayVec<_, MAX_PIECES> = slices.iter().copied().collect();
         while offset < end {
             self.check_intact(end)?;
             let mut done = match transfer(&self.file, direction, offset, &rest, 0) {
@@ -281,7 +281,7 @@ fn transfer(
     slices: &[VolatileSlice<'_>],
     flags: i32,
 ) -> io::Result<usize> {
-    let vectors: ArrayVec<libc::iovec, BATCH> = slices
+    let vectors: ArrayVec<libc::iovec, MAX_PIECES> = slices
         .iter()
         .map(|slice| libc::iovec {
             iov_base: slice.ptr_guard_mut().as_ptr().cast(),

@@ -5,7 +5,7 @@ use std::io;
 use memmap2::{Advice, MmapMut, MmapOptions, UncheckedAdvice};
 use vm_memory::VolatileSlice;
 
-use super::op::Medium;
+use super::execute::Medium;
 use super::{Failure, Range, Run};
 
 /// Address space is taken in chunks of this size, on first write.

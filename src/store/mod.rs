@@ -3,6 +3,7 @@
 mod batch;
 mod buffer;
 mod disks;
+mod execute;
 mod image;
 mod lock;
 mod memory;

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use vmm_sys_util::eventfd::EventFd;
 
-use super::op::execute;
+use super::execute::execute;
 use super::{Buffer, Failure, GuestRam, Image, Op, Outcome};
 
 /// Threads are started as they are needed, up to this many, and end when they have been idle.

@@ -1,6 +1,5 @@
 //! What the back end knows of one nexus's virtio device.
 
-use std::collections::{HashSet, VecDeque};
 use std::fs::File;
 use std::io::Write;
 use std::sync::Arc;
@@ -11,9 +10,10 @@ use rustix::fs::OFlags;
 use super::chain::Chain;
 use super::inflight::Inflight;
 use super::memory::MemoryTable;
+use super::notices::Notices;
 use super::ring::Ring;
 use super::wire::{CONTROL_QUEUE, EVENT_QUEUE};
-use crate::array::{Answer, Notice, Time};
+use crate::array::{Answer, Time};
 use crate::config::NexusId;
 
 /// One queue of one device.
@@ -138,30 +138,5 @@ impl Device {
             self.queues.resize_with(index + 1, Queue::default);
         }
         &mut self.queues[index]
-    }
-}
-
-/// News that waits for the driver to post event buffers. A repeat moves to the back, which
-/// keeps the last word on each LUN and bounds the list.
-#[derive(Debug, Default)]
-pub struct Notices {
-    order: VecDeque<Notice>,
-    present: HashSet<Notice>,
-}
-
-impl Notices {
-    pub fn is_empty(&self) -> bool {
-        self.order.is_empty()
-    }
-
-    pub fn push(&mut self, notice: Notice) {
-        if !self.present.insert(notice) {
-            self.order.retain(|&other| other != notice);
-        }
-        self.order.push_back(notice);
-    }
-
-    pub fn pop(&mut self) -> Option<Notice> {
-        self.order.pop_front().inspect(|notice| _ = self.present.remove(notice))
     }
 }

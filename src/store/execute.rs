@@ -1,0 +1,151 @@
+//! Carries out each operation, from the few that memory and images each provide.
+
+use vm_memory::VolatileSlice;
+
+use super::{Buffer, Compare, Failure, GuestRam, Op, Outcome, Range, Run};
+
+/// The most that an operation keeps in a buffer of its own.
+const CHUNK: u64 = 256 << 10;
+
+/// The most pieces of guest memory in one system call.
+pub(super) const MAX_PIECES: usize = 128;
+
+pub(super) trait Medium {
+    fn read(&mut self, offset: u64, into: &[VolatileSlice<'_>]) -> Result<(), Failure>;
+    fn write(&mut self, offset: u64, from: &[VolatileSlice<'_>]) -> Result<(), Failure>;
+    /// Frees the range so that it reads as zeros, or returns false if it cannot.
+    fn punch(&mut self, range: Range) -> Result<bool, Failure>;
+    fn flush(&mut self) -> Result<(), Failure>;
+    /// The run with which `range` begins.
+    fn run(&mut self, range: Range) -> Result<Run, Failure>;
+}
+
+/// Calls `each` with offsets in the store and the guest memory that goes there, many pieces at
+/// a time so that an image needs few system calls.
+pub(super) fn in_batches(
+    range: Range,
+    ram: &GuestRam,
+    buffer: &Buffer,
+    mut each: impl FnMut(u64, &[VolatileSlice<'_>]) -> Result<(), Failure>,
+) -> Result<(), Failure> {
+    let mut batch = arrayvec::ArrayVec::<_, MAX_PIECES>::new();
+    let mut offset = range.offset;
+    buffer.for_each(ram, 0, range.len as usize, |at, slice| {
+        if batch.is_full() {
+            each(offset, &batch)?;
+            batch.clear();
+            offset = range.offset + at as u64;
+        }
+        batch.push(slice);
+        Ok(())
+    })?;
+    each(offset, &batch)
+}
+
+pub(super) fn execute(
+    medium: &mut impl Medium,
+    op: &Op,
+    ram: &GuestRam,
+    buffer: &Buffer,
+) -> Outcome {
+    let write = |medium: &mut _, range| {
+        in_batches(range, ram, buffer, |at, from| Medium::write(medium, at, from))
+    };
+    match *op {
+        Op::Read(range) => in_batches(range, ram, buffer, |at, into| medium.read(at, into))?,
+        Op::Write(range) => write(medium, range)?,
+        Op::Verify(range, with) => verify(medium, range, with, ram, buffer)?,
+        Op::WriteVerify(range, with) => {
+            write(medium, range)?;
+            verify(medium, range, with, ram, buffer)?;
+        }
+        Op::Or(range) => {
+            for piece in range.split(CHUNK) {
+                let mut data = load(medium, piece)?;
+                let bits = copy(ram, buffer, piece.offset - range.offset, piece.len)?;
+                data.iter_mut().zip(bits).for_each(|(byte, bits)| *byte |= bits);
+                medium.write(piece.offset, &[data.as_mut_slice().into()])?;
+            }
+        }
+        Op::CompareWrite(range) => {
+            verify(medium, range, Compare::Buffer, ram, buffer)?;
+            medium.write(
+                range.offset,
+                &[copy(ram, buffer, range.len, range.len)?.as_mut_slice().into()],
+            )?;
+        }
+        Op::Fill { range, block, unmap } => {
+            let pattern = block.map_or(Ok(vec![0]), |size| copy(ram, buffer, 0, size.into()))?;
+            // An unmapped block reads as zeros, so any other pattern has to be written.
+            if !(unmap && pattern.iter().all(|&byte| byte == 0) && medium.punch(range)?) {
+                fill(medium, range, &pattern)?;
+            }
+        }
+        Op::Unmap(ref ranges) => {
+            for &range in ranges {
+                if !medium.punch(range)? {
+                    fill(medium, range, &[0])?;
+                }
+            }
+        }
+        Op::Flush => medium.flush()?,
+        Op::Map { mut range, limit } => {
+            let mut runs = Vec::new();
+            while range.len != 0 && runs.len() < limit {
+                let run = medium.run(range)?;
+                range = Range { offset: run.range.end(), len: range.len - run.range.len };
+                runs.push(run);
+            }
+            return Ok(runs);
+        }
+    }
+    Ok(Vec::new())
+}
+
+fn load(medium: &mut impl Medium, range: Range) -> Result<Vec<u8>, Failure> {
+    let mut data = vec![0; range.len as usize];
+    medium.read(range.offset, &[data.as_mut_slice().into()])?;
+    Ok(data)
+}
+
+fn copy(ram: &GuestRam, buffer: &Buffer, skip: u64, len: u64) -> Result<Vec<u8>, Failure> {
+    let mut data = vec![0; len as usize];
+    buffer.read(ram, skip as usize, &mut data)?;
+    Ok(data)
+}
+
+fn fill(medium: &mut impl Medium, range: Range, pattern: &[u8]) -> Result<(), Failure> {
+    let mut data = pattern.repeat(CHUNK.min(range.len) as usize / pattern.len());
+    range.split(CHUNK).try_for_each(|piece| {
+        medium.write(piece.offset, &[(&mut data[..piece.len as usize]).into()])
+    })
+}
+
+fn verify(
+    medium: &mut impl Medium,
+    range: Range,
+    with: Compare,
+    ram: &GuestRam,
+    buffer: &Buffer,
+) -> Result<(), Failure> {
+    for piece in range.split(CHUNK) {
+        let found = load(medium, piece)?;
+        let start = piece.offset - range.offset;
+        let expected = match with {
+            Compare::Nothing => continue,
+            Compare::Buffer => copy(ram, buffer, start, piece.len)?,
+            Compare::Block(size) => {
+                copy(ram, buffer, 0, size.into())?.repeat(found.len() / size as usize)
+            }
+        };
+        if found != expected {
+            let same = found
+                .iter()
+                .zip(&expected)
+                .take_while(|(found, expected)| found == expected)
+                .count();
+            return Err(Failure::Miscompare(start + same as u64));
+        }
+    }
+    Ok(())
+}
