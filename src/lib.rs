@@ -18,6 +18,7 @@ mod server;
 mod store;
 mod text;
 mod units;
+mod unix;
 mod virtio;
 mod vm;
 

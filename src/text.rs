@@ -1,4 +1,4 @@
-//! Text from people: files in the encodings that editors save, keywords in any letter case,
+//! Text from people and for them: files in the encodings that editors save, keywords in any letter case,
 //! and strings made safe for a terminal.
 
 use std::borrow::Cow;
@@ -72,6 +72,30 @@ pub fn printable(text: &str) -> Cow<'_, str> {
         }
     }
     Cow::Owned(safe)
+}
+
+/// Words to follow a message, if a line that was refused has a character that only looks like
+/// ASCII, as word processors put in. Otherwise empty.
+pub fn lookalike_hint(line: &str) -> String {
+    let odd = |c: &char| matches!(c, '\u{a0}' | '\u{2000}'..='\u{206f}' | '\u{2212}' | '\u{feff}');
+    line.chars().find(odd).map_or_else(String::new, |c| {
+        let code = u32::from(c);
+        format!("; the line has the character U+{code:04X}, so type it again in plain ASCII")
+    })
+}
+
+/// The first line of a built-in file, which is a comment that sums it up.
+pub fn summary(file: &str) -> &str {
+    file.lines().next().unwrap_or_default().trim_start_matches("# ")
+}
+
+/// Such as `1 LUN` or `4 ports`.
+pub fn count(number: usize, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
+
+pub fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
 /// Gives a type with `Display` and `FromStr` the same spelling in JSON and TOML.

@@ -4,10 +4,14 @@
 use super::shape::Lun;
 use super::{Recipe, Shape};
 use crate::config::{ControllerId, HostId};
-use crate::control::AccessState;
+use crate::control::{AccessState, Error, ErrorKind};
+use crate::report::{Outcome, Run};
 use crate::scsi::alua::AluaMode;
+use crate::scsi::block::lun_address;
 use crate::units::Size;
 
+/// The line that comes between the opening and the first move.
+pub const BEGINNING: &str = "mark chaos";
 /// The workload ends when this file appears.
 const STOP: &str = "/tmp/chaos-stop";
 /// Each unit attention makes udev read from its path, which an emulated CPU takes long to catch up
@@ -63,7 +67,7 @@ pub fn opening(shape: &Shape, recipe: &Recipe) -> Vec<String> {
                 let mut fio =
                     format!("fio {FIO} --trigger-file={STOP} --size={size} --offset={offset}");
                 for Lun { id, .. } in loaded(shape, host) {
-                    let number = if id.0 < 256 { id.0 } else { id.0 + 0x4000 };
+                    let number = lun_address(id.0);
                     let map = format!(
                         "{} | awk '$2 ~ /:{number}$/ {{ print $1; exit }}'",
                         paths(shape, "%m %i")
@@ -82,6 +86,22 @@ pub fn opening(shape: &Shape, recipe: &Recipe) -> Vec<String> {
     let hosts = shape.hosts().map(|host| shape.topology.host_name(host));
     lines.extend(hosts.map(|host| format!("expect io --on {host} --within 60s")));
     lines
+}
+
+/// A guest that fails the opening has met no fault yet, so that is no verdict on the host.
+pub fn excuse_unfit_guest(mut run: Run) -> Run {
+    let has_begun =
+        run.steps.iter().any(|step| step.text == BEGINNING && step.outcome == Outcome::Passed);
+    if let Some(error) = run.error.as_mut().filter(|it| !has_begun && it.kind == ErrorKind::Failed)
+    {
+        *error = Error::refused(format!(
+            "{error}, before any fault; the guest needs multipathd and fio, or a --workload and --health of your own"
+        ));
+        for step in run.steps.iter_mut().filter(|step| step.outcome == Outcome::Failed) {
+            step.seen.clear();
+        }
+    }
+    run
 }
 
 pub fn io_flows(shape: &Shape, recipe: &Recipe) -> Vec<String> {

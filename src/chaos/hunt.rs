@@ -7,9 +7,9 @@ use super::Plan;
 use super::plan::Draft;
 use super::shrink::{Trial, shrink};
 use crate::control::{Error, ErrorKind};
-use crate::report::text::count;
 use crate::report::{Outcome, Run};
 use crate::scenario::Scenario;
+use crate::text::count;
 use crate::units::Span;
 
 #[derive(Debug, Clone, Copy, clap::Args)]

@@ -11,6 +11,7 @@ mod shape;
 mod shrink;
 mod story;
 
+pub use checks::excuse_unfit_guest;
 pub use hunt::{Effort, Finding, Hunt};
 pub use plan::{Plan, Recipe};
 pub use shape::Shape;

@@ -162,7 +162,7 @@ impl Plan {
         lines.push("# and ends with all of its paths and its I/O on the best of them.".to_owned());
         lines.extend(shape.header.lines().map(str::to_owned));
         lines.extend(checks::opening(shape, recipe));
-        lines.push("\nmark chaos".to_owned());
+        lines.push(format!("\n{}", checks::BEGINNING));
         lines.extend(story.lines);
         lines.push("\n# The array is whole again.".to_owned());
         lines.extend(checks::closing(shape, recipe, &story.owners));

@@ -2,9 +2,8 @@
 
 use std::fmt::Write;
 
-use crate::config::{Backing, Config, ControllerId, HostId, LunId, Source, Topology};
-use crate::control::{AccessState, Error, GroupState, Status};
-use crate::scenario::ArrayChoice;
+use crate::config::{ArrayChoice, Backing, ControllerId, HostId, LunId, Source, Topology};
+use crate::control::{AccessState, Error, GroupState, LunStatus, Status};
 use crate::scsi::alua::AluaMode;
 
 #[derive(Debug, Clone)]
@@ -33,9 +32,7 @@ pub(super) struct Lun {
 
 impl Shape {
     pub fn configured(choice: &ArrayChoice) -> Result<Self, Error> {
-        let layers =
-            choice.preset.iter().map(|preset| preset.source()).chain(choice.config.clone());
-        let config = Config::from_sources(&layers.collect::<Vec<_>>(), &[])?;
+        let config = choice.config(&[])?;
         let mut header = String::new();
         if let Some(preset) = choice.preset {
             let _ = writeln!(header, "preset {}", preset.name);
@@ -68,7 +65,7 @@ impl Shape {
     pub fn serving(self, status: &Status) -> Result<Self, Error> {
         let topology = status.topology();
         let wanders = self.wanders || status.alua.explicit();
-        let as_configured = |lun: &crate::control::LunStatus| {
+        let as_configured = |lun: &LunStatus| {
             lun.owner == lun.home
                 && lun.states.iter().all(|(controller, &state)| {
                     let is_best = *controller == lun.home || status.alua == AluaMode::None;

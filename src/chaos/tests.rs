@@ -1,14 +1,13 @@
 use std::cell::Cell;
-use std::path::PathBuf;
 
 use clap::Parser;
 
 use super::shrink::{Trial, shrink};
 use super::*;
-use crate::config::Source;
+use crate::config::{ArrayChoice, Source};
 use crate::control::Error;
 use crate::report::{self, Outcome, Run};
-use crate::scenario::{ArrayChoice, Scenario};
+use crate::scenario::Scenario;
 
 #[derive(Parser)]
 struct Options {
@@ -23,12 +22,7 @@ fn options(words: &str) -> Options {
 }
 
 fn plan(config: &str, words: &str) -> Result<Plan, Error> {
-    let source = Source {
-        name: "c".into(),
-        text: config.into(),
-        first_line: 1,
-        base: PathBuf::from("/base"),
-    };
+    let source = Source::new("c", config, "/base");
     let shape = Shape::configured(&ArrayChoice { preset: None, config: Some(source) })?;
     Plan::new(shape, options(words).recipe)
 }

@@ -4,15 +4,18 @@ use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, PoisonError};
+use std::thread;
 use std::time::Instant;
-use std::{fs, thread};
 
 use super::output;
-use super::run::{self, Setting, show};
-use crate::chaos::{Effort, Finding, Hunt, Plan, Recipe, Shape};
+use super::setting::Setting;
+use super::verdict::{announce, show, tell, verdict};
+use crate::chaos::{Effort, Finding, Hunt, Plan, Recipe, Shape, excuse_unfit_guest};
+use crate::config::ArrayChoice;
 use crate::control::{Client, Dir, Error, ErrorKind};
-use crate::report::{self, Outcome, Run, text};
-use crate::scenario::{ArrayChoice, Player, Progress, QemuCommand, Rig, Scenario, interrupt};
+use crate::report::{self, Run};
+use crate::scenario::{Player, Progress, QemuCommand, Rig, Scenario, interrupt};
+use crate::text::count;
 use crate::units::Span;
 
 const DEFAULT_FOLDER: &str = "chaos-report";
@@ -163,9 +166,9 @@ impl Campaign<'_> {
     fn try_seed(&self, seed: u64) -> Result<(Run, Option<String>), Error> {
         let start = Instant::now();
         let draft = self.plan.generate(seed)?;
-        let mut run = self.play(&draft.scenario, if self.is_alone { &run::tell } else { &|_| {} });
+        let mut run = self.play(&draft.scenario, if self.is_alone { &tell } else { &|_| {} });
         run.seed = seed;
-        run::announce(&run, start);
+        announce(&run, start);
         if run.error.as_ref().is_none_or(|error| error.kind != ErrorKind::Failed) {
             return Ok((run, None));
         }
@@ -209,26 +212,10 @@ impl Campaign<'_> {
                 player.watch,
             ),
         };
-        let mut run = match (player.watch)().and_then(|()| start()) {
-            Ok(rig) => player.play(&rig, scenario),
-            Err(error) => return Run { error: Some(error), ..player.blank(scenario) },
-        };
-        let has_begun = run
-            .steps
-            .iter()
-            .any(|step| step.text == "mark chaos" && step.outcome == Outcome::Passed);
-        if let Some(error) =
-            run.error.as_mut().filter(|it| !has_begun && it.kind == ErrorKind::Failed)
-        {
-            *error = Error::refused(format!(
-                "{error}, before any fault; the guest needs multipathd and fio, or a --workload and --health of your own"
-            ));
-            run.steps
-                .iter_mut()
-                .filter(|step| step.outcome == Outcome::Failed)
-                .for_each(|step| step.seen.clear());
+        match (player.watch)().and_then(|()| start()) {
+            Ok(rig) => excuse_unfit_guest(player.play(&rig, scenario)),
+            Err(error) => Run { error: Some(error), ..player.blank(scenario) },
         }
-        run
     }
 
     fn conclude(&self) -> Result<(), Error> {
@@ -237,12 +224,12 @@ impl Campaign<'_> {
         results.sort_by_key(|(run, _)| run.seed);
         let (runs, kept): (Vec<_>, Vec<_>) = results.into_iter().unzip();
         let passed = runs.iter().filter(|run| run.error.is_none()).count();
-        show(format_args!("{passed} of {} passed", text::count(runs.len(), "seed")));
+        show(format_args!("{passed} of {} passed", count(runs.len(), "seed")));
         kept.iter().flatten().for_each(show);
         if self.args.report.is_some() || kept.iter().any(Option::is_some) {
             report::write(self.folder(), &runs)?;
         }
-        run::verdict(&runs, "seed")
+        verdict(&runs, "seed")
     }
 }
 
@@ -250,7 +237,6 @@ impl Campaign<'_> {
 fn keep(folder: &Path, name: &str, scenario: &Scenario, run: &Run) -> Result<PathBuf, Error> {
     report::write(folder, std::slice::from_ref(run))?;
     let path = folder.join(name);
-    fs::write(&path, &scenario.text)
-        .map_err(|error| Error::usage(format!("cannot write {}: {error}", path.display())))?;
+    report::save(&path, &scenario.text)?;
     Ok(path)
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::output;
 use crate::control::{Client, Dir, Error};
-use crate::report::text;
+use crate::report::{status_tables, text};
 use crate::units::Span;
 
 const SHORTEST_INTERVAL: Duration = Duration::from_millis(100);
@@ -44,7 +44,7 @@ pub fn status(args: StatusArgs, dir: &Dir) -> Result<(), Error> {
     match args {
         StatusArgs { watch: true, .. } => {}
         StatusArgs { json: true, .. } => return output::json(&earlier),
-        _ => return output::raw(text::status(&earlier, output::look())),
+        _ => return output::raw(status_tables(&earlier, None, output::look())),
     }
     let mut pause = SHORTEST_INTERVAL;
     while !output::closes_within(pause) {
@@ -52,7 +52,7 @@ pub fn status(args: StatusArgs, dir: &Dir) -> Result<(), Error> {
         output::raw(if args.json {
             output::json_line(&status)?
         } else {
-            frame(&text::live_status(&status, &earlier, output::look()))
+            frame(&status_tables(&status, Some(&earlier), output::look()))
         })?;
         earlier = status;
         pause = args.interval.0.max(SHORTEST_INTERVAL);

@@ -10,9 +10,11 @@ mod preset;
 mod qemu_args;
 mod run;
 mod serve;
+mod setting;
 #[cfg(test)]
 mod tests;
 mod usage;
+mod verdict;
 mod vm;
 
 use std::io::Write;

@@ -9,7 +9,7 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use serde::Serialize;
 
 use crate::control::Error;
-use crate::report::text::Look;
+use crate::report::Look;
 use crate::text::printable;
 
 /// Prints a result and a newline, with anything that a terminal would act on escaped.

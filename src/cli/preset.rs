@@ -3,6 +3,7 @@
 use super::output;
 use crate::config::{PRESETS, Preset};
 use crate::control::Error;
+use crate::text::summary;
 
 #[derive(Debug, clap::Subcommand)]
 pub enum Args {
@@ -18,7 +19,7 @@ pub enum Args {
 pub fn preset(args: Args) -> Result<(), Error> {
     match args {
         Args::List => PRESETS.iter().try_for_each(|preset| {
-            output::print(format_args!("{:10} {}", preset.name, preset.summary()))
+            output::print(format_args!("{:10} {}", preset.name, summary(preset.text)))
         }),
         Args::Show { preset } => output::raw(preset.text),
     }

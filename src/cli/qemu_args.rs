@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::output;
 use crate::control::{Client, Dir, Error};
-use crate::qemu_args::{Options, Wiring, shell_word};
+use crate::qemu_args::{Options, Wiring, ram_size, shell_word};
 use crate::units::Size;
 
 #[derive(Debug, clap::Args)]
@@ -43,9 +43,7 @@ fn memory(text: &str) -> Result<Memory, String> {
     if text.eq_ignore_ascii_case("none") {
         return Ok(Memory(None));
     }
-    // A bare number means MiB to QEMU's -m, and this value stands in for that one.
-    let bare = !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit());
-    let size: Size = if bare { format!("{text}M").parse() } else { text.parse() }?;
+    let size = ram_size(text)?;
     if size.0 == 0 || !size.0.is_multiple_of(1 << 20) {
         return Err("RAM must be a whole number of MiB, such as 512M or 2G".into());
     }

@@ -1,17 +1,16 @@
-//! `run`: finding and checking scenarios, choosing what they are played on, and the verdicts.
+//! `run`: finding and checking scenarios, and playing each in turn.
 
-use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::Instant;
 
 use super::output;
-use crate::config::{Preset, Source};
+use super::setting::Setting;
+use super::verdict::{announce, show, tell, verdict};
+use crate::config::ArrayChoice;
 use crate::control::{Dir, Error, ErrorKind};
-use crate::report::{self, Run, text};
-use crate::scenario::{
-    ArrayChoice, BUNDLED, Limits, Player, Progress, QemuCommand, Rig, Running, Scenario, interrupt,
-};
-use crate::vm::{self, VmOptions};
+use crate::report::{self, Run};
+use crate::scenario::{BUNDLED, Player, QemuCommand, Rig, Scenario, interrupt};
+use crate::text::summary;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -40,64 +39,11 @@ pub struct Args {
     setting: Setting,
 }
 
-/// The array and the guests, as `run` and `chaos` both take them.
-#[derive(Debug, clap::Args)]
-pub struct Setting {
-    /// The array's config, laid over the scenario's own
-    #[arg(long, value_name = "FILE")]
-    config: Option<PathBuf>,
-    /// A built-in config, beneath any other
-    #[arg(long, value_name = "NAME")]
-    preset: Option<Preset>,
-    #[command(flatten)]
-    pub running: Running,
-    #[command(flatten)]
-    pub limits: Limits,
-    /// Put each HBA behind a root port, though the command's words name no q35 machine
-    #[arg(long)]
-    q35: bool,
-    /// Start a private array and this QEMU, once per host, with {host} replaced. With --vm, more arguments for QEMU
-    #[arg(last = true, value_name = "QEMU COMMAND", conflicts_with_all = ["qmp", "agent"])]
-    command: Vec<OsString>,
-    /// Start a private array and the built-in guest, once per host
-    #[arg(long, conflicts_with_all = ["qmp", "agent"], help_heading = "Built-in guest")]
-    vm: bool,
-    #[command(flatten)]
-    vm_options: VmOptions,
-}
-
-impl Setting {
-    pub fn choice(&self) -> Result<ArrayChoice, Error> {
-        let config = self.config.as_deref().map(Source::file).transpose()?;
-        Ok(ArrayChoice { preset: self.preset, config })
-    }
-
-    pub fn names_an_array(&self) -> bool {
-        self.config.is_some() || self.preset.is_some()
-    }
-
-    /// Whether the array and its guests are started for the run.
-    pub fn is_private(&self) -> bool {
-        self.vm || !self.command.is_empty()
-    }
-
-    /// The command that starts a guest, if one is to be started. Builds the built-in guest.
-    pub fn command(&self) -> Result<Option<QemuCommand>, Error> {
-        let mut words = match self.vm_options.words().first() {
-            _ if self.vm => vm::command(&self.vm_options)?,
-            Some(option) => return Err(Error::usage(format!("{} needs --vm", option.display()))),
-            None => Vec::new(),
-        };
-        words.extend_from_slice(&self.command);
-        self.is_private().then(|| QemuCommand::new(&words, self.q35)).transpose()
-    }
-}
-
 pub fn run(args: Args, dir: &Dir) -> Result<(), Error> {
     if args.list {
         return BUNDLED
             .iter()
-            .try_for_each(|it| output::print(format_args!("{:20} {}", it.name, it.summary())));
+            .try_for_each(|it| output::print(format_args!("{:20} {}", it.name, summary(it.text))));
     }
     let scenarios = args.scenarios.iter().map(|path| Scenario::find(path));
     let scenarios = scenarios.collect::<Result<Vec<_>, _>>()?;
@@ -196,52 +142,4 @@ fn play_each<'a>(
         run
     };
     scenarios.iter().map(play_one).collect()
-}
-
-/// Prints a run's verdict, and why it did not pass.
-pub fn announce(run: &Run, start: Instant) {
-    let word = match run.error.as_ref().map(|error| error.kind) {
-        None => "PASS",
-        Some(ErrorKind::Failed) => "FAIL",
-        Some(_) => "ERROR",
-    };
-    show(format_args!("{word} {} ({:.1}s)", run.name, start.elapsed().as_secs_f64()));
-    if run.error.is_some() {
-        output::note(text::failure(run));
-    }
-}
-
-/// The host is blamed only if every run that did not pass points at it.
-pub fn verdict(runs: &[Run], noun: &str) -> Result<(), Error> {
-    let bad: Vec<_> = runs.iter().filter_map(|run| Some((run, run.error.as_ref()?.kind))).collect();
-    let Some(kind) = bad.iter().map(|&(_, kind)| kind).max_by_key(|kind| kind.exit_status()) else {
-        return Ok(());
-    };
-    let places: Vec<_> = (bad.iter())
-        .map(|(run, _)| run.failed_step().map_or(run.name.as_str(), |step| &step.place))
-        .collect();
-    let message = format!(
-        "{} of {} did not pass: {}",
-        bad.len(),
-        text::count(runs.len(), noun),
-        places.join(", ")
-    );
-    Err(Error { kind, message })
-}
-
-pub fn tell(progress: Progress) {
-    match progress {
-        Progress::Line { elapsed, number, text } => {
-            show(format_args!("{elapsed:6.1}s {number:>3}  {text}"))
-        }
-        Progress::Output(text) => {
-            let lines: Vec<_> = text.lines().map(|line| format!("{:15}{line}", "")).collect();
-            show(lines.join("\n"));
-        }
-    }
-}
-
-/// A run goes on to its verdict and its report, whatever has become of standard output.
-pub fn show(text: impl std::fmt::Display) {
-    let _ = output::print(text);
 }

@@ -8,11 +8,11 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 use super::output;
-use crate::config::{Config, Preset};
+use crate::config::{ArrayChoice, Config, Preset};
 use crate::control::{Dir, Error};
 use crate::qemu_args::shell_word;
-use crate::report::text::count;
 use crate::server::{Options, Saved, Server};
+use crate::text::count;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -46,7 +46,7 @@ pub fn serve(args: Args, dir: &Dir) -> Result<(), Error> {
             "{path} is not UTF-8, which JSON needs; give --dir another directory"
         )));
     }
-    let config = Config::load(args.preset.as_ref(), args.config.as_deref(), &args.images)?;
+    let config = ArrayChoice::read(args.preset, args.config.as_deref())?.config(&args.images)?;
     let ready = ready_message(&config, dir);
     // Before any socket exists, so that an early signal cannot leave one behind.
     let mut signals = Signals::new(stopping_signals())

@@ -11,9 +11,9 @@ use signal_hook::consts::{SIGCHLD, SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 use super::output;
-use crate::config::Config;
+use crate::config::ArrayChoice;
 use crate::control::{Client, Dir, Error};
-use crate::qemu_args::{self, Wiring, shell_word};
+use crate::qemu_args::{self, Wiring, control_args, shell_word};
 use crate::server::{self, Saved, Server};
 use crate::vm::{self, VmOptions};
 
@@ -84,28 +84,15 @@ fn shell(host: Option<&str>, guest: &Guest, dir: &Dir) -> Result<(), Error> {
         shown(&qmp),
         shown(&agent),
     ));
-    qemu.arg("--interactive").args(wiring.args());
-    qemu.args(["-chardev", &listener("qmp", &qmp), "-mon", "chardev=qmp,mode=control"]);
-    qemu.args(["-chardev", &listener("agent", &agent), "-device", "virtio-serial-pci"]);
-    qemu.args(["-device", "virtserialport,chardev=agent,name=org.qemu.guest_agent.0"]);
+    qemu.arg("--interactive").args(wiring.args()).args(control_args(&qmp, &agent));
     attend(qemu.args(&guest.arguments), signals)
 }
 
 fn serve_default(dir: &Dir) -> Result<Server, Error> {
-    let options = server::Options {
-        dir: dir.clone(),
-        saved: Saved::Keep,
-        seed: 0,
-        trace: false,
-        group: None,
-    };
-    let server = Server::start(Config::load(None, None, &[])?, options)?;
+    let options = server::Options::new(dir.clone(), Saved::Keep, 0);
+    let server = Server::start(ArrayChoice::default().config(&[])?, options)?;
     output::note("No array was running, so the default one is served until the shell ends.");
     Ok(server)
-}
-
-fn listener(id: &str, path: &Path) -> String {
-    format!("socket,id={id},server=on,wait=off,path={}", path.to_string_lossy().replace(',', ",,"))
 }
 
 /// Runs QEMU to its end. A signal meant for us ends QEMU first, so that it restores the terminal.

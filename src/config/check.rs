@@ -117,8 +117,7 @@ mod tests {
     use crate::config::{Backing, ControllerId, PRESETS, Source};
 
     fn load(text: &str, images: &[PathBuf]) -> Result<Config> {
-        let source =
-            Source { name: "f".into(), text: text.into(), first_line: 1, base: "dir".into() };
+        let source = Source::new("f", text, "dir");
         Config::from_sources(&[source], images)
     }
 
@@ -148,12 +147,7 @@ mod tests {
 
     #[test]
     fn a_config_is_laid_over_a_preset() {
-        let over = Source {
-            name: "f".into(),
-            text: "alua = 'both'".into(),
-            first_line: 1,
-            base: "".into(),
-        };
+        let over = Source::new("f", "alua = 'both'", "");
         for preset in PRESETS {
             let alone = Config::from_sources(&[preset.source()], &[]).unwrap();
             let both = Config::from_sources(&[preset.source(), over.clone()], &[]).unwrap();
@@ -193,5 +187,6 @@ mod tests {
             assert!(message.starts_with(expected), "{message}");
         }
         assert!(load("alua = \u{201c}both\u{201d}", &[]).unwrap_err().message.contains("U+201C"));
+        assert!(load("[[lun]]\nid = \u{2212}1", &[]).unwrap_err().message.contains("U+2212"));
     }
 }

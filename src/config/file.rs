@@ -10,7 +10,7 @@ use super::{LunId, Source};
 use crate::scsi::alua::{AccessState, AluaMode};
 use crate::scsi::inquiry::Wwid;
 use crate::scsi::mode::{Page, Policy};
-use crate::text::{FileError, line_at};
+use crate::text::{FileError, line_at, lookalike_hint};
 use crate::units::{Size, Span};
 
 pub type Name = Spanned<String>;
@@ -91,15 +91,6 @@ fn syntax_error(source: &Source, error: &toml::de::Error) -> FileError {
     let span = error.span().unwrap_or_default();
     let line = source.text.lines().nth(line_at(&source.text, span.start) - 1).unwrap_or_default();
     let shown: String = line.trim_matches([' ', '\t']).chars().take(80).collect();
-    // A word processor's quotes and spaces look right and are not TOML.
-    let code = line.split('#').next().unwrap_or_default();
-    let hint =
-        match code.chars().find(|c| matches!(c, '\u{a0}' | '\u{feff}' | '\u{2000}'..='\u{202f}')) {
-            Some(c) => format!(
-                "; the line has the character U+{:04X}, so type it again in plain ASCII",
-                u32::from(c)
-            ),
-            None => String::new(),
-        };
+    let hint = lookalike_hint(line.split('#').next().unwrap_or_default());
     source.error(span, format!("{}, in `{shown}`{hint}", error.message().trim_end()))
 }

@@ -94,13 +94,33 @@ pub struct Source {
 }
 
 impl Source {
+    /// The whole of a file called `name`, whose paths start from `base`.
+    pub fn new(name: impl Into<String>, text: impl Into<String>, base: impl Into<PathBuf>) -> Self {
+        Self { name: name.into(), text: text.into(), first_line: 1, base: base.into() }
+    }
+
     pub fn file(path: &Path) -> Result<Self, FileError> {
-        Ok(Self {
-            name: path.display().to_string(),
-            text: text::read(path)?,
-            first_line: 1,
-            base: path.parent().unwrap_or(Path::new("")).to_owned(),
-        })
+        let base = path.parent().unwrap_or(Path::new(""));
+        Ok(Self::new(path.display().to_string(), text::read(path)?, base))
+    }
+}
+
+/// What the command line says about the array.
+#[derive(Debug, Clone, Default)]
+pub struct ArrayChoice {
+    pub preset: Option<Preset>,
+    pub config: Option<Source>,
+}
+
+impl ArrayChoice {
+    pub fn read(preset: Option<Preset>, file: Option<&Path>) -> Result<Self, FileError> {
+        Ok(Self { preset, config: file.map(Source::file).transpose()? })
+    }
+
+    /// The array, with `images` as further LUNs.
+    pub fn config(&self, images: &[PathBuf]) -> Result<Config, FileError> {
+        let sources = self.preset.iter().map(Preset::source).chain(self.config.clone());
+        Config::from_sources(&sources.collect::<Vec<_>>(), images)
     }
 }
 
@@ -109,17 +129,6 @@ impl Config {
     /// and from images that take the lowest free LUN numbers. No input gives the default array.
     pub fn from_sources(sources: &[Source], images: &[PathBuf]) -> Result<Self, FileError> {
         check::config(&file::Layers::parse(sources)?, images)
-    }
-
-    /// The array that `--preset`, `--config` and image arguments describe.
-    pub fn load(
-        preset: Option<&Preset>,
-        file: Option<&Path>,
-        images: &[PathBuf],
-    ) -> Result<Self, FileError> {
-        let mut sources = Vec::from_iter(preset.map(Preset::source));
-        sources.extend(file.map(Source::file).transpose()?);
-        Self::from_sources(&sources, images)
     }
 }
 

@@ -1,7 +1,5 @@
 //! The config files that are built into the program, one for each class of real array.
 
-use std::path::PathBuf;
-
 use super::Source;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -19,18 +17,8 @@ macro_rules! presets {
 pub const PRESETS: &[Preset] = presets!("optimized", "symmetric", "standby", "explicit", "cluster");
 
 impl Preset {
-    /// The file's opening comment line.
-    pub fn summary(&self) -> &'static str {
-        self.text.lines().next().unwrap_or_default().trim_start_matches("# ")
-    }
-
     pub fn source(&self) -> Source {
-        Source {
-            name: format!("preset {}", self.name),
-            text: self.text.to_owned(),
-            first_line: 1,
-            base: PathBuf::new(),
-        }
+        Source::new(format!("preset {}", self.name), self.text, "")
     }
 }
 

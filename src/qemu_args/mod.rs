@@ -4,12 +4,16 @@
 mod libvirt;
 
 use std::borrow::Cow;
+use std::path::Path;
 
 use crate::control::{Error, Status};
 use crate::units::Size;
 
 /// Chassis and slot numbers must be unique in a machine. Other root ports count up from 0.
 const CHASSIS: u8 = 200;
+
+/// The name by which qemu-guest-agent finds its channel.
+pub const AGENT_PORT: &str = "org.qemu.guest_agent.0";
 
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Options {
@@ -64,7 +68,7 @@ impl Hba {
     /// `place` is added to the options of the device that sits on the root bus.
     fn args(&self, reconnect: bool, place: &str) -> Vec<String> {
         let Self { id, chardev, slot, .. } = self;
-        let path = self.socket.replace(',', ",,");
+        let path = escaped(&self.socket);
         let retry = if reconnect { ",reconnect-ms=200" } else { "" };
         let mut args = vec!["-chardev".into(), format!("socket,id={chardev},path={path}{retry}")];
         let device = format!("{},id={id},chardev={chardev}", Self::DRIVER);
@@ -115,6 +119,35 @@ impl Wiring {
             .chain(self.hbas.iter().flat_map(|hba| hba.args(self.options.reconnect, "")))
             .collect()
     }
+}
+
+/// The words that make QEMU listen for a monitor's client and for the guest agent's.
+pub fn control_args(qmp: &Path, agent: &Path) -> Vec<String> {
+    let [qmp, agent] = [qmp, agent].map(|path| escaped(&path.to_string_lossy()));
+    [
+        ("-chardev", format!("socket,id=alua-qmp,path={qmp},server=on,wait=off")),
+        ("-mon", "chardev=alua-qmp,mode=control".to_owned()),
+        ("-chardev", format!("socket,id=alua-agent,path={agent},server=on,wait=off")),
+        ("-device", "virtio-serial-pci,id=alua-serial".to_owned()),
+        (
+            "-device",
+            format!("virtserialport,bus=alua-serial.0,chardev=alua-agent,name={AGENT_PORT}"),
+        ),
+    ]
+    .into_iter()
+    .flat_map(|(option, value)| [option.to_owned(), value])
+    .collect()
+}
+
+/// A size as `-m` takes it, where a bare number is MiB.
+pub fn ram_size(text: &str) -> Result<Size, String> {
+    let is_bare = text.ends_with(|c: char| c.is_ascii_digit());
+    if is_bare { format!("{text}M").parse() } else { text.parse() }
+}
+
+/// Text as one value in a list of QEMU's options.
+fn escaped(text: &str) -> String {
+    text.replace(',', ",,")
 }
 
 /// Quotes a word for a shell only where it must be, so that `$(…)` works for ordinary paths.

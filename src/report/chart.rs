@@ -6,7 +6,7 @@ use maud::{Markup, html};
 
 use super::history::{Condition, History, LunSet};
 use super::pauses::Pauses;
-use super::text::{duration, lun_list, one_line, rounded};
+use super::wording::{duration, lun_list, one_line, rounded};
 use super::{Outcome, Run, Step};
 use crate::control::{EventKind, NexusStatus};
 

@@ -4,7 +4,7 @@
 use super::Run;
 use super::history::{Condition, History, LunSet};
 use super::pauses::Pauses;
-use super::text::{duration, lun_list, rounded};
+use super::wording::{duration, lun_list, rounded};
 use crate::control::{ErrorKind, GroupState, NexusStatus};
 
 /// I/O within this many seconds before the failure counts as going on then.

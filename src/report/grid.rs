@@ -2,9 +2,20 @@
 
 use anstyle::Style;
 
-use super::text::{Look, one_line};
+use super::wording::one_line;
 
 const GAP: usize = 2;
+
+/// What the reader's screen can show.
+#[derive(Debug, Clone, Copy)]
+pub struct Look {
+    pub color: bool,
+    pub width: usize,
+}
+
+impl Look {
+    pub const PLAIN: Self = Self { color: false, width: 160 };
+}
 
 #[derive(Debug, Clone, Default)]
 pub struct Cell {

@@ -194,9 +194,7 @@ fn lun_sets<'a>(run: &'a Run, first: &'a Status) -> Vec<LunSet<'a>> {
     for event in &run.events {
         let states = match (event.kind, &event.about.states, event.about.up) {
             (EventKind::Lun, _, Some(false)) => Vec::new(),
-            (EventKind::State | EventKind::Lun, Some(states), _) => {
-                states.values().copied().collect()
-            }
+            (EventKind::State, Some(states), _) => states.values().copied().collect(),
             _ => continue,
         };
         if let Some(id) = event.about.lun {

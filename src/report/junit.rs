@@ -3,8 +3,8 @@
 
 use maud::{PreEscaped, html};
 
-use super::text::{self, legible};
-use super::{Outcome, Run};
+use super::wording::legible;
+use super::{Outcome, Run, text};
 use crate::control::ErrorKind;
 
 pub fn render(runs: &[Run]) -> String {

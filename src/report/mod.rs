@@ -13,12 +13,15 @@ mod status;
 #[cfg(test)]
 mod tests;
 pub mod text;
+mod wording;
 
 use std::fs;
 use std::path::Path;
 
+pub use grid::Look;
 pub use run::{Console, Outcome, Run, Step};
 pub use series::Series;
+pub use status::status_tables;
 
 use crate::control::{Error, Event};
 
@@ -27,7 +30,7 @@ pub fn write(folder: &Path, runs: &[Run]) -> Result<(), Error> {
     prepare(folder)?;
     save(&folder.join("events.jsonl"), &event_lines(runs)?)?;
     save(&folder.join("report.html"), &page::render(runs))?;
-    write_junit(&folder.join("junit.xml"), runs)
+    save(&folder.join("junit.xml"), &junit::render(runs))
 }
 
 /// Makes `folder` and checks that it takes files, so that a run need not find out at its end.
@@ -35,11 +38,6 @@ pub fn prepare(folder: &Path) -> Result<(), Error> {
     fs::create_dir_all(folder).and_then(|()| tempfile::tempfile_in(folder)).map(drop).map_err(
         |error| Error::usage(format!("cannot write a report in {}: {error}", folder.display())),
     )
-}
-
-/// Writes one JUnit file with a test case for each run. It reads neither statuses nor series.
-pub fn write_junit(path: &Path, runs: &[Run]) -> Result<(), Error> {
-    save(path, &junit::render(runs))
 }
 
 fn event_lines(runs: &[Run]) -> Result<String, Error> {
@@ -55,7 +53,8 @@ fn event_lines(runs: &[Run]) -> Result<String, Error> {
         .collect()
 }
 
-fn save(path: &Path, text: &str) -> Result<(), Error> {
+/// Writes one file of a report.
+pub fn save(path: &Path, text: &str) -> Result<(), Error> {
     fs::write(path, text)
         .map_err(|error| Error::usage(format!("cannot write {}: {error}", path.display())))
 }

@@ -7,9 +7,10 @@ use maud::{DOCTYPE, Markup, PreEscaped, html};
 
 use super::history::History;
 use super::pauses::{Effect, Pause, Pauses, SHORTEST};
-use super::text::{self, Look, count, duration, legible, one_line, rounded};
-use super::{Outcome, Run, Step, chart, findings};
-use crate::control::{Error, ErrorKind, Event, Traffic};
+use super::wording::{duration, legible, one_line, rounded};
+use super::{Look, Outcome, Run, Step, chart, findings, status_tables, text};
+use crate::control::{Error, ErrorKind, Event, Status, Traffic};
+use crate::text::count;
 
 /// A long run shows this many of its first steps, its last, and those with the longest pauses.
 const STEPS: usize = 100;
@@ -102,7 +103,7 @@ fn section(number: usize, run: &Run, pauses: &Pauses) -> Markup {
                 }
             }
             @if let Some(last) = &run.last {
-                details { summary { "The array at the end" } pre { (text::status(last, Look::PLAIN)) } }
+                details { summary { "The array at the end" } pre { (status_tables(last, None, Look::PLAIN)) } }
             }
             @for console in run.consoles.iter().filter(|console| !console.tail.trim().is_empty()) {
                 details { summary { "The console of " (console.host) } pre { (output(&console.tail)) } }
@@ -142,7 +143,7 @@ fn cause(run: &Run, error: &Error) -> Markup {
 fn figures(run: &Run, pauses: &Pauses) -> Markup {
     let (start, end) = run.span();
     let grown = |counter: fn(&Traffic) -> u64| {
-        let total = |status: &crate::control::Status| {
+        let total = |status: &Status| {
             status.nexuses.iter().map(|nexus| counter(&nexus.traffic)).sum::<u64>()
         };
         Some(rounded(total(run.last.as_ref()?).saturating_sub(total(run.first.as_ref()?)) as f64))

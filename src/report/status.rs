@@ -6,10 +6,11 @@ use std::time::Duration;
 use anstyle::{AnsiColor, Style};
 use indexmap::IndexMap;
 
-use super::grid::{Cell, Grid};
-use super::text::{self, Look, count, lun_list, one_line};
+use super::grid::{Cell, Grid, Look};
+use super::wording::{lun_list, one_line, rounded};
 use crate::config::LunId;
-use crate::control::{GroupState, LunStatus, NexusStatus, PortStatus, Status, Traffic};
+use crate::control::{GroupState, LunStatus, NexusStatus, PortStatus, RuleStatus, Status, Traffic};
+use crate::text::count;
 use crate::units::Size;
 
 /// The most LUNs, or nexuses, that get a row each.
@@ -19,7 +20,7 @@ const WARNING: Style = AnsiColor::Yellow.on_default();
 const BAD: Style = AnsiColor::Red.on_default().bold();
 
 /// The whole array. Given an `earlier` status, it shows rates in the place of totals.
-pub fn render(status: &Status, earlier: Option<&Status>, look: Look) -> String {
+pub fn status_tables(status: &Status, earlier: Option<&Status>, look: Look) -> String {
     let uptime = Duration::try_from_secs_f64(status.time.floor()).unwrap_or_default();
     let title = format!(
         "ALUA {}, {}, {}, {}, up {}\n",
@@ -35,7 +36,7 @@ pub fn render(status: &Status, earlier: Option<&Status>, look: Look) -> String {
         states(status, look),
         if paths.len() <= FEW { path_rows(&paths, look) } else { path_grid(status, &paths, look) },
         claims(status),
-        if status.faults.is_empty() { String::new() } else { text::faults(&status.faults) + "\n" },
+        if status.faults.is_empty() { String::new() } else { faults(&status.faults) + "\n" },
         // These never change, and a live view needs the room.
         if earlier.is_none() { identities(status, look) } else { String::new() },
     ];
@@ -196,13 +197,11 @@ fn path_grid(status: &Status, paths: &[Path], look: Look) -> String {
     let mut grid = Grid(vec![[Cell::heading("HOST")].into_iter().chain(ports).collect()]);
     for row in paths.chunks_exact(status.ports.len().max(1)) {
         let cells = row.iter().map(|path| {
-            let io = text::rounded(path.measure(|traffic| traffic.reads + traffic.writes));
+            let io = rounded(path.measure(|traffic| traffic.reads + traffic.writes));
             let errors = path.measure(|traffic| traffic.errors);
             match path.nexus {
                 NexusStatus { up: false, .. } | NexusStatus { link: false, .. } => path.state(),
-                _ if errors > 0.0 => {
-                    Cell::new(format!("{io} !{}", text::rounded(errors))).style(BAD)
-                }
+                _ if errors > 0.0 => Cell::new(format!("{io} !{}", rounded(errors))).style(BAD),
                 _ => Cell::new(io).style(GOOD),
             }
             .right()
@@ -272,4 +271,13 @@ fn identities(status: &Status, look: Look) -> String {
         grid.0.push(vec![Cell::new(lun.id), Cell::new(&lun.wwid), Cell::new(notes.join(", "))]);
     }
     grid.render(look)
+}
+
+/// The fault rules, with no final newline.
+pub fn faults(rules: &[RuleStatus]) -> String {
+    let rows = rules.iter().map(|rule| {
+        let state = if rule.active { "active" } else { "ended" };
+        format!("\n{:<5}  {:>8}  {state:6}  {}", rule.id, rule.hits, one_line(&rule.rule))
+    });
+    format!("FAULT      HITS  STATE   RULE{}", rows.collect::<String>())
 }

@@ -175,7 +175,7 @@ fn luns_that_change_together_share_a_band() {
         let stretches = history.path(&history.first.nexuses[0], set).stretches(0.0, 5.0);
         let parts =
             stretches.iter().map(|it| format!(" {} until {:.0}", it.condition.name(), it.end));
-        text::lun_list(&set.ids) + &parts.collect::<String>()
+        wording::lun_list(&set.ids) + &parts.collect::<String>()
     });
     assert_eq!(
         Vec::from_iter(bands),
@@ -230,7 +230,7 @@ fn the_table_shows_who_holds_a_lun_once_for_all_that_are_held_alike() {
         )
         .unwrap();
     }
-    let table = text::status(&status, text::Look::PLAIN);
+    let table = status_tables(&status, None, Look::PLAIN);
     let claims = "\nLUN 1-2
   reservation write-exclusive, held by h1-a1 with key 0xa1
   key 0xa1: h1-a1, h1-b1 (former identity)
@@ -244,7 +244,7 @@ fn a_live_table_shows_rates() {
     status.time = 2.0;
     status.nexuses[1].traffic.writes = 1024;
     status.nexuses[1].traffic.written_bytes = 4 << 20;
-    let table = text::live_status(&status, &earlier, text::Look::PLAIN);
+    let table = status_tables(&status, Some(&earlier), Look::PLAIN);
     let rates = "NEXUS  STATE  READS/s  WRITES/s  MiB/s  ERRORS/s  HELD  LOSSES
 h1-a1  up           0         0    0.0         0     0       0
 h1-b1  up           0       512    2.0         0     0       0\n";

@@ -1,37 +1,16 @@
-//! Results as plain text, for the command line and the scenario runner alike.
+//! Results, events and failures as plain text, for the command line and the scenario runner alike.
 //! Whatever a user or a guest wrote comes out escaped.
 
 use serde::Deserialize;
 use serde_json::Value;
 
+use super::status::faults;
+use super::wording::{legible, one_line};
 use super::{Run, findings};
-use crate::config::LunId;
-use crate::control::{Event, EventKind, Fault, FaultAdded, Observed, RuleStatus, Status, Verb};
-use crate::text::printable;
+use crate::control::{Event, EventKind, Fault, FaultAdded, Observed, Verb};
 
 /// How many events are shown as leading up to a failure.
 const LAST_EVENTS: usize = 12;
-
-/// What the reader's screen can show.
-#[derive(Debug, Clone, Copy)]
-pub struct Look {
-    pub color: bool,
-    pub width: usize,
-}
-
-impl Look {
-    pub const PLAIN: Self = Self { color: false, width: 160 };
-}
-
-/// The whole array, as lines that each end in a newline.
-pub fn status(status: &Status, look: Look) -> String {
-    super::status::render(status, None, look)
-}
-
-/// As [`status`], with the rates of I/O since an `earlier` status in the place of totals.
-pub fn live_status(status: &Status, earlier: &Status, look: Look) -> String {
-    super::status::render(status, Some(earlier), look)
-}
 
 /// What to print after `verb` has returned `result`, if anything. It has no final newline.
 pub fn result(verb: &Verb, result: &Value) -> Option<String> {
@@ -41,15 +20,6 @@ pub fn result(verb: &Verb, result: &Value) -> Option<String> {
         Verb::Expect(_) => Some(legible(&Observed::deserialize(result).ok()?.seen)),
         _ => None,
     }
-}
-
-/// The fault rules, with no final newline.
-pub fn faults(rules: &[RuleStatus]) -> String {
-    let rows = rules.iter().map(|rule| {
-        let state = if rule.active { "active" } else { "ended" };
-        format!("\n{:<5}  {:>8}  {state:6}  {}", rule.id, rule.hits, one_line(&rule.rule))
-    });
-    format!("FAULT      HITS  STATE   RULE{}", rows.collect::<String>())
 }
 
 /// One event on one line, with no newline.
@@ -99,50 +69,4 @@ pub(super) fn last_events(run: &Run) -> Vec<&Event> {
     let mut last: Vec<_> = before.rev().take(LAST_EVENTS).collect();
     last.reverse();
     last
-}
-
-/// Such as `1 LUN` or `4 ports`.
-pub fn count(number: usize, noun: &str) -> String {
-    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
-}
-
-/// Rising LUN numbers in short, such as `0-3,7` or `0,2,4,...,254 (128)`.
-pub(super) fn lun_list(ids: &[LunId]) -> String {
-    let ranges: Vec<_> = ids
-        .chunk_by(|a, b| a.0 + 1 == b.0)
-        .map(|range| match range {
-            [first, .., last] => format!("{first}-{last}"),
-            _ => range[0].to_string(),
-        })
-        .collect();
-    match &ranges[..] {
-        [a, b, c, _, .., last] => format!("{a},{b},{c},...,{last} ({})", ids.len()),
-        _ => ranges.join(","),
-    }
-}
-
-/// A count or rate in a few characters, such as `950`, `1.2k` or `31M`. Only nothing is `0`.
-pub(super) fn rounded(number: f64) -> String {
-    let (scaled, unit) = [(1e9, "G"), (1e6, "M"), (1e3, "k")]
-        .into_iter()
-        .find(|(scale, _)| number >= *scale)
-        .map_or((if number > 0.0 { number.max(1.0) } else { 0.0 }, ""), |(scale, unit)| {
-            (number / scale, unit)
-        });
-    format!("{scaled:.*}{unit}", usize::from(scaled < 10.0 && !unit.is_empty()))
-}
-
-/// A length of time, such as `350 ms` or `2.1 s`.
-pub(super) fn duration(seconds: f64) -> String {
-    if seconds < 1.0 { format!("{:.0} ms", seconds * 1e3) } else { format!("{seconds:.1} s") }
-}
-
-/// Text that is safe on a terminal, and holds only characters that XML allows.
-pub(super) fn legible(text: &str) -> String {
-    printable(&text.replace("\r\n", "\n")).replace(['\u{fffe}', '\u{ffff}'], "\u{fffd}")
-}
-
-/// As [`legible`], for a place where a line break would pass for a new record.
-pub(super) fn one_line(text: &str) -> String {
-    legible(text).replace('\n', "\\n").replace('\t', "\\t")
 }

@@ -46,13 +46,6 @@ pub const BUNDLED: &[Bundled] = bundled![
     "failed-scan",
 ];
 
-impl Bundled {
-    /// The file's opening comment line.
-    pub fn summary(&self) -> &'static str {
-        self.text.lines().next().unwrap_or_default().trim_start_matches("# ")
-    }
-}
-
 impl Scenario {
     /// The scenario in the file at `path`, or else the bundled one of that name.
     pub fn find(path: &Path) -> Result<Self, FileError> {
@@ -80,8 +73,8 @@ impl Scenario {
 mod tests {
     use std::collections::BTreeSet;
 
-    use super::super::ArrayChoice;
     use super::*;
+    use crate::config::ArrayChoice;
 
     #[test]
     fn every_scenario_in_the_tree_is_bundled_and_free_of_mistakes() {

@@ -7,10 +7,10 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 use serde_json::Value;
 
 use crate::control::Error;
+use crate::unix;
 
 /// How often a wait asks its [`Watch`].
 pub const TICK: Duration = Duration::from_millis(50);
@@ -43,15 +43,7 @@ pub struct Channel {
 
 impl Channel {
     pub fn connect(path: &Path, peer: String) -> Result<Self, Error> {
-        // A blocking connect would wait for ever on a listener whose backlog is full.
-        let open = || {
-            let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
-            let socket =
-                rustix::net::socket_with(AddressFamily::UNIX, SocketType::STREAM, flags, None)?;
-            rustix::net::connect(&socket, &SocketAddrUnix::new(path)?)?;
-            std::io::Result::Ok(UnixStream::from(socket))
-        };
-        match open() {
+        match unix::connect(path) {
             Ok(stream) => Ok(Self { peer, stream, received: Vec::new(), searched: 0 }),
             Err(error) => Err(Error::refused(format!(
                 "{peer} cannot be reached at {}: {error}",

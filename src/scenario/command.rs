@@ -6,14 +6,12 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::Path;
 
 use crate::control::{Error, Status};
-use crate::qemu_args::{Options, Wiring};
+use crate::qemu_args::{AGENT_PORT, Options, Wiring, control_args, ram_size};
 use crate::units::Size;
+use crate::virtio::REQUEST_QUEUES;
 
-const AGENT_PORT: &str = "org.qemu.guest_agent.0";
 /// For a command with no `-m`. QEMU's own 128 MiB boots few guests.
 const DEFAULT_MEMORY: Size = Size(1 << 30);
-/// The request queues that the array serves. QEMU asks for one per vCPU.
-const MAX_QUEUES: u64 = 62;
 
 #[derive(Debug, Clone)]
 pub struct QemuCommand {
@@ -34,8 +32,9 @@ impl QemuCommand {
         command.options.q35 = q35 || machine.contains("q35") || machine.starts_with("virt");
         command.share_memory()?;
         command.drop_agent_port();
-        if command.cpus() > MAX_QUEUES {
-            let limit = format!("vhost-user-scsi-pci.num_queues={MAX_QUEUES}");
+        // QEMU asks for a queue for each vCPU.
+        if command.cpus() > REQUEST_QUEUES as u64 {
+            let limit = format!("vhost-user-scsi-pci.num_queues={REQUEST_QUEUES}");
             command.words.extend(["-global".into(), limit.into()]);
         }
         Ok(command)
@@ -125,23 +124,8 @@ impl QemuCommand {
         agent: &Path,
     ) -> Result<Vec<OsString>, Error> {
         let mut words: Vec<_> = self.words.iter().map(|word| name_host(word, host)).collect();
-        words.extend(
-            Wiring::new(status, Some(host), self.options)?.args().into_iter().map(Into::into),
-        );
-        let escaped = |path: &Path| path.to_string_lossy().replace(',', ",,");
-        let ours = [
-            ("-qmp", format!("unix:{},server=on,wait=off", escaped(qmp))),
-            (
-                "-chardev",
-                format!("socket,id=alua-agent,path={},server=on,wait=off", escaped(agent)),
-            ),
-            ("-device", "virtio-serial-pci,id=alua-serial".to_owned()),
-            (
-                "-device",
-                format!("virtserialport,bus=alua-serial.0,chardev=alua-agent,name={AGENT_PORT}"),
-            ),
-        ];
-        words.extend(ours.into_iter().flat_map(|(option, value)| [option.into(), value.into()]));
+        let wiring = Wiring::new(status, Some(host), self.options)?.args();
+        words.extend(wiring.into_iter().chain(control_args(qmp, agent)).map(Into::into));
         Ok(words)
     }
 }
@@ -158,9 +142,9 @@ fn property<'a>(list: &'a str, key: &str) -> Option<&'a str> {
 
 /// The size that `-m` gives: megabytes unless it has a suffix, rounded up to 8 KiB.
 fn memory_size(text: &str) -> Result<Size, Error> {
-    let suffix = if text.ends_with(|c: char| c.is_ascii_digit()) { "M" } else { "" };
-    let size = format!("{text}{suffix}").parse::<Size>().ok();
-    size.and_then(|size| size.0.checked_next_multiple_of(8192))
+    ram_size(text)
+        .ok()
+        .and_then(|size| size.0.checked_next_multiple_of(8192))
         .filter(|&bytes| bytes > 0)
         .map(Size)
         .ok_or_else(|| {

@@ -2,9 +2,12 @@
 //! they are played on.
 
 mod agent;
+mod attach;
 mod bundled;
 mod channel;
 mod command;
+mod fit;
+mod grammar;
 mod guest;
 mod heal;
 pub mod interrupt;
@@ -14,13 +17,15 @@ mod qmp;
 mod recorder;
 mod rig;
 mod script;
+mod stage;
 mod step;
 
+pub use attach::Running;
 pub use bundled::BUNDLED;
 pub use command::QemuCommand;
-pub use play::{Player, Progress};
-pub use rig::{Limits, Rig, Running};
+pub use rig::{Limits, Rig};
+pub use script::Scenario;
 #[cfg(fuzzing)]
 pub use script::fuzz;
-pub use script::{ArrayChoice, Scenario};
+pub use stage::{Player, Progress};
 use step::{GuestCommand, Step};

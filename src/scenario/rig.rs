@@ -2,8 +2,6 @@
 //! for it or ones that are running already.
 
 use std::collections::BTreeSet;
-use std::path::PathBuf;
-use std::str::FromStr;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -11,7 +9,7 @@ use super::agent::Agent;
 use super::channel::{self, Watch};
 use super::machines::Machines;
 use super::qmp::Qmp;
-use super::{ArrayChoice, QemuCommand, Scenario, Step};
+use super::{QemuCommand, Scenario, Step};
 use crate::config::{Config, HostId, Topology};
 use crate::control::{Client, Dir, Error, Status};
 use crate::report::Console;
@@ -29,34 +27,6 @@ pub struct Limits {
     /// A guest whose agent is silent for this long has hung
     #[arg(long, value_name = "D", default_value = "30s")]
     pub agent_timeout: Span,
-}
-
-/// The sockets of guests that are running already.
-#[derive(Debug, Clone, Default, clap::Args)]
-pub struct Running {
-    /// The QMP socket of a running guest, for `unplug` and `plug`; once per host
-    #[arg(long, value_name = "[HOST=]PATH")]
-    pub qmp: Vec<Socket>,
-    /// The agent socket of a running guest, for `guest`; once per host
-    #[arg(long, value_name = "[HOST=]PATH")]
-    pub agent: Vec<Socket>,
-}
-
-#[derive(Debug, Clone)]
-pub struct Socket {
-    host: Option<String>,
-    path: PathBuf,
-}
-
-impl FromStr for Socket {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        Ok(match text.split_once('=').filter(|(host, _)| !host.contains('/')) {
-            Some((host, path)) => Self { host: Some(host.to_owned()), path: path.into() },
-            None => Self { host: None, path: text.into() },
-        })
-    }
 }
 
 #[derive(Debug)]
@@ -96,13 +66,7 @@ impl Rig {
     ) -> Result<Self, Error> {
         let machines = Machines::new()?;
         let dir = Dir::choose(Some(machines.dir()));
-        let options = server::Options {
-            dir: dir.clone(),
-            saved: Saved::Ignore,
-            seed,
-            trace: false,
-            group: None,
-        };
+        let options = server::Options::new(dir.clone(), Saved::Ignore, seed);
         let mut private = Private { _server: Server::start(config, options)?, machines };
         let initial = Client::connect(&dir)?.status()?;
         let socket = |host: &str, kind: &str| dir.socket(&format!("{host}.{kind}"));
@@ -138,52 +102,20 @@ impl Rig {
         let connected = initial.hosts.iter().map(connect).collect::<Result<_, _>>();
         let (monitors, agents) =
             connected.map_err(|error| machines.check_soon().err().unwrap_or(error))?;
-        let topology = initial.topology();
-        Ok(Self { dir, topology, limits, initial, monitors, agents, private: Some(private) })
+        Ok(Self {
+            private: Some(private),
+            ..Self::of_running(dir, limits, initial, monitors, agents)
+        })
     }
 
-    /// Joins the array in `dir` and running guests, once `scenarios` are known to fit them.
-    pub fn attach(
-        dir: &Dir,
-        running: &Running,
-        scenarios: &[Scenario],
-        choice: &ArrayChoice,
+    pub(super) fn of_running(
+        dir: Dir,
         limits: Limits,
-        watch: Watch,
-    ) -> Result<Self, Error> {
-        let initial = Client::connect(dir)?.status()?;
-        let topology = initial.topology();
-        let qmp = by_host("--qmp", &running.qmp, &topology)?;
-        let agent = by_host("--agent", &running.agent, &topology)?;
-        let mut luns = initial.luns.iter().map(|lun| lun.id).collect();
-        for scenario in scenarios {
-            check_fit(scenario, choice, &initial)?;
-            scenario.check(&topology, &mut luns)?;
-            for line in &scenario.lines {
-                let Some(host) = host_of(&line.step, &topology)? else { continue };
-                let (option, given) = match line.step {
-                    Step::Guest(_) => ("--agent", &agent),
-                    _ => ("--qmp", &qmp),
-                };
-                if given[host.0].is_none() {
-                    let host = topology.host_name(host);
-                    let advice = format!(
-                        "this step needs a guest; give {option} {host}=PATH, --vm, or a QEMU command after `--`"
-                    );
-                    return Err(scenario.error(line.number, advice).into());
-                }
-            }
-        }
-        let (mut monitors, mut agents) = (Vec::new(), Vec::new());
-        for ((host, qmp), agent) in initial.hosts.iter().zip(qmp).zip(agent) {
-            let mut qmp = qmp.map(|path| Qmp::connect(path, host)).transpose()?;
-            qmp.iter_mut().try_for_each(|qmp| qmp.greet(watch))?;
-            monitors.push(qmp.map(Mutex::new));
-            agents.push(
-                agent.map(|path| Agent::connect(path, host, limits.agent_timeout.0)).transpose()?,
-            );
-        }
-        Ok(Self { dir: dir.clone(), topology, limits, initial, monitors, agents, private: None })
+        initial: Status,
+        monitors: Vec<Option<Mutex<Qmp>>>,
+        agents: Vec<Option<Agent>>,
+    ) -> Self {
+        Self { dir, topology: initial.topology(), limits, initial, monitors, agents, private: None }
     }
 
     pub(super) fn is_private(&self) -> bool {
@@ -277,7 +209,7 @@ impl Rig {
 }
 
 /// The host whose guest a step needs.
-fn host_of(step: &Step, topology: &Topology) -> Result<Option<HostId>, Error> {
+pub(super) fn host_of(step: &Step, topology: &Topology) -> Result<Option<HostId>, Error> {
     Ok(match step {
         Step::Guest(guest) => {
             Some(guest.host.as_ref().map_or(Ok(HostId(0)), |name| topology.host(name))?)
@@ -287,50 +219,4 @@ fn host_of(step: &Step, topology: &Topology) -> Result<Option<HostId>, Error> {
         }
         _ => None,
     })
-}
-
-fn by_host<'a>(
-    option: &str,
-    sockets: &'a [Socket],
-    topology: &Topology,
-) -> Result<Vec<Option<&'a PathBuf>>, Error> {
-    let mut paths = vec![None; topology.hosts().len()];
-    for Socket { host, path } in sockets {
-        let host = host.as_ref().map_or(Ok(HostId(0)), |name| topology.host(name));
-        let host = host.map_err(|error| Error::usage(format!("{option}: {error}")))?;
-        if paths[host.0].replace(path).is_some() {
-            let host = topology.host_name(host);
-            return Err(Error::usage(format!(
-                "{option} is given twice for {host}; write {option} HOST=PATH"
-            )));
-        }
-    }
-    Ok(paths)
-}
-
-/// A config cannot be applied to an array that is serving, so it must be that array's already.
-fn check_fit(scenario: &Scenario, choice: &ArrayChoice, serving: &Status) -> Result<(), Error> {
-    let layers = scenario.layers(choice);
-    if layers.is_empty() {
-        return Ok(());
-    }
-    let config = Config::from_sources(&layers, &[])?;
-    let has =
-        |lun: &crate::config::LunConfig| serving.luns.iter().any(|served| served.id == lun.id);
-    let differences = [
-        (config.topology != serving.topology(), "controllers, ports or hosts"),
-        (config.alua != serving.alua, "`alua`"),
-        (config.passive != serving.passive, "`passive`"),
-        (!config.luns.iter().all(has), "LUNs"),
-    ];
-    match differences.iter().find(|(differs, _)| *differs) {
-        Some((_, what)) => Err(Error::usage(format!(
-            "{}: its config or preset differs from the serving array in its {what}; serve that array, or give --vm or a QEMU command to get a private one",
-            scenario.name
-        ))),
-        None => {
-            log::warn!("{}: the serving array keeps its own config", scenario.name);
-            Ok(())
-        }
-    }
 }

@@ -1,12 +1,10 @@
-//! A scenario file: its array, its lines, the order in which they run, and the checks that come
-//! before the first of them does.
+//! A scenario file: its array, its lines, and the order in which they run.
 
-use std::collections::BTreeSet;
 use std::path::Path;
 
-use super::step::{self, Grammar, Step};
-use crate::config::{Config, LunId, Preset, Source, Topology};
-use crate::control::{LunAction, Verb};
+use super::Step;
+use super::grammar::{self, Grammar};
+use crate::config::{Preset, Source};
 use crate::text::{self, FileError};
 
 const MAX_LINE_BYTES: usize = 16 << 10;
@@ -32,13 +30,6 @@ pub struct Line {
     /// As written, without its indentation.
     pub text: String,
     pub step: Step,
-}
-
-/// What the command line says about the array.
-#[derive(Debug, Clone, Default)]
-pub struct ArrayChoice {
-    pub preset: Option<Preset>,
-    pub config: Option<Source>,
 }
 
 impl Scenario {
@@ -83,7 +74,7 @@ impl Scenario {
         if row.len() > MAX_LINE_BYTES {
             return Err(format!("the line is over the limit of {} KiB", MAX_LINE_BYTES >> 10));
         }
-        let words = step::words(row).unwrap_or_default();
+        let words = grammar::words(row).unwrap_or_default();
         let words: Vec<_> = words.iter().map(String::as_str).collect();
         match words[..] {
             [word @ ("config" | "preset"), ..] if !self.lines.is_empty() => {
@@ -176,46 +167,6 @@ impl Scenario {
             }
         })
     }
-
-    /// The TOML of the array, weakest first. A config outranks a preset, and between two of a
-    /// kind the command line wins.
-    pub fn layers(&self, choice: &ArrayChoice) -> Vec<Source> {
-        let presets = [self.preset, choice.preset].into_iter().flatten().map(|p| p.source());
-        presets.chain(self.config.clone()).chain(choice.config.clone()).collect()
-    }
-
-    pub fn has_same_array(&self, other: &Self) -> bool {
-        let config = |it: &Self| it.config.clone().map(|source| (source.text, source.base));
-        self.preset == other.preset && config(self) == config(other)
-    }
-
-    /// Builds the scenario's own array, and checks every line against it.
-    pub fn array(&self, choice: &ArrayChoice) -> Result<Config, FileError> {
-        let config = Config::from_sources(&self.layers(choice), &[])?;
-        self.check(&config.topology, &mut config.luns.iter().map(|lun| lun.id).collect())?;
-        Ok(config)
-    }
-
-    /// Checks every name and LUN number, and leaves in `luns` those that exist at the end.
-    pub fn check(&self, topology: &Topology, luns: &mut BTreeSet<LunId>) -> Result<(), FileError> {
-        for line in &self.lines {
-            let known = match &line.step {
-                Step::Array(verb) => verb.check_names(topology),
-                Step::Guest(guest) => {
-                    guest.host.iter().try_for_each(|h| topology.host(h).map(drop))
-                }
-                Step::Unplug { nexus } | Step::Plug { nexus } => topology.nexus(nexus).map(drop),
-                _ => Ok(()),
-            };
-            known.map_err(|error| self.error(line.number, error))?;
-        }
-        for line in self.unrolled() {
-            if let Step::Array(verb) = &line.step {
-                follow_luns(verb, luns).map_err(|message| self.error(line.number, message))?;
-            }
-        }
-        Ok(())
-    }
 }
 
 /// The rows up to the next `end`.
@@ -230,25 +181,6 @@ fn block<'a>(rows: &mut impl Iterator<Item = (usize, &'a str)>) -> Option<String
     None
 }
 
-fn follow_luns(verb: &Verb, luns: &mut BTreeSet<LunId>) -> Result<(), String> {
-    if let Some(lun) = verb.existing_lun().filter(|lun| !luns.contains(lun)) {
-        let mut valid: Vec<_> = luns.iter().take(32).map(LunId::to_string).collect();
-        valid.extend((luns.len() > valid.len()).then(|| "...".to_owned()));
-        let valid = if valid.is_empty() { "none".to_owned() } else { valid.join(", ") };
-        return Err(format!("there is no LUN {lun} at this point; the array has: {valid}"));
-    }
-    match verb {
-        Verb::Lun(LunAction::Add { lun, .. }) if !luns.insert(*lun) => {
-            Err(format!("LUN {lun} already exists at this point; choose another number"))
-        }
-        Verb::Lun(LunAction::Remove { lun, .. }) => {
-            luns.remove(lun);
-            Ok(())
-        }
-        _ => Ok(()),
-    }
-}
-
 /// Reads and checks any bytes as a scenario, touching no file. Panics if a step that was accepted
 /// does not read back from its own words.
 #[cfg(any(test, fuzzing))]
@@ -256,7 +188,7 @@ pub fn fuzz(bytes: &[u8]) {
     let base = Path::new("/");
     let parsed = text::decode("f", bytes).and_then(|text| Scenario::parse("f", &text, base));
     let Ok(scenario) = parsed else { return };
-    let _ = scenario.array(&ArrayChoice::default());
+    let _ = scenario.array(&Default::default());
     let mut grammar = Grammar::new();
     // Other names are refused by the check above, and `Display` does not quote them.
     let plain = |c: char| c.is_ascii_alphanumeric() || " -_./%".contains(c);

@@ -35,6 +35,12 @@ pub struct Options {
     pub group: Option<String>,
 }
 
+impl Options {
+    pub fn new(dir: Dir, saved: Saved, seed: u64) -> Self {
+        Self { dir, saved, seed, trace: false, group: None }
+    }
+}
+
 /// What becomes of the state that image LUNs save.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Saved {

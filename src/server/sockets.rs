@@ -3,16 +3,16 @@
 
 use std::fs::{self, DirBuilder, File, Permissions, TryLockError};
 use std::io;
-use std::os::fd::OwnedFd;
 use std::os::unix::fs::{DirBuilderExt, FileTypeExt, MetadataExt, PermissionsExt};
 use std::os::unix::net::UnixListener;
 use std::path::{Path, PathBuf};
 
 use rustix::io::Errno;
-use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
+use rustix::net::SocketAddrUnix;
 
 use crate::config::Topology;
 use crate::control::{Dir, Error};
+use crate::unix;
 
 /// The room in `sockaddr_un`, less the NUL that QEMU wants.
 const MAX_PATH: usize = 107;
@@ -111,15 +111,6 @@ fn find_group(name: &str) -> Result<u32, Error> {
     }
 }
 
-fn new_socket() -> rustix::io::Result<OwnedFd> {
-    rustix::net::socket_with(
-        AddressFamily::UNIX,
-        SocketType::STREAM,
-        SocketFlags::CLOEXEC | SocketFlags::NONBLOCK,
-        None,
-    )
-}
-
 /// Whether a dead server's socket is in the way. Anything else in the way is an error.
 fn is_stale(path: &Path) -> Result<bool, Error> {
     match fs::symlink_metadata(path) {
@@ -133,9 +124,9 @@ fn is_stale(path: &Path) -> Result<bool, Error> {
             )));
         }
     }
-    match new_socket().and_then(|probe| rustix::net::connect(probe, &SocketAddrUnix::new(path)?)) {
+    match unix::connect(path) {
         Err(Errno::CONNREFUSED) => Ok(true),
-        Ok(()) | Err(Errno::AGAIN | Errno::PROTOTYPE) => Err(already_served(path)),
+        Ok(_) | Err(Errno::AGAIN | Errno::PROTOTYPE) => Err(already_served(path)),
         Err(error) => Err(failure(path, error)),
     }
 }
@@ -158,7 +149,7 @@ pub struct Socket {
 
 impl Socket {
     fn bind(path: &Path, group: Option<u32>) -> io::Result<Self> {
-        let fd = new_socket()?;
+        let fd = unix::socket()?;
         // The file takes its mode from the descriptor, so it is private from the start.
         rustix::fs::fchmod(&fd, rustix::fs::Mode::RUSR | rustix::fs::Mode::WUSR)?;
         rustix::net::bind(&fd, &SocketAddrUnix::new(path)?)?;

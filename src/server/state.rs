@@ -15,6 +15,7 @@ use sha2::{Digest, Sha256};
 use super::Saved;
 use crate::array::saved::{Nvram, SavedLun};
 use crate::control::Error;
+use crate::text::hex;
 
 const VERSION: u64 = 1;
 /// Several times what the largest array can write.
@@ -35,10 +36,6 @@ struct Contents {
 pub fn fingerprint(path: &Path) -> [u8; 16] {
     let digest = Sha256::digest(path.as_os_str().as_bytes());
     std::array::from_fn(|at| digest[at])
-}
-
-fn hex(bytes: &[u8]) -> String {
-    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
 fn checksum(state: &serde_json::Value) -> String {

@@ -23,7 +23,7 @@ use super::inflight::Inflight;
 use super::memory::{self, MemoryTable, SHARE_RAM};
 use super::ring::MAX_SIZE;
 use super::setup::PROTOCOL_FEATURES;
-use super::wire::QUEUES;
+use super::wire::{QUEUES, REQUEST_QUEUES};
 use super::{Engine, Handle};
 use crate::config::NexusId;
 
@@ -105,8 +105,7 @@ impl Session {
         let index = index as usize;
         if index >= QUEUES {
             return Err(refuse(format!(
-                "there is no queue {index}; give the device num_queues={} or fewer",
-                QUEUES - 2
+                "there is no queue {index}; give the device num_queues={REQUEST_QUEUES} or fewer"
             )));
         }
         self.call(move |engine, nexus| call(engine, QueueId { nexus, index }))?.map_err(refuse)

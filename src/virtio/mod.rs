@@ -25,3 +25,4 @@ mod wire;
 #[cfg(fuzzing)]
 pub use chain::fuzz as fuzz_chain;
 pub use engine::{Engine, Handle};
+pub use wire::REQUEST_QUEUES;

@@ -11,8 +11,9 @@ use crate::scsi::sense::Asc;
 
 pub const CONTROL_QUEUE: usize = 0;
 pub const EVENT_QUEUE: usize = 1;
-/// The two above, and a request queue for each of 62 vCPUs.
-pub const QUEUES: usize = 64;
+/// These follow the two above.
+pub const REQUEST_QUEUES: usize = 62;
+pub const QUEUES: usize = 2 + REQUEST_QUEUES;
 /// The size of a command's response, with room for 96 bytes of sense data.
 pub const RESPONSE_SIZE: usize = size_of::<Response>() + 96;
 pub const BAD_TARGET: u8 = VIRTIO_SCSI_S_BAD_TARGET as u8;

@@ -9,6 +9,7 @@ use std::{env, path};
 use sha2::{Digest, Sha256};
 
 use crate::control::Error;
+use crate::text::hex;
 
 macro_rules! files {
     ($($name:literal,)*) => {
@@ -51,8 +52,7 @@ pub fn folder() -> Result<PathBuf, Error> {
     for (name, text) in FILES {
         hash.update(format!("{name}\0{text}\0"));
     }
-    let key: String = hash.finalize()[..8].iter().map(|byte| format!("{byte:02x}")).collect();
-    let folder = cache.join(format!("recipe-{key}"));
+    let folder = cache.join(format!("recipe-{}", hex(&hash.finalize()[..8])));
     if !folder.exists() {
         write(&cache, &folder).map_err(|error| {
             Error::refused(format!(

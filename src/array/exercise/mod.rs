@@ -101,11 +101,7 @@ fn config(tape: &mut Tape<'_>) -> Config {
         tape.pick(&["shared", "per-port", "per-host", "per-nexus"]),
         tape.pick(&["shared", "per-host", "per-nexus"]),
     );
-    Config::from_sources(
-        &[Source { name: "exercise".into(), text, first_line: 1, base: PathBuf::new() }],
-        &[],
-    )
-    .unwrap()
+    Config::from_sources(&[Source::new("exercise", text, "")], &[]).unwrap()
 }
 
 /// LUN 0 poses as an image, so that it saves state.

@@ -10,9 +10,9 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::{calls, parse, paths};
-use crate::config::{Config, Source};
+use crate::config::{ArrayChoice, Config, Source};
 use crate::control::{self, Status};
-use crate::scenario::{ArrayChoice, Scenario};
+use crate::scenario::Scenario;
 
 fn root() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR"))
@@ -35,27 +35,19 @@ fn check_block(label: &str, text: &str) -> Result<(), String> {
     match label {
         "sh" | "console" | "yaml" => calls(text).iter().try_for_each(|call| parse(call)),
         "toml" => {
-            let source = Source {
-                name: "block".into(),
-                text: text.into(),
-                first_line: 1,
-                base: root().into(),
-            };
+            let source = Source::new("block", text, root());
             Config::from_sources(&[source], &[]).map(drop).map_err(|error| error.to_string())
         }
-        "scenario" => check_scenario(text).map_err(|error| error.to_string()),
+        "scenario" => Scenario::parse("block", text, root())
+            .and_then(|it| it.array(&ArrayChoice::default()))
+            .map(drop)
+            .map_err(|error| error.to_string()),
         "json" => serde_json::Deserializer::from_str(text)
             .into_iter()
             .try_for_each(|value| check_json(&value.map_err(|error| error.to_string())?)),
         "text" | "python" | "xml" | "rust" | "ini" => Ok(()),
         _ => Err("label the fence sh, scenario, toml, json or text".into()),
     }
-}
-
-fn check_scenario(text: &str) -> Result<(), crate::text::FileError> {
-    let scenario = Scenario::parse("block", text, root())?;
-    let array = scenario.array(&ArrayChoice::default())?;
-    scenario.check(&array.topology, &mut array.luns.iter().map(|lun| lun.id).collect())
 }
 
 fn check_json(value: &Value) -> Result<(), String> {

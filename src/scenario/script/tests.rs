@@ -2,6 +2,7 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use super::*;
+use crate::config::ArrayChoice;
 
 fn checked(text: &str) -> Result<Scenario, FileError> {
     let scenario = Scenario::parse("s", text, Path::new("/base"))?;

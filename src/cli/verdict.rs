@@ -1,0 +1,53 @@
+//! What `run` and `chaos` print while they play, and the verdict that they end with.
+
+use std::time::Instant;
+
+use super::output;
+use crate::control::{Error, ErrorKind};
+use crate::report::{Run, text};
+use crate::scenario::Progress;
+use crate::text::count;
+
+/// Prints a run's verdict, and why it did not pass.
+pub fn announce(run: &Run, start: Instant) {
+    let word = match run.error.as_ref().map(|error| error.kind) {
+        None => "PASS",
+        Some(ErrorKind::Failed) => "FAIL",
+        Some(_) => "ERROR",
+    };
+    show(format_args!("{word} {} ({:.1}s)", run.name, start.elapsed().as_secs_f64()));
+    if run.error.is_some() {
+        output::note(text::failure(run));
+    }
+}
+
+/// The host is blamed only if every run that did not pass points at it.
+pub fn verdict(runs: &[Run], noun: &str) -> Result<(), Error> {
+    let bad: Vec<_> = runs.iter().filter_map(|run| Some((run, run.error.as_ref()?.kind))).collect();
+    let Some(kind) = bad.iter().map(|&(_, kind)| kind).max_by_key(|kind| kind.exit_status()) else {
+        return Ok(());
+    };
+    let places: Vec<_> = (bad.iter())
+        .map(|(run, _)| run.failed_step().map_or(run.name.as_str(), |step| &step.place))
+        .collect();
+    let message =
+        format!("{} of {} did not pass: {}", bad.len(), count(runs.len(), noun), places.join(", "));
+    Err(Error { kind, message })
+}
+
+pub fn tell(progress: Progress) {
+    match progress {
+        Progress::Line { elapsed, number, text } => {
+            show(format_args!("{elapsed:6.1}s {number:>3}  {text}"))
+        }
+        Progress::Output(text) => {
+            let lines: Vec<_> = text.lines().map(|line| format!("{:15}{line}", "")).collect();
+            show(lines.join("\n"));
+        }
+    }
+}
+
+/// A run goes on to its verdict and its report, whatever has become of standard output.
+pub fn show(text: impl std::fmt::Display) {
+    let _ = output::print(text);
+}

@@ -1,0 +1,106 @@
+//! Joining an array that is serving, and guests that are running already.
+
+use std::path::PathBuf;
+use std::str::FromStr;
+use std::sync::Mutex;
+
+use super::agent::Agent;
+use super::channel::Watch;
+use super::qmp::Qmp;
+use super::rig::host_of;
+use super::{Limits, Rig, Scenario, Step, fit};
+use crate::config::{ArrayChoice, HostId, Topology};
+use crate::control::{Client, Dir, Error};
+
+/// The sockets of guests that are running already.
+#[derive(Debug, Clone, Default, clap::Args)]
+pub struct Running {
+    /// The QMP socket of a running guest, for `unplug` and `plug`; once per host
+    #[arg(long, value_name = "[HOST=]PATH")]
+    pub qmp: Vec<Socket>,
+    /// The agent socket of a running guest, for `guest`; once per host
+    #[arg(long, value_name = "[HOST=]PATH")]
+    pub agent: Vec<Socket>,
+}
+
+#[derive(Debug, Clone)]
+pub struct Socket {
+    host: Option<String>,
+    path: PathBuf,
+}
+
+impl FromStr for Socket {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        Ok(match text.split_once('=').filter(|(host, _)| !host.contains('/')) {
+            Some((host, path)) => Self { host: Some(host.to_owned()), path: path.into() },
+            None => Self { host: None, path: text.into() },
+        })
+    }
+}
+
+impl Rig {
+    /// Joins the array in `dir` and running guests, once `scenarios` are known to fit them.
+    pub fn attach(
+        dir: &Dir,
+        running: &Running,
+        scenarios: &[Scenario],
+        choice: &ArrayChoice,
+        limits: Limits,
+        watch: Watch,
+    ) -> Result<Self, Error> {
+        let initial = Client::connect(dir)?.status()?;
+        let topology = initial.topology();
+        let qmp = by_host("--qmp", &running.qmp, &topology)?;
+        let agent = by_host("--agent", &running.agent, &topology)?;
+        let mut luns = initial.luns.iter().map(|lun| lun.id).collect();
+        for scenario in scenarios {
+            fit::check_serving(scenario, choice, &initial)?;
+            scenario.check(&topology, &mut luns)?;
+            for line in &scenario.lines {
+                let Some(host) = host_of(&line.step, &topology)? else { continue };
+                let (option, given) = match line.step {
+                    Step::Guest(_) => ("--agent", &agent),
+                    _ => ("--qmp", &qmp),
+                };
+                if given[host.0].is_none() {
+                    let host = topology.host_name(host);
+                    let advice = format!(
+                        "this step needs a guest; give {option} {host}=PATH, --vm, or a QEMU command after `--`"
+                    );
+                    return Err(scenario.error(line.number, advice).into());
+                }
+            }
+        }
+        let (mut monitors, mut agents) = (Vec::new(), Vec::new());
+        for ((host, qmp), agent) in initial.hosts.iter().zip(qmp).zip(agent) {
+            let mut qmp = qmp.map(|path| Qmp::connect(path, host)).transpose()?;
+            qmp.iter_mut().try_for_each(|qmp| qmp.greet(watch))?;
+            monitors.push(qmp.map(Mutex::new));
+            agents.push(
+                agent.map(|path| Agent::connect(path, host, limits.agent_timeout.0)).transpose()?,
+            );
+        }
+        Ok(Self::of_running(dir.clone(), limits, initial, monitors, agents))
+    }
+}
+
+fn by_host<'a>(
+    option: &str,
+    sockets: &'a [Socket],
+    topology: &Topology,
+) -> Result<Vec<Option<&'a PathBuf>>, Error> {
+    let mut paths = vec![None; topology.hosts().len()];
+    for Socket { host, path } in sockets {
+        let host = host.as_ref().map_or(Ok(HostId(0)), |name| topology.host(name));
+        let host = host.map_err(|error| Error::usage(format!("{option}: {error}")))?;
+        if paths[host.0].replace(path).is_some() {
+            let host = topology.host_name(host);
+            return Err(Error::usage(format!(
+                "{option} is given twice for {host}; write {option} HOST=PATH"
+            )));
+        }
+    }
+    Ok(paths)
+}
