@@ -6,7 +6,8 @@ use std::process::Stdio;
 
 use serde_json::{Value, json};
 
-use crate::support::{Array, Exits, ROOT, Running, alua, assert_has, tool};
+use crate::common::{Running, assert_mentions};
+use crate::support::{Array, Exits, ROOT, alua, tool};
 
 fn closed_pipe() -> std::io::PipeWriter {
     std::io::pipe().unwrap().1
@@ -19,14 +20,14 @@ fn help_and_version_are_results_and_no_verb_at_all_is_bad_usage() {
         format!("vhost-alua {}\n", env!("CARGO_PKG_VERSION"))
     );
     for line in ["port a1 offline --help", "port a1 offline -h", "help port offline"] {
-        assert_has(
+        assert_mentions(
             &alua(line).exits(0).out,
-            "Examples:\n  # Lose a port at once\n  vhost-alua port a1 offline\n",
+            &["Examples:\n  # Lose a port at once\n  vhost-alua port a1 offline\n"],
         );
     }
     let said = alua("").exits(2);
     assert_eq!(said.out, "");
-    assert_has(&said.err, "Usage: vhost-alua");
+    assert_mentions(&said.err, &["Usage: vhost-alua"]);
 }
 
 #[test]
@@ -68,7 +69,7 @@ fn man_renders_the_page_without_a_warning() {
         "vhost-alua lun resize 0 2G",
         "EXIT STATUS",
     ] {
-        assert_has(&said.out, part);
+        assert_mentions(&said.out, &[part]);
     }
 }
 
@@ -116,9 +117,9 @@ fn the_exit_status_survives_a_closed_standard_error() {
 #[test]
 fn a_result_that_cannot_be_written_is_an_error() {
     let full = File::options().write(true).open("/dev/full").unwrap();
-    assert_has(
+    assert_mentions(
         &alua("preset show cluster").stdout(full).exits(3).err,
-        "cannot write to standard output",
+        &["cannot write to standard output"],
     );
 }
 
@@ -156,5 +157,5 @@ fn the_pytest_example_passes() {
     // Debian's pytest belongs to Debian's Python, which need not be the first on PATH.
     let mut pytest = tool("/usr/bin/python3");
     pytest.args(["-B", "-m", "pytest", "-p", "no:cacheprovider", "examples"]).current_dir(ROOT);
-    assert_has(&pytest.exits(0).out, "3 passed");
+    assert_mentions(&pytest.exits(0).out, &["3 passed"]);
 }

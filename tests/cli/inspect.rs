@@ -6,7 +6,8 @@ use std::process::Stdio;
 use rustix::process::Signal;
 use serde_json::Value;
 
-use crate::support::{Array, Running, assert_has};
+use crate::common::{Running, assert_mentions};
+use crate::support::Array;
 
 #[test]
 fn the_table_shows_each_lun_on_each_port_and_whatever_is_amiss() {
@@ -22,10 +23,10 @@ fn the_table_shows_each_lun_on_each_port_and_whatever_is_amiss() {
         array.ok(line);
     }
     let table = array.ok("status");
-    assert_has(&table, "ALUA implicit, 2 LUNs, 4 ports, 1 host, up ");
-    assert_has(
+    assert_mentions(&table, &["ALUA implicit, 2 LUNs, 4 ports, 1 host, up "]);
+    assert_mentions(
         &table,
-        "
+        &["
                  CTRL  a              a         b              b
 LUN  SIZE  OWNER       a1             a2        b1             b2
 0    1G    a           optimized*     offline*  non-optimized  non-optimized
@@ -40,11 +41,11 @@ h1-b2  no guest       0       0  0.0       0     0       0
 
 FAULT      HITS  STATE   RULE
 1             0  active  hold
-",
+"],
     );
-    assert_has(&table, array.json("status --json")["luns"][1]["wwid"].as_str().unwrap());
+    assert_mentions(&table, &[array.json("status --json")["luns"][1]["wwid"].as_str().unwrap()]);
     array.ok("controller b down");
-    assert_has(&array.ok("status"), "b (down)");
+    assert_mentions(&array.ok("status"), &["b (down)"]);
 }
 
 #[test]
@@ -68,9 +69,9 @@ fn an_array_of_256_luns_and_128_nexuses_fits_one_screen_and_the_odd_lun_stands_o
     let row = |start| {
         table.lines().find(|line| line.starts_with(start)).unwrap_or_else(|| panic!("{table}"))
     };
-    assert_has(row("0,2,4,...,254 (128) "), "optimized");
-    assert_has(row("77 "), "standby");
-    assert_has(row("h9 "), "link down");
+    assert_mentions(row("0,2,4,...,254 (128) "), &["optimized"]);
+    assert_mentions(row("77 "), &["standby"]);
+    assert_mentions(row("h9 "), &["link down"]);
 }
 
 #[test]
@@ -116,7 +117,7 @@ fn follow_prints_events_as_they_happen_until_the_array_stops() {
     let mut follow =
         Running::start(array.alua("events --follow").stdout(Stdio::piped()).stderr(Stdio::null()));
     let mut lines = BufReader::new(follow.0.stdout.take().unwrap()).lines().map(Result::unwrap);
-    assert_has(&lines.next().unwrap(), "  start  ");
+    assert_mentions(&lines.next().unwrap(), &["  start  "]);
     array.ok("mark 'the next thing'");
     assert!(lines.any(|line| line.contains("the next thing")));
     array.server.signal(Signal::TERM);

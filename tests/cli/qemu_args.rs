@@ -1,6 +1,7 @@
 //! `qemu-args`, judged by a shell, by both QEMUs and by libvirt's validator.
 
-use crate::support::{Array, Exits, ROOT, Said, assert_has};
+use crate::common::{LAUNCH, assert_mentions};
+use crate::support::{Array, Exits, Said};
 
 const HOSTILE: &str = "a b,id=x,,'\"$(touch x)`;*<&>\\é";
 
@@ -11,7 +12,7 @@ fn qemu(array: &Array, version: &str, arguments: &str, status: i32) -> Said {
             \"$0\" --qemu {version} --bare --interactive -accel tcg -S \"$@\"; }}
         {arguments}"
     );
-    array.tool("bash").args(["-c", &script, &format!("{ROOT}/qemu/launch")]).exits(status)
+    array.tool("bash").args(["-c", &script, LAUNCH]).exits(status)
 }
 
 #[test]
@@ -42,10 +43,13 @@ fn qemu_takes_its_ram_from_the_arguments_and_refuses_an_m_that_differs() {
         for m in ["", "-m 256"] {
             let said =
                 qemu(&array, version, &format!("qemu {m} $(vhost-alua qemu-args --memory 256)"), 0);
-            assert_has(&said.out, "base memory: 268435456");
-            assert_has(&said.out, "vhost-user-scsi-pci, id \"h1-b2\"");
+            assert_mentions(&said.out, &["base memory: 268435456"]);
+            assert_mentions(&said.out, &["vhost-user-scsi-pci, id \"h1-b2\""]);
         }
-        assert_has(&qemu(&array, version, "qemu -m 2G $(vhost-alua qemu-args)", 1).err, "memory");
+        assert_mentions(
+            &qemu(&array, version, "qemu -m 2G $(vhost-alua qemu-args)", 1).err,
+            &["memory"],
+        );
     }
 }
 
@@ -59,9 +63,9 @@ fn any_directory_and_any_host_name_reach_qemu_whole() {
             &format!("eval \"qemu -M q35 $(vhost-alua qemu-args {options})\""),
             0,
         );
-        assert_has(&said.out, "id \"hba-1st-b2\"");
-        assert_has(&said.out, "id \"root-1st-b2\"");
-        assert_has(&said.err, "`eval`");
+        assert_mentions(&said.out, &["id \"hba-1st-b2\""]);
+        assert_mentions(&said.out, &["id \"root-1st-b2\""]);
+        assert_mentions(&said.err, &["`eval`"]);
     }
     assert!(!array.home.path().join("x").exists());
 }
@@ -79,7 +83,7 @@ fn seabios_boots_from_a_lun_with_the_arguments_that_the_manual_gives() {
     let boot = "timeout 120 \"$0\" --qemu $1 --bare -accel tcg -device isa-debug-exit,iobase=0xf4 \
         $(vhost-alua qemu-args --memory 64M) -set device.h1-a1.bootindex=0 -boot strict=on";
     for version in ["7.2", "10"] {
-        array.tool("bash").args(["-c", boot, &format!("{ROOT}/qemu/launch"), version]).exits(43);
+        array.tool("bash").args(["-c", boot, LAUNCH, version]).exits(43);
     }
 }
 
@@ -104,8 +108,8 @@ fn libvirt_accepts_a_domain_with_the_xml_in_it() {
             .out
     };
     assert_eq!([value("//memory"), value("//memoryBacking/access/@mode")], ["2048\n", "shared\n"]);
-    assert_has(
+    assert_mentions(
         &value("//*[local-name() = 'arg'][2]/@value"),
-        &format!("{}/h1-a1.sock", HOSTILE.replace(',', ",,")),
+        &[&format!("{}/h1-a1.sock", HOSTILE.replace(',', ",,"))],
     );
 }

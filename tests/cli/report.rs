@@ -7,7 +7,8 @@ use std::io::BufReader;
 
 use serde_json::Value;
 
-use crate::support::{Array, Exits, assert_has, tool};
+use crate::common::assert_mentions;
+use crate::support::{Array, Exits, tool};
 
 /// Opens the report in a browser. Gives the document that it built, and leaves `page.png`.
 fn browse(array: &Array) -> String {
@@ -74,7 +75,7 @@ fn a_browser_draws_each_path_in_its_states_with_the_pause_that_a_step_caused() {
     array.ok("run hang.scenario --report out");
 
     let page = browse(&array);
-    assert_has(&page, "<title>hang.scenario: passed</title>");
+    assert_mentions(&page, &["<title>hang.scenario: passed</title>"]);
     assert_eq!(page.matches("<g class=\"lane\"").count(), 4);
     for state in [
         "h1-a1, LUN 0: optimized",
@@ -82,7 +83,7 @@ fn a_browser_draws_each_path_in_its_states_with_the_pause_that_a_step_caused() {
         "h1-a1, LUN 0: non-optimized",
         "h1-b2, LUN 0: offline",
     ] {
-        assert_has(&page, state);
+        assert_mentions(&page, &[state]);
     }
     let row = page
         .split("<tr")
@@ -116,21 +117,24 @@ fn a_failure_comes_first_with_its_cause_and_hostile_text_stays_text() {
     array.alua("run --report out good.scenario").arg(name).exits(1);
 
     let page = browse(&array);
-    assert_has(&page, "<title>1 of 2 scenarios passed</title>");
+    assert_mentions(&page, &["<title>1 of 2 scenarios passed</title>"]);
     let outside_attributes: String =
         page.split(" title=\"").map(|part| part.split_once('"').map_or("", |it| it.1)).collect();
     assert!(!outside_attributes.contains("<img") && !page.contains('\x1b'));
-    assert_has(&page, "&lt;img src=x&gt;]]&gt;&lt;/title&gt;&lt;/style&gt;&amp;amp;");
+    assert_mentions(&page, &["&lt;img src=x&gt;]]&gt;&lt;/title&gt;&lt;/style&gt;&amp;amp;"]);
     let top = page.split("<svg").next().unwrap();
-    assert_has(top, "<code>expect io --on a --within 1500ms</code>");
+    assert_mentions(top, &["<code>expect io --on a --within 1500ms</code>"]);
 
     assert_eq!(
         ["tests", "failures", "errors"].map(|it| junit(&array, &format!("//testsuite/@{it}"))),
         ["2", "1", "0"]
     );
     assert_eq!(junit(&array, "//testcase[failure]/@name"), "<img src=y>\"&\\u{1b}.scenario");
-    assert_has(&junit(&array, "//failure"), ".scenario:3: expect io --on a --within 1500ms");
-    assert_has(&junit(&array, "//testcase[failure]/system-out"), markup);
+    assert_mentions(
+        &junit(&array, "//failure"),
+        &[".scenario:3: expect io --on a --within 1500ms"],
+    );
+    assert_mentions(&junit(&array, "//testcase[failure]/system-out"), &[markup]);
 
     let lines = array.read("out/events.jsonl");
     let events = lines.lines().map(|line| serde_json::from_str::<Value>(line).unwrap());

@@ -12,7 +12,8 @@ use std::time::Duration;
 use rustix::process::{Signal, getegid, geteuid};
 use tempfile::TempDir;
 
-use crate::support::{Array, Exits, Running, alua, assert_has, tool, wait_until};
+use crate::common::{Running, assert_mentions, wait_until};
+use crate::support::{Array, Exits, alua, tool};
 
 #[test]
 fn it_says_where_it_serves_and_what_to_run_next() {
@@ -36,7 +37,7 @@ fn a_signal_ends_it_with_success_and_no_socket_left() {
         let left =
             fs::read_dir(&array.dir).into_iter().flatten().map(|entry| entry.unwrap().path());
         assert_eq!(left.filter(|path| path.extension().is_some_and(|it| it == "sock")).count(), 0);
-        assert_has(&array.alua("status").exits(3).err, "start one with `vhost-alua serve`");
+        assert_mentions(&array.alua("status").exits(3).err, &["start one with `vhost-alua serve`"]);
     }
 }
 
@@ -49,7 +50,7 @@ fn a_hang_up_stops_it_cleanly_but_not_under_nohup() {
         let mut env = tool("env");
         env.args([disposition, "vhost-alua", "serve", "--dir", "sockets"]).current_dir(&home);
         let server = Running::start(env.stderr(Stdio::null()));
-        wait_until(answers);
+        wait_until("it serves", answers);
         server.signal(Signal::HUP);
         server
     };
@@ -83,7 +84,7 @@ fn the_directory_is_the_flag_else_the_variable_else_the_runtime_directory() {
         command
     };
     let _server = Running::start(with_runtime_dir("serve").stderr(Stdio::null()));
-    wait_until(|| with_runtime_dir("status").output().unwrap().status.success());
+    wait_until("it serves", || with_runtime_dir("status").output().unwrap().status.success());
     with_runtime_dir("status").env("VHOST_ALUA_DIR", "elsewhere").exits(3);
     for line in [
         "--dir vhost-alua fault list",
@@ -97,13 +98,13 @@ fn the_directory_is_the_flag_else_the_variable_else_the_runtime_directory() {
 #[test]
 fn rust_log_adds_to_what_it_says() {
     let array = Array::with("sockets", "", |serve| _ = serve.env("RUST_LOG", "info"));
-    assert_has(&array.greeting, " INFO ");
+    assert_mentions(&array.greeting, &[" INFO "]);
 }
 
 #[test]
 fn a_second_server_in_one_directory_is_refused_and_harms_nothing() {
     let array = Array::new("");
-    assert_has(&array.alua("serve").exits(3).err, "--dir");
+    assert_mentions(&array.alua("serve").exits(3).err, &["--dir"]);
     array.ok("status");
 }
 
@@ -119,7 +120,7 @@ fn a_bad_config_or_image_is_named_and_nothing_is_served() {
         ("--group no-such-group", "no-such-group"),
     ] {
         let said = alua(&format!("serve --dir sockets {arguments}")).current_dir(&home).exits(2);
-        assert_has(&said.err, expected);
+        assert_mentions(&said.err, &[expected]);
         assert!(!home.path().join("sockets/control.sock").exists());
     }
 }
@@ -128,7 +129,7 @@ fn a_bad_config_or_image_is_named_and_nothing_is_served() {
 fn a_directory_whose_name_json_cannot_carry_is_refused() {
     let home = TempDir::new().unwrap();
     let dir = home.path().join(OsStr::from_bytes(b"caf\xe9"));
-    assert_has(&alua("serve --dir").arg(dir).exits(2).err, "not UTF-8");
+    assert_mentions(&alua("serve --dir").arg(dir).exits(2).err, &["not UTF-8"]);
 }
 
 #[test]

@@ -4,14 +4,13 @@ use std::ffi::OsStr;
 use std::fs;
 use std::io::{BufRead, BufReader};
 use std::path::{Path, PathBuf};
-use std::process::{Child, ChildStderr, Command, ExitStatus, Stdio};
-use std::time::{Duration, Instant};
+use std::process::{ChildStderr, Command, Stdio};
 
-use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 use tempfile::TempDir;
 
-pub const PROGRAM: &str = env!("CARGO_BIN_EXE_vhost-alua");
+use crate::common::{PROGRAM, Running};
+
 pub const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 
 /// Another program, which finds ours on its PATH, and none of the user's settings for it.
@@ -53,46 +52,6 @@ impl Exits for Command {
         let said = Said { out: text(&output.stdout), err: text(&output.stderr) };
         assert_eq!(output.status.code(), Some(status), "{self:?}\n{}\n{}", said.out, said.err);
         said
-    }
-}
-
-#[track_caller]
-pub fn assert_has(text: &str, part: &str) {
-    assert!(text.contains(part), "no {part:?} in:\n{text}");
-}
-
-#[track_caller]
-pub fn wait_until(mut holds: impl FnMut() -> bool) {
-    let deadline = Instant::now() + Duration::from_secs(60);
-    while !holds() {
-        assert!(Instant::now() < deadline, "waited a minute in vain");
-        std::thread::sleep(Duration::from_millis(10));
-    }
-}
-
-/// A process that does not outlive its test.
-pub struct Running(pub Child);
-
-impl Running {
-    pub fn start(command: &mut Command) -> Self {
-        Self(command.spawn().unwrap())
-    }
-
-    pub fn signal(&self, signal: Signal) {
-        kill_process(Pid::from_child(&self.0), signal).unwrap();
-    }
-
-    #[track_caller]
-    pub fn end(&mut self) -> ExitStatus {
-        wait_until(|| self.0.try_wait().unwrap().is_some());
-        self.0.wait().unwrap()
-    }
-}
-
-impl Drop for Running {
-    fn drop(&mut self) {
-        let _ = self.0.kill();
-        let _ = self.0.wait();
     }
 }
 

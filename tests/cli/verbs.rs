@@ -2,7 +2,8 @@
 
 use serde_json::json;
 
-use crate::support::{Array, Exits, assert_has};
+use crate::common::assert_mentions;
+use crate::support::{Array, Exits};
 
 #[test]
 fn a_verb_prints_nothing_and_its_effect_holds_when_it_returns() {
@@ -72,7 +73,7 @@ fn a_mistyped_name_is_bad_usage_and_gets_the_valid_ones() {
         ("preset show x", "optimized, symmetric"),
     ] {
         let said = array.alua(line).exits(2);
-        assert_has(&said.err, valid);
+        assert_mentions(&said.err, &[valid]);
         assert_eq!(said.out, "", "{line}");
     }
 }
@@ -90,7 +91,7 @@ fn the_exit_status_tells_a_failing_host_from_a_mistake_and_a_refusal() {
         ("failover", 3, "explicit"),
         ("expect io --on b --dir none", 3, "no array can be reached"),
     ] {
-        assert_has(&array.alua(line).exits(status).err, message);
+        assert_mentions(&array.alua(line).exits(status).err, &[message]);
     }
     assert!(array.ok("expect quiet --on a --for 10ms").ends_with('\n'));
 }
@@ -104,7 +105,7 @@ fn text_from_a_user_cannot_act_on_the_terminal_or_forge_an_event() {
     array.alua("lun add 1 --image").arg(hostile).exits(0);
     let mut shown = array.ok("events") + &array.ok("status");
     assert!(!shown.lines().any(|line| line.starts_with("    9.000")), "{shown}");
-    assert_has(&shown, r"x\u{1b}[2J");
+    assert_mentions(&shown, &[r"x\u{1b}[2J"]);
     shown += &(array.ok("events --json") + &array.ok("status --json"));
     for (line, status) in
         [("", 2), ("state a", 2), ("prefer", 2), ("status --dir", 3), ("serve --config", 2)]

@@ -2,7 +2,8 @@
 
 use std::fs;
 
-use crate::harness::{Array, Machine, PATIENCE};
+use crate::PATIENCE;
+use crate::harness::{Array, Machine};
 
 /// Each of these runs programs for every disk, which for 1,024 takes a quarter of an hour of emulation.
 const COSTLY_RULES: [&str; 10] = [

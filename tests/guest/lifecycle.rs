@@ -4,7 +4,8 @@ use std::fs;
 
 use serde_json::json;
 
-use crate::harness::{Array, Guest, Machine, assert_says, launch, wait_until};
+use crate::common::wait_until;
+use crate::harness::{Array, Guest, Machine, assert_says, launch};
 
 const NEXUSES: [&str; 4] = ["h1-a1", "h1-a2", "h1-b1", "h1-b2"];
 const MARK: &str = "dd of=/dev/mapper/mpatha bs=512 seek=100000 conv=sync oflag=direct";

@@ -1,6 +1,9 @@
 //! What a real Linux guest sees, under QEMU 7.2 and 10. A boot is the costly part, so a test
 //! takes one guest through several checks, each a function named for what it shows.
 
+#[path = "../common/mod.rs"]
+mod common;
+
 mod conformance;
 mod file_system;
 mod full;
@@ -9,3 +12,9 @@ mod lifecycle;
 mod recipe;
 mod restart;
 mod tools;
+
+use std::time::Duration;
+
+/// The limit on every wait. Only a failing test gets near it, however busy the machine is.
+const PATIENCE: Duration = Duration::from_secs(300);
+const RETRY: Duration = Duration::from_millis(50);

@@ -6,7 +6,8 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
-use crate::harness::{Array, Guest, Machine, Process, assert_says, program, succeed, wait_until};
+use crate::common::wait_until;
+use crate::harness::{Array, Guest, Machine, Process, assert_says, program, succeed};
 
 fn built_guest() -> PathBuf {
     succeed(program().args(["vm", "build", "--release", "trixie"])).trim_end().into()
@@ -45,14 +46,12 @@ fn a_shell_opens_in_another_release_with_the_users_kernel_modules_and_files() {
     command.arg("--modules").arg(&trixie).args(["--overlay", "my files"]);
     let mut shell = Process::spawn(command.stdin(Stdio::piped()), folder.path().join("terminal"));
     wait_until("the shell prompts", || {
-        assert!(!shell.has_ended(), "the shell did not start");
+        assert!(!shell.child.has_ended(), "the shell did not start");
         shell.log().contains("root@guest")
     });
     let typed = "cat /etc/debian_version; kpartx; multipathd show maps format %Q; alua-paths; exit";
-    writeln!(shell.child.stdin.as_ref().unwrap(), "{typed}").unwrap();
-    wait_until("the shell ends", || shell.has_ended());
-
-    assert!(shell.child.wait().unwrap().success());
+    writeln!(shell.child.0.stdin.as_ref().unwrap(), "{typed}").unwrap();
+    assert!(shell.child.end().success());
     assert_says(
         &shell.log(),
         &["my own start-up", "Linux 6.12.", "12.", "my own kpartx", "77 chk", "a1", "b2"],

@@ -4,7 +4,8 @@ use std::env;
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 
-use crate::harness::{Array, Guest, Machine, assert_says, eventually, wait_until};
+use crate::common::{eventually, wait_until};
+use crate::harness::{Array, Guest, Machine, assert_says};
 
 const IMAGE_AND_MEMORY: &str = "[[lun]]\nid = 0\nimage = 'disk.raw'\n[[lun]]\nid = 1\nsize = '64M'";
 

@@ -1,6 +1,7 @@
 //! The runner catches a host that is set up badly, or has a known fault, and says why.
 
-use crate::support::{Scratch, assert_has};
+use crate::common::assert_mentions;
+use crate::support::Scratch;
 
 pub const FAILS_ON_LINUX: [&str; 2] = ["found-unavailable", "failed-scan"];
 
@@ -9,32 +10,32 @@ fn fails_with(setting: &str, scenario: &str) -> String {
     let scratch = Scratch::new();
     scratch.write("plant", &format!("guest alua-conf {setting}"));
     let output = scratch.run(&format!("run --vm --share-boot --report out plant {scenario}"), 1);
-    assert_has(&output.out, &["PASS plant", &format!("FAIL {scenario}")]);
+    assert_mentions(&output.out, &["PASS plant", &format!("FAIL {scenario}")]);
     scratch.assert_clean();
     let step = output.err.lines().find_map(|line| line.strip_prefix("step:")).unwrap();
     let place = step.trim().split(": ").next().unwrap();
-    assert_has(&scratch.read("out/junit.xml"), &["failures=\"1\"", place]);
-    assert_has(&scratch.read("out/report.html"), &[place]);
+    assert_mentions(&scratch.read("out/junit.xml"), &["failures=\"1\"", place]);
+    assert_mentions(&scratch.read("out/report.html"), &[place]);
     output.err
 }
 
 #[test]
 fn a_host_that_does_not_queue_fails_all_paths_down() {
     let said = fails_with("no_path_retry fail", "all-paths-down");
-    assert_has(&said, &["alua-load check", "Input/output error", "queueing=off", "offline"]);
+    assert_mentions(&said, &["alua-load check", "Input/output error", "queueing=off", "offline"]);
 }
 
 #[test]
 fn a_host_that_does_not_fail_back_fails_giveback() {
     let said = fails_with("failback manual", "giveback");
-    assert_has(&said, &["not so: using=a", "priority=10 in use", "failback=manual"]);
+    assert_mentions(&said, &["not so: using=a", "priority=10 in use", "failback=manual"]);
 }
 
 /// The same scenario passes on multipath-tools 0.11, among the bundled ones.
 #[test]
 fn multipath_tools_0_9_4_marks_a_transitioning_path_down() {
     let output = Scratch::new().run("run --vm --release bookworm --qemu 7.2 transitioning-path", 1);
-    assert_has(&output.err, &["paths failed: 4"]);
+    assert_mentions(&output.err, &["paths failed: 4"]);
 }
 
 mod full {
@@ -46,7 +47,7 @@ mod full {
             for scenario in FAILS_ON_LINUX {
                 let output =
                     Scratch::new().run(&format!("run --vm --release {release} {scenario}"), 1);
-                assert_has(&output.err, &["not so: b1=10"]);
+                assert_mentions(&output.err, &["not so: b1=10"]);
             }
         }
     }

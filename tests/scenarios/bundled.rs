@@ -1,6 +1,7 @@
 //! Every bundled scenario passes on the well-configured guest.
 
-use crate::support::{Scratch, assert_has};
+use crate::common::assert_mentions;
+use crate::support::Scratch;
 
 /// Each group is one run. A scenario that needs a new array comes first in its group, and one
 /// that changes its LUNs for good comes last, to save boots.
@@ -16,8 +17,8 @@ fn passes(group: &str) -> String {
     let scratch = Scratch::new();
     let output = scratch.run(&format!("run --vm --share-boot --report out {group}"), 0);
     for name in group.split_whitespace() {
-        assert_has(&output.out, &[&format!("PASS {name} ")]);
-        assert_has(&scratch.read("out/junit.xml"), &[&format!("name=\"{name}\"")]);
+        assert_mentions(&output.out, &[&format!("PASS {name} ")]);
+        assert_mentions(&scratch.read("out/junit.xml"), &[&format!("name=\"{name}\"")]);
     }
     assert_eq!(output.err.matches("Starting an array").count(), 1, "{}", output.err);
     scratch.assert_clean();
@@ -67,7 +68,7 @@ fn a_bundled_scenario_prints_as_its_file_and_a_wrong_name_gets_the_list() {
         scratch.run("run --print Demo", 0).out,
         include_str!("../../scenarios/demo.scenario")
     );
-    assert_has(
+    assert_mentions(
         &scratch.run("run takover", 2).err,
         &["takover: no such file", "takeover, giveback"],
     );

@@ -1,6 +1,7 @@
 //! Chaos passes a healthy host, and finds and shrinks a planted mistake.
 
-use crate::support::{Scratch, assert_has};
+use crate::common::assert_mentions;
+use crate::support::Scratch;
 
 /// Looks for a wrong multipath setting, and gives the scratch folder and the shrunk scenario's path.
 pub fn find(setting: &str, options: &str) -> (Scratch, String) {
@@ -11,16 +12,16 @@ pub fn find(setting: &str, options: &str) -> (Scratch, String) {
     );
     let summary = output.out.lines().find(|line| line.contains("minimal.scenario")).unwrap();
     let (path, rating) = summary.split_once(": ").unwrap();
-    assert_has(rating, &[", shrunk to the end", "failed in"]);
+    assert_mentions(rating, &[", shrunk to the end", "failed in"]);
     let steps = scratch.run(&format!("run --check {path}"), 0).out;
     let is_array_step =
         |line: &&str| !["guest", "expect", "sleep", "mark"].iter().any(|it| line.starts_with(it));
     assert!((1..=5).contains(&steps.lines().filter(is_array_step).count()), "{steps}");
-    assert_has(
+    assert_mentions(
         &scratch.read(&path.replace("minimal.scenario", "report.html")),
         &["minimal.scenario:"],
     );
-    assert_has(&scratch.read("out/junit.xml"), &["failures=\"1\""]);
+    assert_mentions(&scratch.read("out/junit.xml"), &["failures=\"1\""]);
     scratch.assert_clean();
     (scratch, path.to_owned())
 }
@@ -29,7 +30,7 @@ pub fn find(setting: &str, options: &str) -> (Scratch, String) {
 fn a_host_that_does_not_queue_is_found_out_in_a_short_hunt() {
     let (scratch, path) =
         find("no_path_retry fail", "--steps 2 --kinds blackout,reset --replays 1");
-    assert_has(
+    assert_mentions(
         &scratch.read(&path.replace("minimal.scenario", "junit.xml")),
         &["Input/output error"],
     );
@@ -39,8 +40,8 @@ fn a_host_that_does_not_queue_is_found_out_in_a_short_hunt() {
 fn a_healthy_host_passes_several_seeds_at_once() {
     let scratch = Scratch::new();
     let output = scratch.run("chaos --vm --seeds 1..2 --jobs 2 --steps 4 --report out", 0);
-    assert_has(&output.out, &["PASS seed-1", "PASS seed-2", "2 of 2 seeds passed"]);
-    assert_has(&scratch.read("out/junit.xml"), &["tests=\"2\"", "failures=\"0\""]);
+    assert_mentions(&output.out, &["PASS seed-1", "PASS seed-2", "2 of 2 seeds passed"]);
+    assert_mentions(&scratch.read("out/junit.xml"), &["tests=\"2\"", "failures=\"0\""]);
     scratch.assert_clean();
 }
 
@@ -52,7 +53,7 @@ fn a_printed_scenario_is_an_ordinary_one_that_carries_its_array() {
         scratch.run("chaos --seed 9 --steps 50 --print --preset standby --config array.toml", 0).out
     };
     assert_eq!(print(), print());
-    assert_has(
+    assert_mentions(
         &scratch.write("s", &print()).run("run --check s", 0).out,
         &["--host right", "--lun 300"],
     );
@@ -61,5 +62,5 @@ fn a_printed_scenario_is_an_ordinary_one_that_carries_its_array() {
 #[test]
 fn a_set_up_that_cannot_run_is_tried_once_and_not_blamed_on_the_host() {
     let output = Scratch::new().run("chaos --seed 1 --for 1h -- false", 3);
-    assert_has(&output.out, &["0 of 1 seed passed"]);
+    assert_mentions(&output.out, &["0 of 1 seed passed"]);
 }

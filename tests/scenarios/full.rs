@@ -1,7 +1,8 @@
 //! The long forms.
 
 use crate::chaos::find;
-use crate::support::{Scratch, assert_has};
+use crate::common::assert_mentions;
+use crate::support::Scratch;
 
 fn is_found_and_replays(setting: &str) {
     let (scratch, path) = find(setting, "--recovery 15s --shrink-time 30m");
@@ -26,7 +27,7 @@ fn the_default_workload_notices_data_that_changes_under_it() {
     let damage =
         "repeat 100\nguest dd if=/dev/zero of=/tmp/chaos-lun0 bs=1M count=8 oflag=direct\nend";
     let output = scratch.write("s", &format!("{opening}{damage}")).run("run --vm s", 1);
-    assert_has(&output.err, &["guest --background fio", "verify: bad magic"]);
+    assert_mentions(&output.err, &["guest --background fio", "verify: bad magic"]);
 }
 
 #[test]

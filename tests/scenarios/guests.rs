@@ -1,6 +1,7 @@
 //! Guest steps, and hot-plug, in a guest that is running already and in a q35 one.
 
-use crate::support::{Scratch, assert_has, wait_for};
+use crate::common::{assert_mentions, wait_until};
+use crate::support::Scratch;
 
 #[test]
 fn guest_steps_are_judged_in_a_running_guest() {
@@ -12,7 +13,7 @@ fn guest_steps_are_judged_in_a_running_guest() {
          -device virtserialport,chardev=agent,name=org.qemu.guest_agent.0",
         scratch.run("qemu-args --memory 512M", 0).out
     ));
-    wait_for("QEMU", || scratch.path("qmp").exists() && scratch.path("agent").exists());
+    wait_until("QEMU", || scratch.path("qmp").exists() && scratch.path("agent").exists());
     let run =
         |text: &str, code| scratch.write("s", text).run("run s --qmp qmp --agent H1=agent", code);
 
@@ -20,29 +21,29 @@ fn guest_steps_are_judged_in_a_running_guest() {
         "guest echo \"it's\" $((6 * 7)) | tr a-z A-Z; printf '\\033[2J\\377' >&2 # a comment",
         0,
     );
-    assert_has(&output.out, &["IT'S 42", "\\u{1b}[2J\u{fffd}"]);
+    assert_mentions(&output.out, &["IT'S 42", "\\u{1b}[2J\u{fffd}"]);
 
     let output = run("failover\nguest echo $((6 * 7)) >&2; exit 7\nmark never", 1);
-    assert_has(
+    assert_mentions(
         &output.err,
         &["s:2", "exit status 0", "exit status 7", "output:   42", "[failover]"],
     );
     assert!(!output.out.contains("never"));
 
     run("guest --within 10m echo >>/tmp/tries; test $(wc -l </tmp/tries) = 3", 0);
-    assert_has(&run("guest --within 1s false", 1).err, &["exit status 0 within 1s"]);
+    assert_mentions(&run("guest --within 1s false", 1).err, &["exit status 0 within 1s"]);
 
     let endless = "touch /tmp/begun; echo $((6 * 7)); sleep 12345 | cat";
     let begun = "guest --within 5m rm /tmp/begun";
     let output = run(&format!("guest --background --timeout 1s {endless}\n{begun}"), 1);
-    assert_has(&output.err, &["s:1", "still running", "output:   42"]);
-    assert_has(&run("guest --timeout 1s sleep 12345", 1).err, &["still running"]);
+    assert_mentions(&output.err, &["s:1", "still running", "output:   42"]);
+    assert_mentions(&run("guest --timeout 1s sleep 12345", 1).err, &["still running"]);
 
     let output = run(
         &format!("guest --background {endless}\n{begun}\nguest --background exit 3\nsleep 1h"),
         1,
     );
-    assert_has(&output.err, &["s:3", "exit status 3"]);
+    assert_mentions(&output.err, &["s:3", "exit status 3"]);
     run("guest --within 1m ! cat /proc/[0-9]*/cmdline | tr '\\0' ' ' | grep 'slee[p] 12345'", 0);
     run("guest --background sleep 1; touch /tmp/awaited", 0);
     run("guest test -e /tmp/awaited", 0);
@@ -51,9 +52,9 @@ fn guest_steps_are_judged_in_a_running_guest() {
         "unplug H1-A1\nexpect nexus h1-a1 lost --within 0s\nguest --within 1m alua-paths 3 a1=gone",
         0,
     );
-    assert_has(&run("unplug h1-a1", 3).err, &["unplugged already"]);
+    assert_mentions(&run("unplug h1-a1", 3).err, &["unplugged already"]);
     run("plug h1-a1\nexpect nexus h1-a1 up\nguest --within 1m alua-paths 4", 0);
-    assert_has(&run("plug h1-a1", 3).err, &["plugged in already"]);
+    assert_mentions(&run("plug h1-a1", 3).err, &["plugged in already"]);
 }
 
 #[test]
@@ -71,8 +72,8 @@ fn a_q35_guest_with_its_own_agent_port_replugs_and_its_crash_is_caught() {
          -device virtserialport,chardev=own,name=org.qemu.guest_agent.0",
         1,
     );
-    assert_has(&output.out, &["PASS replug", "FAIL crash"]);
-    assert_has(&output.err, &["crash:1", "hung, crashed or restarted"]);
-    assert_has(&scratch.read("out/report.html"), &["Kernel panic"]);
+    assert_mentions(&output.out, &["PASS replug", "FAIL crash"]);
+    assert_mentions(&output.err, &["crash:1", "hung, crashed or restarted"]);
+    assert_mentions(&scratch.read("out/report.html"), &["Kernel panic"]);
     scratch.assert_clean();
 }

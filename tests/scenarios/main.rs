@@ -1,5 +1,8 @@
 //! The scenario runner and chaos, driven as a user would, on the real guest.
 
+#[path = "../common/mod.rs"]
+mod common;
+
 mod bad_hosts;
 mod bundled;
 mod chaos;
@@ -9,3 +12,9 @@ mod full;
 mod guests;
 mod serving;
 mod support;
+
+use std::time::Duration;
+
+/// Enough to build the guest and run the longest test on a loaded machine.
+const PATIENCE: Duration = Duration::from_secs(3600);
+const RETRY: Duration = Duration::from_millis(20);

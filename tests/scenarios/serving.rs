@@ -3,7 +3,8 @@
 use std::io::Read;
 use std::os::unix::net::{UnixListener, UnixStream};
 
-use crate::support::{Scratch, assert_has};
+use crate::common::assert_mentions;
+use crate::support::Scratch;
 
 #[test]
 fn a_scenario_drives_the_serving_array_and_leaves_it_as_it_ends() {
@@ -11,8 +12,8 @@ fn a_scenario_drives_the_serving_array_and_leaves_it_as_it_ends() {
     let _array = scratch.serve("");
     scratch.write("s", "\u{feff}repeat 3\r\n\tFAILOVER # to the other\r\nend\r\nevents\r\n");
     assert_eq!(scratch.run("run s --report out", 0).out.matches("FAILOVER").count(), 3);
-    assert_has(&scratch.run("status --json", 0).out, &["\"owner\": \"b\""]);
-    assert_has(&scratch.read("out/events.jsonl"), &["\"kind\":\"state\""]);
+    assert_mentions(&scratch.run("status --json", 0).out, &["\"owner\": \"b\""]);
+    assert_mentions(&scratch.read("out/events.jsonl"), &["\"kind\":\"state\""]);
 }
 
 #[test]
@@ -29,9 +30,9 @@ fn nothing_is_done_to_the_array_unless_every_line_can_run() {
         ("failover\nguest true", "--agent nowhere", 3, "cannot be reached at nowhere"),
     ] {
         scratch.write("s", text);
-        assert_has(&scratch.run(&format!("run s {options}"), code).err, &[expected]);
+        assert_mentions(&scratch.run(&format!("run s {options}"), code).err, &[expected]);
     }
-    assert_has(&scratch.run("status --json", 0).out, &["\"owner\": \"a\""]);
+    assert_mentions(&scratch.run("status --json", 0).out, &["\"owner\": \"a\""]);
 }
 
 #[test]
@@ -40,10 +41,10 @@ fn only_a_failed_expectation_blames_the_host() {
     scratch
         .write("refused", "controller b down\nfailover --to b")
         .write("unmet", "expect nexus h1-a1 up --within 50ms");
-    assert_has(&scratch.run("run unmet", 3).err, &["no array can be reached"]);
+    assert_mentions(&scratch.run("run unmet", 3).err, &["no array can be reached"]);
     let _array = scratch.serve("");
-    assert_has(&scratch.run("run unmet", 1).err, &["unmet:1", "h1-a1 to be up within 50ms"]);
-    assert_has(&scratch.run("run refused", 3).err, &["refused:2"]);
+    assert_mentions(&scratch.run("run unmet", 1).err, &["unmet:1", "h1-a1 to be up within 50ms"]);
+    assert_mentions(&scratch.run("run refused", 3).err, &["refused:2"]);
     scratch.run("run unmet refused", 3);
 }
 
@@ -58,7 +59,10 @@ fn a_failure_after_the_arrays_own_trouble_is_not_blamed_on_the_host() {
     let _first = connect();
     assert_eq!(connect().read(&mut [0]).unwrap(), 0);
     let _front_end = scratch.start("bench --socket array/h1-a1.sock --depth 1 --for 10m");
-    assert_has(&run.finish().exited(3).err, &["s:2", "may be blameless", "a second front end"]);
+    assert_mentions(
+        &run.finish().exited(3).err,
+        &["s:2", "may be blameless", "a second front end"],
+    );
 }
 
 #[test]
@@ -69,7 +73,7 @@ fn an_array_that_stops_ends_the_run() {
     let mut run = scratch.start("run s");
     run.await_output("sleep 1h");
     drop(array);
-    assert_has(&run.finish().exited(3).err, &["s:1", "the array"]);
+    assert_mentions(&run.finish().exited(3).err, &["s:1", "the array"]);
 }
 
 #[test]
@@ -79,5 +83,5 @@ fn an_agent_that_never_answers_is_not_the_hosts_fault() {
     let _silent = UnixListener::bind(scratch.path("agent")).unwrap();
     scratch.write("s", "guest true");
     let output = scratch.run("run s --agent agent --boot-timeout 300ms", 3);
-    assert_has(&output.err, &["did not answer within 300ms", "qemu-guest-agent"]);
+    assert_mentions(&output.err, &["did not answer within 300ms", "qemu-guest-agent"]);
 }

@@ -2,16 +2,11 @@
 
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
-use std::process::{Child, Command, ExitStatus, Stdio};
-use std::time::{Duration, Instant};
+use std::process::{Command, ExitStatus, Stdio};
 
-use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
-pub const PROGRAM: &str = env!("CARGO_BIN_EXE_vhost-alua");
-pub const LAUNCH: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/qemu/launch");
-/// Enough to build the guest and run the longest test on a loaded machine.
-const PATIENCE: Duration = Duration::from_secs(3600);
+use crate::common::{LAUNCH, PROGRAM, Running, wait_until};
 
 /// The working, temporary and socket directory of the programs that one test starts.
 pub struct Scratch(TempDir);
@@ -39,7 +34,7 @@ impl Scratch {
     }
 
     /// Starts the program with `words`, in which `LAUNCH` stands for the guest's launcher.
-    pub fn start(&self, words: &str) -> Running {
+    pub fn start(&self, words: &str) -> Started {
         let words = shlex::split(words).unwrap();
         let logs = tempfile::tempdir_in(self.0.path()).unwrap().keep();
         let child = Command::new(PROGRAM)
@@ -52,7 +47,7 @@ impl Scratch {
             .stderr(File::create(logs.join("err")).unwrap())
             .spawn()
             .unwrap();
-        Running { child, logs }
+        Started { child: Running(child), logs }
     }
 
     #[track_caller]
@@ -61,9 +56,9 @@ impl Scratch {
     }
 
     /// Serves an array until the result is dropped.
-    pub fn serve(&self, options: &str) -> Running {
+    pub fn serve(&self, options: &str) -> Started {
         let server = self.start(&format!("serve {options}"));
-        wait_for("the array", || self.start("status").finish().status.success());
+        wait_until("the array", || self.start("status").finish().status.success());
         server
     }
 
@@ -84,20 +79,21 @@ impl Scratch {
     }
 }
 
-pub struct Running {
-    child: Child,
+/// A run of the program, with its output in files.
+pub struct Started {
+    pub child: Running,
     logs: PathBuf,
 }
 
-impl Running {
+impl Started {
     fn log(&self, name: &str) -> String {
         fs::read_to_string(self.logs.join(name)).unwrap()
     }
 
     #[track_caller]
     pub fn await_output(&mut self, text: &str) {
-        wait_for(text, || {
-            let has_ended = self.child.try_wait().unwrap().is_some();
+        wait_until(text, || {
+            let has_ended = self.child.has_ended();
             let is_there = self.log("out").contains(text);
             assert!(
                 is_there || !has_ended,
@@ -109,19 +105,8 @@ impl Running {
         });
     }
 
-    pub fn signal(&self, signal: Signal) {
-        kill_process(Pid::from_child(&self.child), signal).unwrap();
-    }
-
     pub fn finish(mut self) -> Output {
-        wait_for("the program to end", || self.child.try_wait().unwrap().is_some());
-        Output { status: self.child.wait().unwrap(), out: self.log("out"), err: self.log("err") }
-    }
-}
-
-impl Drop for Running {
-    fn drop(&mut self) {
-        let _ = self.child.kill().and_then(|()| self.child.wait());
+        Output { status: self.child.end(), out: self.log("out"), err: self.log("err") }
     }
 }
 
@@ -136,21 +121,5 @@ impl Output {
     pub fn exited(self, code: i32) -> Self {
         assert_eq!(self.status.code(), Some(code), "\n{}{}", self.out, self.err);
         self
-    }
-}
-
-#[track_caller]
-pub fn assert_has(text: &str, parts: &[&str]) {
-    for part in parts {
-        assert!(text.contains(part), "no {part:?} in:\n{text}");
-    }
-}
-
-#[track_caller]
-pub fn wait_for(what: &str, mut condition: impl FnMut() -> bool) {
-    let deadline = Instant::now() + PATIENCE;
-    while !condition() {
-        assert!(Instant::now() < deadline, "gave up waiting for {what}");
-        std::thread::sleep(Duration::from_millis(20));
     }
 }

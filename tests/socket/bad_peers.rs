@@ -9,6 +9,7 @@ use vhost::vhost_user::message::VhostUserInflight;
 use vhost::{VhostBackend, VhostUserMemoryRegionInfo};
 use vmm_sys_util::eventfd::EventFd;
 
+use crate::PATIENCE;
 use crate::frontend::ring::{Buffer, INDIRECT, WRITE};
 use crate::frontend::{Hba, Link, request};
 use crate::harness::*;

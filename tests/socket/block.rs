@@ -7,34 +7,6 @@ use crate::harness::*;
 /// The number of blocks in `MEMORY` and `IMAGE`.
 const END: u64 = 0x2_0000;
 
-pub fn on_each_store(check: impl Fn(&Array, &Path)) {
-    for config in [MEMORY, IMAGE] {
-        eprintln!("{config}");
-        let array = Array::new(config);
-        check(&array, &array.path("a1"));
-    }
-}
-
-/// A command of 10, 12 or 16 bytes with the address and count of a READ of that size.
-fn extent(code: u8, lba: u64, count: usize) -> Command {
-    cdb(&match code >> 5 {
-        1 | 2 => format!("{code:02x} 00 {lba:08x} 00 {count:04x} 00"),
-        5 => format!("{code:02x} 00 {lba:08x} {count:08x} 00 00"),
-        _ => format!("{code:02x} 00 {lba:016x} {count:08x} 00 00"),
-    })
-}
-
-/// One of each command that changes block 0.
-pub fn writers() -> Vec<Command> {
-    let block = blocks(1, 1);
-    let mut all: Vec<_> = [0x2a, 0xaa, 0x8a, 0x2e, 0xae, 0x8e, 0x8b, 0x41, 0x93]
-        .map(|code| extent(code, 0, 1).out(&block))
-        .into();
-    all.push(cdb("0a 000000 01 00").out(&block));
-    all.extend([compare_and_write(0, &blocks(0, 1), &block), unmap(&[(0, 8)])]);
-    all
-}
-
 #[test]
 fn read_capacity_reports_512_byte_blocks_in_4_kib_physical_ones() {
     on_each_store(|_, a1| {
@@ -167,9 +139,7 @@ fn pre_fetch_and_synchronize_cache_succeed_in_every_form() {
         for (code, immed, count) in
             [0x34, 0x90, 0x35, 0x91].into_iter().flat_map(|c| [(c, 0, 0), (c, 0, 8), (c, 2, 8)])
         {
-            let verdict = a1.ask(&extent(code, 8, count).with(1, immed));
-            let fetched = matches!(code, 0x34 | 0x90) && verdict == "CONDITION MET";
-            assert!(verdict == GOOD || fetched, "{code:02x}: {verdict}");
+            a1.good(&extent(code, 8, count).with(1, immed));
         }
     });
 }

@@ -8,7 +8,6 @@ use rustix::process::Signal;
 use crate::harness::*;
 
 const SYNCS: &str = "fdatasync,fsync";
-pub const WRITES: &str = "pwrite64,pwritev,pwritev2";
 const READS: &str = "preadv,preadv2";
 
 /// A server whose `calls` on the image are logged to the file `calls`, and tampered with.
@@ -53,7 +52,7 @@ fn a_command_that_promises_stable_storage_fails_if_the_flush_does() {
 
 #[test]
 fn with_wce_clear_every_write_waits_for_stable_storage() {
-    for command in crate::block::writers() {
+    for command in writers() {
         let array = tampered("", SYNCS, "delay_enter=1");
         let a1 = array.path("a1");
         a1.flip(WCE, false);
@@ -129,12 +128,8 @@ fn unmap_still_zeroes_where_the_file_system_cannot_punch_holes() {
     let array = tampered("", "fallocate", "error=EOPNOTSUPP");
     let a1 = array.path("a1");
     a1.good(&write(0, &blocks(1, 16)));
-    if a1.good(&capacity_16())[14] & 0x80 == 0 {
-        assert!(a1.ask(&unmap(&[(0, 8)])).starts_with("05/"));
-    } else {
-        a1.good(&unmap(&[(0, 8)]));
-        assert_eq!(a1.good(&read(0, 16)), [blocks(0, 8), blocks(1, 8)].concat());
-    }
+    a1.good(&unmap(&[(0, 8)]));
+    assert_eq!(a1.good(&read(0, 16)), [blocks(0, 8), blocks(1, 8)].concat());
 }
 
 #[test]
@@ -144,7 +139,7 @@ fn a_file_size_limit_fails_the_write_that_passes_it_and_not_the_server() {
     let a1 = array.path("a1");
     a1.good(&write(2040, &blocks(1, 8)));
     // The kernel does the first half, and reports no error until it is asked for the second.
-    assert!(["07/27/07", "03/0C/00"].contains(&a1.ask(&write(2040, &blocks(2, 16))).as_str()));
+    a1.expect(&write(2040, &blocks(2, 16)), "07/27/07");
     a1.good(&tur());
 }
 

@@ -80,7 +80,7 @@ fn a_controller_that_is_down_cannot_be_made_active() {
     let a1 = array.path("a1");
     array.verb("controller b down");
     assert_eq!(a1.states(), "03E");
-    assert!(["05/26/00", "04/67/0A"].contains(&a1.ask(&stpg(&[(0, 2)])).as_str()));
+    a1.expect(&stpg(&[(0, 2)]), "05/26/00");
     assert_eq!(a1.states(), "03E");
 }
 

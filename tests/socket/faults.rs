@@ -100,7 +100,7 @@ fn every_command_that_changes_a_block_counts_as_a_write() {
     let a1 = array.path("a1");
     for op in ["write", "io"] {
         array.verb(&format!("fault add --op {op} status busy"));
-        crate::block::writers().iter().for_each(|command| a1.expect(command, "BUSY"));
+        writers().iter().for_each(|command| a1.expect(command, "BUSY"));
         array.verb("fault clear");
     }
 }
@@ -276,7 +276,5 @@ fn a_command_that_a_rule_fails_loses_no_attention() {
     let a1 = array.path("a1");
     array.verb("failover");
     array.verb("fault add --count 1 transport");
-    let mut answers = [a1.ask(&tur()), a1.ask(&tur())];
-    answers.sort();
-    assert_eq!(answers, ["06/2A/06", TRANSPORT_FAILURE]);
+    assert_eq!([a1.ask(&tur()), a1.ask(&tur())], [TRANSPORT_FAILURE, "06/2A/06"]);
 }

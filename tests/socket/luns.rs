@@ -4,16 +4,6 @@ use std::fs;
 
 use crate::harness::*;
 
-/// TRANSPORT_RESET with the reason RESCAN. The LUN is given as its two address bytes.
-pub fn rescan(lun: u16) -> Vec<u8> {
-    hex(&format!("01000000 0100 {lun:04x} 00000000 01000000"))
-}
-
-/// TRANSPORT_RESET with the reason REMOVED.
-pub fn removed(lun: u16) -> Vec<u8> {
-    hex(&format!("01000000 0100 {lun:04x} 00000000 02000000"))
-}
-
 #[test]
 fn an_added_lun_is_announced_on_every_path() {
     let array = Array::new("");
@@ -47,7 +37,7 @@ fn a_removed_lun_is_announced_and_its_held_commands_are_answered() {
     let (held, event) = (array.park(&a1, &write(0, &blocks(1, 1)).lun(1)), a1.listen());
     array.verb("lun remove 1");
     assert_eq!(a1.collect(&event).0, removed(1));
-    assert_ne!(a1.verdict(&held), GOOD);
+    assert_eq!(a1.verdict(&held), "05/25/00");
     a1.expect(&tur().lun(1), "05/25/00");
     assert_eq!(a1.attentions(), "3F/0E");
 }
@@ -116,7 +106,10 @@ fn an_image_can_be_added_removed_and_added_again() {
     a1.attentions_on(1);
     let wwid = a1.designator(1, 0, 3);
     a1.good(&write(0, &blocks(1, 1)).lun(1));
-    assert_mentions(&array.run("lun add 2 --image disk.raw").stderr, &["disk.raw"]);
+    assert_mentions(
+        &array.fails("lun add 2 --image disk.raw", 3),
+        &["disk.raw is the image of LUN 1"],
+    );
     array.verb("lun remove 1");
     array.verb("lun add 2 --image disk.raw");
     a1.attentions_on(2);
@@ -135,8 +128,8 @@ fn a_new_file_under_a_served_images_name_is_refused_as_it_would_share_the_wwid()
 fn a_bad_lun_verb_names_its_cause_and_changes_nothing() {
     let array = Array::new("");
     let a1 = array.path("a1");
+    assert_mentions(&array.fails("lun add 0 --size 1M", 3), &["LUN 0"]);
     for (verb, word) in [
-        ("lun add 0 --size 1M", "LUN 0"),
         ("lun add 1 --size 1000", "1000"),
         ("lun add 1 --size 0", "0 bytes"),
         ("lun add 1 --size 15E", "256 TiB"),
@@ -148,23 +141,18 @@ fn a_bad_lun_verb_names_its_cause_and_changes_nothing() {
         ("lun resize 0 1000", "1000"),
         ("lun resize 0 15E", "256 TiB"),
     ] {
-        let exit = array.run(verb);
-        assert!(
-            matches!(exit.status, Some(2 | 3)) && exit.stderr.contains(word),
-            "{verb}: {exit:?}"
-        );
+        assert_mentions(&array.fails(verb, 2), &[word]);
     }
     assert_eq!((a1.attentions(), a1.capacity()), (String::new(), 0x20_0000));
     assert_eq!(array.status()["luns"].as_array().unwrap().len(), 1);
 }
 
 #[test]
-fn an_event_that_found_no_buffer_is_delivered_late_or_flagged_as_missed() {
+fn an_event_that_found_no_buffer_is_delivered_late() {
     let array = Array::new("");
     let a1 = array.path("a1");
     array.verb("lun add 1 --size 1M");
-    let event = a1.collect(&a1.listen()).0;
-    assert!(event == rescan(1) || event[3] == 0x80, "{event:02x?}");
+    assert_eq!(a1.collect(&a1.listen()).0, rescan(1));
 }
 
 #[test]

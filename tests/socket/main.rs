@@ -3,6 +3,8 @@
 //! Expected bytes come from the T10 documents, SPC-4, SBC-3 and the virtio specification.
 //! `docs/standards.md` maps the documents to these tests.
 
+#[path = "../common/mod.rs"]
+mod common;
 #[path = "../../src/bench/frontend/mod.rs"]
 mod frontend;
 mod harness;
@@ -32,3 +34,9 @@ mod states;
 mod task_management;
 mod transitions;
 mod transport;
+
+use std::time::Duration;
+
+/// The limit on every wait. Only a failing test gets near it, however busy the machine is.
+const PATIENCE: Duration = Duration::from_secs(30);
+const RETRY: Duration = Duration::from_millis(2);

@@ -84,10 +84,8 @@ fn exactly_the_changeable_bits_can_be_changed() {
         {
             let mut page = original.clone();
             page[byte] ^= bit;
-            let verdict = a1.ask(&mode_select(&page));
-            // A changeable field may still have reserved values.
-            let taken = mask[byte] & bit != 0 && verdict == GOOD;
-            assert!(taken || verdict == "05/26/00", "{page:02x?}: {verdict}");
+            let taken = mask[byte] & bit != 0;
+            a1.expect(&mode_select(&page), if taken { GOOD } else { "05/26/00" });
             assert_eq!(a1.page(code, subpage), if taken { page } else { original.clone() });
             a1.good(&mode_select(&original));
         }
@@ -268,8 +266,8 @@ fn swp_protects_the_disk_from_the_nexuses_that_share_it() {
     let [a1, b1] = array.paths(["a1", "b1"]);
     a1.flip(SWP, false);
     assert_eq!([&a1, &b1].map(|path| path.good(&mode_sense(0x08, 0))[3]), [0x90, 0x10]);
-    for command in crate::block::writers() {
-        assert!(a1.ask(&command).starts_with("07/27/"), "{command}");
+    for command in writers() {
+        a1.expect(&command, "07/27/02");
     }
     b1.good(&write(1, &blocks(2, 1)));
     assert_eq!(a1.good(&read(0, 2)), [blocks(0, 1), blocks(2, 1)].concat());

@@ -9,9 +9,9 @@ fn status_during(array: &Array, verb: &str, work: impl Fn()) -> Option<i32> {
     let mut child = array.spawn(verb);
     wait_until("the verb ends", || {
         work();
-        child.try_wait().unwrap().is_some()
+        child.has_ended()
     });
-    child.wait().unwrap().code()
+    child.end().code()
 }
 
 #[test]
@@ -72,7 +72,7 @@ fn expect_nexus_holds_at_once_or_waits() {
     array.fails("expect nexus h1-a1 lost --within 50ms", 1);
     let mut waiting = array.spawn("expect nexus h1-a1 lost");
     a1.reset_device();
-    assert!(waiting.wait().unwrap().success());
+    assert!(waiting.end().success());
 }
 
 #[test]

@@ -3,7 +3,6 @@
 use std::time::{Duration, Instant};
 
 use crate::harness::*;
-use crate::luns::{removed, rescan};
 
 #[test]
 fn an_offline_port_fails_every_command_and_function_at_the_transport() {

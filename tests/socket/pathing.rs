@@ -174,8 +174,7 @@ fn set_icid_refuses_bad_names_and_steps_out_of_order() {
 fn a_parameter_length_that_the_document_does_not_give_is_refused() {
     let (_array, [one, ..]) = grouped();
     for start in ["d0 00 20", "d2 00 00", "d3 00 00", "d4 00 00"] {
-        let verdict = one.ask(&cdb(&format!("{start} 00000000 000c 00")).out(b"ONE         "));
-        assert!(["05/24/00", "05/1A/00"].contains(&verdict.as_str()), "{start}: {verdict}");
+        one.expect(&cdb(&format!("{start} 00000000 000c 00")).out(b"ONE         "), "05/24/00");
     }
 }
 
@@ -240,7 +239,7 @@ fn only_an_assigned_path_sets_the_password_and_the_first_one_stays() {
     let (_array, [one, _, two, _]) = grouped();
     one.expect(&control_access(SET_PASSWORD, "SECRET"), "05/2C/00");
     one.good(&assign());
-    assert_ne!(two.ask(&control_access(SET_PASSWORD, "MINE")), GOOD);
+    two.expect(&control_access(SET_PASSWORD, "MINE"), CONFLICT);
     one.expect(&control_access(SET_PASSWORD, ""), "05/26/00");
     one.good(&control_access(SET_PASSWORD, "SECRET"));
     one.good(&control_access(SET_PASSWORD, "SECRET"));
@@ -258,7 +257,7 @@ fn general_unassign_needs_assignment_and_the_password_if_there_is_one() {
     one.good(&named(0xd2, 0, "TWO"));
     one.good(&control_access(SET_PASSWORD, "SECRET"));
     one.expect(&control_access(UNASSIGN_ALL, "WRONG"), "05/20/02");
-    assert_ne!(nameless.ask(&control_access(UNASSIGN_ALL, "SECRET")), GOOD);
+    nameless.expect(&control_access(UNASSIGN_ALL, "SECRET"), "05/2C/00");
     assert_eq!(access([&nameless]), [false]);
     two.good(&control_access(UNASSIGN_ALL, "SECRET"));
     assert_eq!(access([&nameless]), [true]);

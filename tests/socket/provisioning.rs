@@ -2,7 +2,6 @@
 
 use std::os::unix::fs::MetadataExt;
 
-use crate::block::on_each_store;
 use crate::harness::*;
 
 /// Whether GET LBA STATUS calls a block mapped, and where that run of blocks ends.

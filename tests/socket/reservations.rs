@@ -149,10 +149,7 @@ fn the_other_commands_conflict_as_the_standards_tables_say() {
         let (_array, [_, _, stranger]) = reserved(kind);
         always.iter().for_each(|command| stranger.expect(command, GOOD));
         reading.iter().for_each(|command| stranger.expect(command, may_read));
-        changing
-            .iter()
-            .chain(&crate::block::writers())
-            .for_each(|command| stranger.expect(command, CONFLICT));
+        changing.iter().chain(&writers()).for_each(|command| stranger.expect(command, CONFLICT));
     }
 }
 
@@ -328,19 +325,14 @@ fn register_and_move_hands_the_reservation_to_another_nexus() {
 }
 
 #[test]
-fn spec_i_pt_registers_other_initiators_or_is_refused_as_advertised() {
-    let (array, [a, _, stranger]) = cluster();
+fn spec_i_pt_is_neither_advertised_nor_taken() {
+    let (_array, [a, _, stranger]) = cluster();
     let id = full_status(&a)[1][24..].to_vec();
     let list =
         [hex(&format!("{:016x} {:016x} 00000000 08000000 {:08x}", 0, 0xc, id.len())), id].concat();
     let command = cdb(&format!("5f 00 00 0000 {:08x} 00", list.len())).out(&list);
-    if a.good(&reserve_in(2))[2] & 0x08 == 0 {
-        stranger.expect(&command, "05/26/00");
-    } else {
-        stranger.good(&command);
-        assert_eq!(a.keys(), [0xa, 0xb, 0xc, 0xc]);
-        array.path("h2-b1").good(&reserve_out(Reserve, 1, 0xc, 0));
-    }
+    assert_eq!(a.good(&reserve_in(2))[2] & 0x08, 0);
+    stranger.expect(&command, "05/26/00");
 }
 
 #[test]

@@ -1,57 +1,11 @@
 //! A server that is killed and started again: commands in flight, and the state that it saved.
 
-use std::fs::{self, File};
-use std::os::fd::AsRawFd;
+use std::fs::{self};
 use std::path::PathBuf;
 
 use rustix::process::Signal;
-use vhost::VhostBackend;
-use vhost::vhost_user::VhostUserFrontend;
-use vhost::vhost_user::message::VhostUserInflight;
 
 use crate::harness::*;
-use crate::serving::refusal;
-
-/// What QEMU says of the rings whenever it speaks of the record. Linux's are larger all the same.
-const CLAIMED_RING_SIZE: u16 = 128;
-
-/// A path whose front end keeps the back end's record of open commands, as QEMU 10 does.
-pub struct Tracked {
-    pub path: Path,
-    record: (VhostUserInflight, File),
-}
-
-impl Tracked {
-    pub fn connect(array: &Array, nexus: &str) -> Self {
-        let path = Path::unstarted(&array.socket(nexus), Shape { ring_size: 1024, ..Shape::LINUX });
-        let features = path.hba().link.features;
-        let record = path.hba().link.talk("asking for the record", |frontend| {
-            frontend.set_features(features)?;
-            frontend.get_inflight_fd(&VhostUserInflight::new(0, 0, 3, CLAIMED_RING_SIZE))
-        });
-        let tracked = Self { path, record: record.unwrap() };
-        tracked.start();
-        tracked.path.attentions();
-        tracked
-    }
-
-    fn start(&self) {
-        let (layout, file) = &self.record;
-        let layout = &VhostUserInflight { queue_size: CLAIMED_RING_SIZE, ..*layout };
-        let features = self.path.hba().link.features;
-        let sent = self.path.hba().link.talk("giving the record back", |frontend| {
-            frontend.set_features(features)?;
-            frontend.set_inflight_fd(layout, file.as_raw_fd())
-        });
-        sent.unwrap();
-        self.path.start();
-    }
-
-    pub fn resume(&self) {
-        self.path.reconnect();
-        self.start();
-    }
-}
 
 fn state_file(array: &Array) -> PathBuf {
     let files = fs::read_dir(array.file("state/vhost-alua")).unwrap();
@@ -122,7 +76,7 @@ fn an_event_buffer_offered_before_a_crash_is_used_after_it() {
     array.crash_and_restart();
     tracked.resume();
     array.verb("port a1 remove");
-    assert_eq!(tracked.path.collect(&event).0, crate::luns::removed(0));
+    assert_eq!(tracked.path.collect(&event).0, removed(0));
 }
 
 #[test]
@@ -267,7 +221,7 @@ fn damaged_or_newer_state_is_refused_by_name_and_left_alone() {
     ] {
         fs::write(&file, bytes).unwrap();
         let name = file.file_name().unwrap().to_str().unwrap();
-        assert_mentions(&refusal(&array, "--config array.toml"), &[name, word]);
+        assert_mentions(&array.fails("serve --config array.toml", 2), &[name, word]);
         assert_eq!(fs::read(&file).unwrap(), bytes);
     }
 }
@@ -281,11 +235,9 @@ fn a_change_that_cannot_be_saved_is_not_answered_good() {
     fs::write(array.file("state"), "not a folder").unwrap();
     let mut page = a1.page(0x08, 0);
     page[2] = 0;
-    for command in
-        [reserve_out(Out::Reserve, 3, 0xa, 0), stpg(&[(0, 2)]), mode_select(&page).with(1, 1)]
-    {
-        let verdict = a1.ask(&command);
-        assert!(verdict != GOOD && !verdict.starts_with("06/"), "{command}: {verdict}");
-    }
+    a1.expect(&reserve_out(Out::Reserve, 3, 0xa, 0), "04/44/00");
+    a1.expect(&stpg(&[(0, 2)]), "04/67/0A");
+    a1.expect(&mode_select(&page).with(1, 1), "04/44/00");
+    assert_eq!((a1.reservation(), a1.states(), a1.bit(WCE)), (None, "01".into(), true));
     assert_mentions(&array.log(), &["state"]);
 }

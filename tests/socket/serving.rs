@@ -25,14 +25,6 @@ fn tool(array: &Array, words: &[&str]) -> process::Output {
     output.unwrap_or_else(|error| panic!("cannot run {}: {error}", words[0]))
 }
 
-/// The message of a `serve` that must not start.
-#[track_caller]
-pub fn refusal(array: &Array, arguments: &str) -> String {
-    let exit = array.run(&format!("serve {arguments}"));
-    assert!(matches!(exit.status, Some(2 | 3)), "{exit:?}");
-    exit.stderr
-}
-
 #[test]
 fn there_is_one_socket_for_each_nexus_and_only_the_user_can_reach_them() {
     let array = Array::prepare("");
@@ -77,7 +69,7 @@ fn a_file_in_the_place_of_a_socket_is_never_deleted() {
         let array = Array::prepare("");
         fs::create_dir(array.file("run")).unwrap();
         fs::write(array.file("run").join(name), "mine").unwrap();
-        assert_mentions(&refusal(&array, ""), &[name]);
+        assert_mentions(&array.fails("serve", 3), &[name]);
         assert_eq!(fs::read(array.file("run").join(name)).unwrap(), b"mine");
         assert_eq!(listing(&array), [] as [&str; 0]);
     }
@@ -88,7 +80,7 @@ fn another_programs_live_socket_is_never_deleted() {
     let array = Array::prepare("");
     fs::create_dir(array.file("run")).unwrap();
     let _listener = std::os::unix::net::UnixListener::bind(array.socket("a2")).unwrap();
-    assert_mentions(&refusal(&array, ""), &["h1-a2.sock"]);
+    assert_mentions(&array.fails("serve", 3), &["h1-a2.sock"]);
     assert_eq!(listing(&array), ["h1-a2.sock"]);
 }
 
@@ -96,7 +88,7 @@ fn another_programs_live_socket_is_never_deleted() {
 fn a_socket_path_that_is_too_long_gets_a_message_that_says_what_to_do() {
     let array = Array::prepare("");
     let long = "d".repeat(100);
-    assert_mentions(&refusal(&array, &format!("--dir {long}")), &["long", "--dir"]);
+    assert_mentions(&array.fails(&format!("serve --dir {long}"), 2), &["long", "--dir"]);
     assert!(!array.file(&long).exists());
 }
 
@@ -108,7 +100,7 @@ fn a_directory_that_someone_else_owns_is_refused() {
     }
     fs::create_dir(array.file("run")).unwrap();
     std::os::unix::fs::chown(array.file("run"), Some(12345), None).unwrap();
-    assert_mentions(&refusal(&array, ""), &["12345", "--dir"]);
+    assert_mentions(&array.fails("serve", 3), &["12345", "--dir"]);
     assert_eq!(listing(&array), [] as [&str; 0]);
 }
 
@@ -129,7 +121,7 @@ fn a_qcow2_image_is_refused_with_the_command_that_converts_it() {
     assert!(tool(&array, &["qemu-img", "create", "-f", "qcow2", "vm.img", "1G"]).status.success());
     let before = fs::read(array.file("vm.img")).unwrap();
     for message in
-        [refusal(&array, "--dir other vm.img"), array.run("lun add 1 --image vm.img").stderr]
+        [array.fails("serve --dir other vm.img", 2), array.fails("lun add 1 --image vm.img", 2)]
     {
         assert_mentions(&message, &["vm.img", "qcow2", "qemu-img convert"]);
     }
@@ -143,16 +135,16 @@ fn an_image_that_cannot_be_a_disk_is_refused_by_name() {
     fs::create_dir(array.file("folder")).unwrap();
     assert!(tool(&array, &["mkfifo", "pipe"]).status.success());
     for name in ["missing.raw", "empty.raw", "folder", "pipe"] {
-        assert_mentions(&refusal(&array, name), &[name]);
+        assert_mentions(&array.fails(&format!("serve {name}"), 2), &[name]);
     }
-    assert_mentions(&refusal(&array, "disk.raw ./disk.raw"), &["disk.raw"]);
+    assert_mentions(&array.fails("serve disk.raw ./disk.raw", 2), &["disk.raw"]);
     assert_eq!(listing(&array), [] as [&str; 0]);
 }
 
 #[test]
 fn a_served_image_is_locked_against_a_second_server_and_against_qemu() {
     let array = Array::new(IMAGE);
-    assert_mentions(&refusal(&array, "--dir other disk.raw"), &["disk.raw", "in use"]);
+    assert_mentions(&array.fails("serve --dir other disk.raw", 3), &["disk.raw", "in use"]);
     let qemu_writes = || tool(&array, &["qemu-io", "-f", "raw", "-c", "write 0 512", "disk.raw"]);
     assert_mentions(&String::from_utf8_lossy(&qemu_writes().stderr), &["lock"]);
     assert_eq!(array.image(0, 512), blocks(0, 1));
@@ -172,7 +164,7 @@ fn an_image_that_qemu_has_open_is_refused() {
     let mut commands = qemu.stdin.take().unwrap();
     commands.write_all(b"write -P 1 0 512\n").unwrap();
     wait_until("QEMU has the image", || array.image(0, 512) == blocks(1, 1));
-    assert_mentions(&refusal(&array, "disk.raw"), &["disk.raw", "in use"]);
+    assert_mentions(&array.fails("serve disk.raw", 3), &["disk.raw", "in use"]);
     drop(commands);
     qemu.wait().unwrap();
 }
@@ -183,7 +175,7 @@ fn qemu_may_read_a_read_only_image_and_a_second_server_may_not() {
     let qemu = |mode| tool(&array, &["qemu-io", mode, "raw", "-c", "read 0 512", "disk.raw"]);
     assert!(qemu("-rf").status.success() && !qemu("-f").status.success());
     // It would show the same WWID.
-    assert_mentions(&refusal(&array, "--dir other --config array.toml"), &["in use"]);
+    assert_mentions(&array.fails("serve --dir other --config array.toml", 3), &["in use"]);
 }
 
 #[test]
@@ -213,8 +205,8 @@ fn a_block_device_is_served_like_a_file() {
     assert_eq!(array.image(512, 16 * 512), pattern(0, 16 * 512));
     a1.good(&write_same(2, 15, &blocks(0, 1)));
     assert_eq!(a1.good(&read(1, 16)), [pattern(0, 512), blocks(0, 15)].concat());
-    assert!(matches!(array.run("lun resize 0 128M").status, Some(2 | 3)));
-    assert_mentions(&refusal(&array, &format!("--dir other {}", device.1)), &["in use"]);
+    assert_mentions(&array.fails("lun resize 0 128M", 3), &["grow it first"]);
+    assert_mentions(&array.fails(&format!("serve --dir other {}", device.1), 3), &["in use"]);
     assert_eq!(array.end_by(Signal::TERM).code(), Some(0));
 }
 

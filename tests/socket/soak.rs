@@ -6,9 +6,7 @@ use std::fs;
 use oorandom::Rand32;
 use serde_json::{Value, json};
 
-use crate::durability::WRITES;
 use crate::harness::*;
-use crate::restart::Tracked;
 
 const NEXUSES: [&str; 8] = ["h1-a1", "h1-a2", "h1-b1", "h1-b2", "h2-a1", "h2-a2", "h2-b1", "h2-b2"];
 /// Few enough that a late write soon meets a newer one.

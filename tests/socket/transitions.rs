@@ -122,7 +122,7 @@ fn a_verb_waiting_for_a_transition_returns_when_another_replaces_it() {
     let mut waiting = array.spawn("failover --over 1h --wait");
     wait_until("it begins", || array.status()["luns"][0]["states"]["b"] == "transitioning");
     array.verb("failback");
-    assert!(matches!(waiting.wait().unwrap().code(), Some(0 | 3)));
+    assert_eq!(waiting.end().code(), Some(0));
 }
 
 #[test]

@@ -9,7 +9,6 @@ use vhost::vhost_user::VhostUserFrontend;
 use vhost::{VhostBackend, VhostUserMemoryRegionInfo};
 use vmm_sys_util::eventfd::EventFd;
 
-use crate::block::on_each_store;
 use crate::frontend::Memory;
 use crate::frontend::ring::{self, Buffer, INDIRECT};
 use crate::harness::*;

@@ -8,7 +8,8 @@ use std::thread;
 use serde_json::Value;
 use tempfile::TempDir;
 
-use super::{Process, program, show_end, succeed, wait_until};
+use super::{Process, program, show_end, succeed};
+use crate::common::wait_until;
 
 pub struct Array {
     server: Process,
@@ -25,7 +26,7 @@ impl Array {
     }
 
     pub fn kill_and_restart(&mut self) {
-        self.server.kill();
+        self.server.child.kill();
         self.server = start(self.folder.path());
     }
 
@@ -78,7 +79,7 @@ impl Array {
     /// Waits for a read or write to succeed on a controller, port or nexus.
     #[track_caller]
     pub fn expect_io(&self, on: &str) {
-        self.verb(&format!("expect io --on {on} --within {}s", super::PATIENCE.as_secs()));
+        self.verb(&format!("expect io --on {on} --within {}s", crate::PATIENCE.as_secs()));
     }
 }
 
@@ -104,7 +105,7 @@ fn start(folder: &Path) -> Process {
     serve.args(["serve", "--config"]).arg(folder.join("array.toml"));
     let mut server = Process::spawn(&mut serve, folder.join("array.log"));
     wait_until("the array answers", || {
-        assert!(!server.has_ended(), "the array did not start");
+        assert!(!server.child.has_ended(), "the array did not start");
         command(folder).arg("status").output().unwrap().status.success()
     });
     server

@@ -10,13 +10,15 @@ use serde_json::{Value, json};
 use tempfile::TempDir;
 
 use super::channel::Channel;
-use super::{Array, PATIENCE, Process, eventually, wait_until, within};
+use super::{Array, Process};
+use crate::PATIENCE;
+use crate::common::{LAUNCH, eventually, wait_until, within};
 
 const READY: &str = "guest: ready";
 
 /// `options` are the launcher's, then QEMU's; `wiring` connects it to an array.
 pub fn launch(options: &[&str], wiring: &[String], console: PathBuf) -> Process {
-    let mut launcher = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/qemu/launch"));
+    let mut launcher = Command::new(LAUNCH);
     Process::spawn(launcher.args(options).args(wiring).stdin(Stdio::null()), console)
 }
 
@@ -44,7 +46,7 @@ impl Machine {
         let console = folder.path().join("console.log");
         let mut qemu = launch(options, &[wiring, &control].concat(), console);
         let mut qmp = Channel::new(eventually(|| {
-            assert!(!qemu.has_ended(), "QEMU did not start");
+            assert!(!qemu.child.has_ended(), "QEMU did not start");
             UnixStream::connect(folder.path().join("qmp")).map_err(|error| format!("QMP: {error}"))
         }));
         qmp.call("qmp_capabilities", json!({}));
@@ -54,7 +56,7 @@ impl Machine {
     /// Waits for the guest to have booted this many times, and connects to its agent.
     fn agent(&mut self, boots: usize, limit: Duration) -> Channel {
         within(limit, || {
-            assert!(!self.qemu.has_ended(), "QEMU has ended");
+            assert!(!self.qemu.child.has_ended(), "QEMU has ended");
             let ready = self.qemu.log().matches(READY).count() == boots;
             ready.then_some(()).ok_or_else(|| "the guest has not booted".into())
         });
@@ -161,6 +163,6 @@ impl Guest {
 
     pub fn quit(mut self) {
         self.machine.qmp.send("quit", json!({}));
-        wait_until("QEMU exits", || self.machine.qemu.has_ended());
+        wait_until("QEMU exits", || self.machine.qemu.child.has_ended());
     }
 }

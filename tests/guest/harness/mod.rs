@@ -7,38 +7,13 @@ mod guest;
 use std::fmt::Display;
 use std::fs::{self, File};
 use std::path::PathBuf;
-use std::process::{Child, Command};
+use std::process::Command;
 use std::thread;
-use std::time::{Duration, Instant};
 
 pub use array::Array;
 pub use guest::{Guest, Machine, launch};
 
-/// The limit of every wait. It is for a loaded machine, and only a failing test reaches it.
-pub const PATIENCE: Duration = Duration::from_secs(300);
-
-/// Tries until `attempt` succeeds, and fails with its last complaint when time is up.
-#[track_caller]
-pub fn eventually<T>(attempt: impl FnMut() -> Result<T, String>) -> T {
-    within(PATIENCE, attempt)
-}
-
-#[track_caller]
-fn within<T>(limit: Duration, mut attempt: impl FnMut() -> Result<T, String>) -> T {
-    let deadline = Instant::now() + limit;
-    loop {
-        match attempt() {
-            Ok(value) => return value,
-            Err(complaint) => assert!(Instant::now() < deadline, "gave up waiting: {complaint}"),
-        }
-        thread::sleep(Duration::from_millis(50));
-    }
-}
-
-#[track_caller]
-pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
-    eventually(|| holds().then_some(()).ok_or_else(|| what.to_owned()));
-}
+use crate::common::{PROGRAM, Running};
 
 /// Asserts that `text` has each of `parts`, in that order, however its tool spaces them.
 #[track_caller]
@@ -55,7 +30,7 @@ pub fn assert_says(text: &str, parts: &[&str]) {
 
 /// The program under test.
 pub fn program() -> Command {
-    Command::new(env!("CARGO_BIN_EXE_vhost-alua"))
+    Command::new(PROGRAM)
 }
 
 /// Runs a command that must succeed, and returns its output.
@@ -66,8 +41,9 @@ pub fn succeed(command: &mut Command) -> String {
     String::from_utf8(output.stdout).unwrap()
 }
 
+/// A process whose output goes to a log.
 pub struct Process {
-    pub child: Child,
+    pub child: Running,
     log: PathBuf,
 }
 
@@ -75,27 +51,17 @@ impl Process {
     pub fn spawn(command: &mut Command, log: PathBuf) -> Self {
         let file = File::options().create(true).append(true).open(&log).unwrap();
         command.stdout(file.try_clone().unwrap()).stderr(file);
-        Self { child: command.spawn().unwrap(), log }
+        Self { child: Running::start(command), log }
     }
 
     pub fn log(&self) -> String {
         String::from_utf8_lossy(&fs::read(&self.log).unwrap_or_default()).into_owned()
     }
-
-    pub fn has_ended(&mut self) -> bool {
-        self.child.try_wait().unwrap().is_some()
-    }
-
-    fn kill(&mut self) {
-        // Both fail only if it has been reaped already.
-        let _ = self.child.kill();
-        let _ = self.child.wait();
-    }
 }
 
 impl Drop for Process {
     fn drop(&mut self) {
-        self.kill();
+        self.child.kill();
         if thread::panicking() {
             show_end(self.log.display(), &self.log());
         }

@@ -6,13 +6,15 @@ use std::io::{BufRead, BufReader, Write};
 use std::os::unix::fs::FileExt;
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
-use std::process::{Child, Command, ExitStatus, Stdio};
+use std::process::{Command, ExitStatus, Stdio};
 
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use super::{PATIENCE, Path, Ticket, wait_until};
+use super::{Path, Ticket, wait_until};
+use crate::PATIENCE;
+use crate::common::{PROGRAM, Running};
 
 /// Pieces of config. Top-level keys must come before the tables.
 pub const TWO_HOSTS: &str = "hosts = ['h1', 'h2']\n";
@@ -22,11 +24,12 @@ pub const IMAGE: &str = "[[lun]]\nimage = 'disk.raw'\n";
 pub const THREE_CONTROLLERS: &str = "controller = [{name = 'a', ports = ['a1']}, \
     {name = 'b', ports = ['b1']}, {name = 'c', ports = ['c1']}]\n";
 
-const PROGRAM: &str = env!("CARGO_BIN_EXE_vhost-alua");
+/// The system calls that write an image, as `strace` names them.
+pub const WRITES: &str = "pwrite64,pwritev,pwritev2";
 
 pub struct Array {
     folder: TempDir,
-    server: RefCell<Option<Child>>,
+    server: RefCell<Option<Running>>,
     control: RefCell<Option<BufReader<UnixStream>>>,
 }
 
@@ -88,12 +91,11 @@ impl Array {
         let before = ready();
         let mut command =
             self.command(wrapper, &format!("serve --dir run --config array.toml {options}"));
-        let child = command.stderr(log).spawn();
-        let child = child.unwrap_or_else(|error| panic!("cannot run {command:?}: {error}"));
+        let child = Running::start(command.stderr(log));
         assert!(self.server.replace(Some(child)).is_none(), "a server is running already");
         wait_until("the server is ready", || {
-            let exit = self.server.borrow_mut().as_mut().unwrap().try_wait().unwrap();
-            assert_eq!(exit, None, "the server did not start");
+            let has_ended = self.server.borrow_mut().as_mut().unwrap().has_ended();
+            assert!(!has_ended, "the server did not start");
             ready() > before
         });
         let stream = UnixStream::connect(self.file("run/control.sock")).unwrap();
@@ -102,16 +104,14 @@ impl Array {
     }
 
     pub fn pid(&self) -> u32 {
-        self.server.borrow().as_ref().unwrap().id()
+        self.server.borrow().as_ref().unwrap().0.id()
     }
 
     /// Sends the server a signal, and waits for its end.
     pub fn end_by(&self, signal: Signal) -> ExitStatus {
-        kill_process(Pid::from_child(self.server.borrow().as_ref().unwrap()), signal).unwrap();
-        wait_until("the server ends", || {
-            self.server.borrow_mut().as_mut().unwrap().try_wait().unwrap().is_some()
-        });
-        self.server.take().unwrap().wait().unwrap()
+        let mut server = self.server.take().unwrap();
+        server.signal(signal);
+        server.end()
     }
 
     /// Ends the `strace` that we started the server under, and so any delay that it is imposing.
@@ -142,12 +142,8 @@ impl Array {
     }
 
     /// Starts a verb whose exit status alone matters.
-    pub fn spawn(&self, words: &str) -> Child {
-        self.command(&["timeout", "60"], words)
-            .stdout(Stdio::null())
-            .stderr(Stdio::null())
-            .spawn()
-            .unwrap()
+    pub fn spawn(&self, words: &str) -> Running {
+        Running::start(self.command(&[], words).stdout(Stdio::null()).stderr(Stdio::null()))
     }
 
     /// Runs a verb that must succeed, and returns what it printed.
@@ -238,11 +234,7 @@ impl Array {
 
 impl Drop for Array {
     fn drop(&mut self) {
-        let mut died = None;
-        if let Some(mut server) = self.server.take() {
-            died = server.try_wait().unwrap();
-            server.kill().and_then(|()| server.wait()).unwrap();
-        }
+        let died = self.server.take().and_then(|mut server| server.0.try_wait().unwrap());
         let log = self.log();
         if std::thread::panicking() {
             eprintln!("the server's log:\n{log}");
@@ -257,4 +249,12 @@ impl Drop for Array {
 
 fn full_name(nexus: &str) -> String {
     if nexus.contains('-') { nexus.to_owned() } else { format!("h1-{nexus}") }
+}
+
+pub fn on_each_store(check: impl Fn(&Array, &Path)) {
+    for config in [MEMORY, IMAGE] {
+        eprintln!("{config}");
+        let array = Array::new(config);
+        check(&array, &array.path("a1"));
+    }
 }

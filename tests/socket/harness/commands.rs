@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::hex;
+use super::{blocks, hex};
 use crate::frontend::request;
 
 #[derive(Debug, Clone)]
@@ -169,4 +169,24 @@ pub fn register(key: u64, flags: u8) -> Command {
     let mut command = reserve_out(Out::Register, 0, 0, key);
     command.out[20] = flags;
     command
+}
+
+/// A command of 10, 12 or 16 bytes with the address and count of a READ of that size.
+pub fn extent(code: u8, lba: u64, count: usize) -> Command {
+    cdb(&match code >> 5 {
+        1 | 2 => format!("{code:02x} 00 {lba:08x} 00 {count:04x} 00"),
+        5 => format!("{code:02x} 00 {lba:08x} {count:08x} 00 00"),
+        _ => format!("{code:02x} 00 {lba:016x} {count:08x} 00 00"),
+    })
+}
+
+/// One of each command that changes block 0.
+pub fn writers() -> Vec<Command> {
+    let block = blocks(1, 1);
+    let mut all: Vec<_> = [0x2a, 0xaa, 0x8a, 0x2e, 0xae, 0x8e, 0x8b, 0x41, 0x93]
+        .map(|code| extent(code, 0, 1).out(&block))
+        .into();
+    all.push(cdb("0a 000000 01 00").out(&block));
+    all.extend([compare_and_write(0, &blocks(0, 1), &block), unmap(&[(0, 8)])]);
+    all
 }

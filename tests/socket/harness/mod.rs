@@ -4,37 +4,19 @@ mod array;
 mod commands;
 mod path;
 mod replies;
-
-use std::thread;
-use std::time::{Duration, Instant};
+mod tracked;
 
 pub use array::*;
 pub use commands::*;
 pub use path::*;
 pub use replies::*;
+pub use tracked::*;
 
-/// The limit on every wait. Only a failing test gets near it, however busy the machine is.
-pub const PATIENCE: Duration = Duration::from_secs(30);
+pub use crate::common::{assert_mentions, wait_until};
 
 pub const GOOD: &str = "GOOD";
 pub const CONFLICT: &str = "RESERVATION CONFLICT";
 pub const TRANSPORT_FAILURE: &str = "TRANSPORT_FAILURE";
-
-#[track_caller]
-pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
-    let start = Instant::now();
-    while !holds() {
-        assert!(start.elapsed() < PATIENCE, "gave up waiting until {what}");
-        thread::sleep(Duration::from_millis(2));
-    }
-}
-
-#[track_caller]
-pub fn assert_mentions(text: &str, words: &[&str]) {
-    for word in words {
-        assert!(text.contains(word), "expected {word:?} in:\n{text}");
-    }
-}
 
 /// Bytes from hex digits, with any white space between the pairs.
 pub fn hex(text: &str) -> Vec<u8> {

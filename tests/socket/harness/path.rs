@@ -11,7 +11,8 @@ use std::time::Instant;
 use vhost::VhostBackend;
 use vhost::vhost_user::VhostUserFrontend;
 
-use super::{Command, GOOD, PATIENCE, tur};
+use super::{Command, GOOD, tur};
+use crate::PATIENCE;
 use crate::frontend::request::{self, REQUEST_SIZE, RESPONSE_SIZE, Response};
 use crate::frontend::ring::{self, Buffer, WRITE};
 use crate::frontend::{FIRST_REQUEST_QUEUE, Hba, Link, Memory};

@@ -2,7 +2,7 @@
 
 use std::process;
 
-use super::{Path, be, capacity_16, mode_select, mode_sense, reserve_in, rtpg, vpd};
+use super::{Path, be, capacity_16, hex, mode_select, mode_sense, reserve_in, rtpg, vpd};
 
 /// A target port group descriptor (T10/06-390r1 table 164).
 #[derive(Debug, PartialEq)]
@@ -138,4 +138,14 @@ pub fn decoded_by(tool: &str, reply: &[u8]) -> String {
         .expect("sg3-utils is installed");
     assert!(output.status.success() && output.stderr.is_empty(), "{tool}: {output:?}");
     String::from_utf8(output.stdout).unwrap()
+}
+
+/// TRANSPORT_RESET with the reason RESCAN. The LUN is given as its two address bytes.
+pub fn rescan(lun: u16) -> Vec<u8> {
+    hex(&format!("01000000 0100 {lun:04x} 00000000 01000000"))
+}
+
+/// TRANSPORT_RESET with the reason REMOVED.
+pub fn removed(lun: u16) -> Vec<u8> {
+    hex(&format!("01000000 0100 {lun:04x} 00000000 02000000"))
 }
