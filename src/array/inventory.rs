@@ -25,33 +25,34 @@ pub struct Medium {
 }
 
 impl Array {
-    /// Checks what can be checked before a store is opened for a new LUN.
-    pub fn check_new_lun(&self, id: LunId) -> Result<(), Refusal> {
-        if self.luns.get(id).is_some() {
-            return Err(Refusal::NotNow(format!(
-                "LUN {id} exists already; remove it first, or choose another number"
-            )));
-        }
+    /// Checks what can be checked before a store is opened for a new LUN. `image` has no links in it.
+    pub fn check_new_lun(&self, id: LunId, image: Option<&std::path::Path>) -> Result<(), Refusal> {
         let limit = MAX_PATHS / self.topology().nexuses().len();
-        if self.luns.len() >= limit {
-            return Err(Refusal::NotNow(format!("this array can have up to {limit} LUNs")));
-        }
-        Ok(())
+        let why = if self.luns.get(id).is_some() {
+            format!("LUN {id} exists already; remove it first, or choose another number")
+        } else if self.luns.len() >= limit {
+            format!("this array can have up to {limit} LUNs")
+        } else if let Some((image, other)) =
+            image.and_then(|it| Some((it, self.luns.of_image(it)?)))
+        {
+            // Even if the file was replaced since: the WWID and the saved state go by the path.
+            format!(
+                "LUN {id}: {} is the image of LUN {other} too; use another file",
+                image.display()
+            )
+        } else {
+            return Ok(());
+        };
+        Err(Refusal::NotNow(why))
     }
 
     /// Refuses a second disk with one WWID, which a host would take for more paths to the first.
-    /// An image that was replaced on the file system has the path, and so the WWID, of the old one.
-    pub fn check_distinct(&self, config: &LunConfig, medium: &Medium) -> Result<(), Refusal> {
+    pub fn check_wwid(&self, config: &LunConfig, medium: &Medium) -> Result<(), Refusal> {
         let wwid = config.wwid.unwrap_or(medium.wwid);
-        let same =
-            |lun: &Lun| lun.wwid == wwid || (lun.image.is_some() && lun.image == medium.image);
-        match self.luns.iter().find(|(_, lun)| same(lun)) {
-            Some((other, _)) => Err(Refusal::NotNow(format!(
-                "LUN {} would have the image path or the WWID of LUN {other}; remove that first, or use another file name",
-                config.id
-            ))),
-            None => Ok(()),
-        }
+        self.luns.of_wwid(wwid).map_or(Ok(()), |other| {
+            let id = config.id;
+            Err(Refusal::NotNow(format!("LUN {id} would have the WWID of LUN {other}, {wwid}")))
+        })
     }
 
     /// Adds a LUN at power on. An error says what in its saved state does not fit this array.

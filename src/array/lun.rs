@@ -70,12 +70,21 @@ impl IndexMut<NexusId> for Lun {
 pub struct Luns {
     by_number: Vec<Option<Box<Lun>>>,
     groups: HashMap<u16, Vec<LunId>>,
-    count: usize,
+    by_wwid: HashMap<Wwid, LunId>,
+    by_image: HashMap<PathBuf, LunId>,
 }
 
 impl Luns {
     pub fn len(&self) -> usize {
-        self.count
+        self.by_wwid.len()
+    }
+
+    pub fn of_wwid(&self, wwid: Wwid) -> Option<LunId> {
+        self.by_wwid.get(&wwid).copied()
+    }
+
+    pub fn of_image(&self, image: &std::path::Path) -> Option<LunId> {
+        self.by_image.get(image).copied()
     }
 
     pub fn get(&self, id: LunId) -> Option<&Lun> {
@@ -108,6 +117,7 @@ impl Luns {
         self[id].group.map_or(id, |group| self.groups[&group][0])
     }
 
+    /// The caller has checked that the number, the WWID and the image are new.
     pub fn insert(&mut self, id: LunId, lun: Lun) {
         let index = usize::from(id.0);
         if self.by_number.len() <= index {
@@ -116,16 +126,20 @@ impl Luns {
         if let Some(group) = lun.group {
             self.groups.entry(group).or_default().push(id);
         }
+        self.by_wwid.insert(lun.wwid, id);
+        self.by_image.extend(lun.image.clone().map(|image| (image, id)));
         self.by_number[index] = Some(Box::new(lun));
-        self.count += 1;
     }
 
     pub fn remove(&mut self, id: LunId) {
-        if let Some(members) = self[id].group.and_then(|group| self.groups.get_mut(&group)) {
+        let Some(lun) = self.by_number[usize::from(id.0)].take() else { return };
+        if let Some(members) = lun.group.and_then(|group| self.groups.get_mut(&group)) {
             members.retain(|&member| member != id);
         }
-        self.by_number[usize::from(id.0)] = None;
-        self.count -= 1;
+        self.by_wwid.remove(&lun.wwid);
+        if let Some(image) = &lun.image {
+            self.by_image.remove(image);
+        }
     }
 }
 

@@ -53,28 +53,27 @@ fn open_image(path: &Path, config: &LunConfig) -> Result<Image, Error> {
     Ok(image)
 }
 
+/// An image is looked for among the LUNs before it is opened, or our own lock on it would be
+/// reported as someone else's.
+fn real_path(config: &LunConfig) -> Option<PathBuf> {
+    match &config.backing {
+        Backing::Image(path) => path.canonicalize().ok(),
+        Backing::Memory(_) => None,
+    }
+}
+
 /// Maps the configured LUNs. Returns their images.
 pub fn map_all(
     engine: &mut Engine,
     configured: &[LunConfig],
     state: &StateDir,
 ) -> Result<Vec<PathBuf>, Error> {
-    let mut images: Vec<PathBuf> = Vec::new();
+    let mut images = Vec::new();
     for config in configured {
-        // Otherwise our own lock would be reported as someone else's.
-        if let Backing::Image(path) = &config.backing
-            && path.canonicalize().is_ok_and(|path| images.contains(&path))
-        {
-            return Err(Error::usage(format!(
-                "LUN {}: {} is the image of another LUN too",
-                config.id,
-                path.display()
-            )));
-        }
+        let checked = engine.array.check_new_lun(config.id, real_path(config).as_deref());
+        checked.map_err(|refusal| Error::usage(Error::from(refusal)))?;
         let (store, medium) = open(config, state)?;
-        if medium.image.is_some() || config.wwid.is_some() {
-            engine.array.check_distinct(config, &medium)?;
-        }
+        engine.array.check_wwid(config, &medium)?;
         let image = medium.image.clone();
         engine.array.map(config, medium).map_err(|why| state.misfit(image.as_deref(), &why))?;
         engine.disks.insert(config.id.0, store);
@@ -98,10 +97,11 @@ pub fn perform(session: &Session<'_>, action: LunAction, cause: String) -> Resul
                 _ => return Err(Error::usage("a new LUN needs a size or an image, and not both")),
             };
             let mut config = LunConfig::new(lun, backing);
+            let image = real_path(&config);
             let owner = session.call(move |engine| {
                 let owner =
                     owner.map(|name| engine.array.topology().controller(&name)).transpose()?;
-                engine.array.check_new_lun(lun)?;
+                engine.array.check_new_lun(lun, image.as_deref())?;
                 Ok(owner)
             })?;
             config.owner = owner.unwrap_or(config.owner);
@@ -109,8 +109,8 @@ pub fn perform(session: &Session<'_>, action: LunAction, cause: String) -> Resul
             let state = session.context.state.clone();
             let (store, medium) = open(&config, &state)?;
             session.call(move |engine| {
-                engine.array.check_new_lun(lun)?;
-                engine.array.check_distinct(&config, &medium)?;
+                engine.array.check_new_lun(lun, medium.image.as_deref())?;
+                engine.array.check_wwid(&config, &medium)?;
                 let image = medium.image.clone();
                 state.forget_if_fresh(image.as_slice())?;
                 engine.array.because(cause);
