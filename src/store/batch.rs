@@ -18,7 +18,15 @@ pub struct Read<'a> {
     pub into: VolatileSlice<'a>,
 }
 
-pub struct Batch(IoUring);
+#[derive(Default)]
+pub enum Batch {
+    /// An array with no image never needs a ring.
+    #[default]
+    Untried,
+    Ready(Box<IoUring>),
+    /// io_uring is missing or forbidden, as in many containers, or has failed.
+    Unusable,
+}
 
 impl std::fmt::Debug for Batch {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
@@ -27,19 +35,23 @@ impl std::fmt::Debug for Batch {
 }
 
 impl Batch {
-    /// `None` where io_uring is missing or forbidden, as in many containers.
-    pub fn new() -> Option<Box<Self>> {
-        IoUring::new(MAX_BATCH as u32)
-            .inspect_err(|error| {
-                log::info!("cached reads go one by one, without io_uring: {error}")
-            })
-            .ok()
-            .map(|ring| Box::new(Self(ring)))
+    pub fn is_usable(&mut self) -> bool {
+        if let Self::Untried = self {
+            *self = match IoUring::new(MAX_BATCH as u32) {
+                Ok(ring) => Self::Ready(Box::new(ring)),
+                Err(error) => {
+                    log::info!("cached reads go one by one, without io_uring: {error}");
+                    Self::Unusable
+                }
+            };
+        }
+        matches!(self, Self::Ready(_))
     }
 
-    /// Returns the batch, unless it has failed, and a bit for each read that was served whole.
+    /// Returns a bit for each read that was served whole.
     #[expect(unsafe_code)]
-    pub fn read(mut self: Box<Self>, reads: &[Option<Read<'_>>]) -> (Option<Box<Self>>, u32) {
+    pub fn read(&mut self, reads: &[Option<Read<'_>>]) -> u32 {
+        let Self::Ready(ring) = self else { return 0 };
         let mut queued = 0;
         for (index, read) in reads.iter().enumerate().take(MAX_BATCH) {
             let Some(Read { file, offset, into }) = read else { continue };
@@ -54,22 +66,26 @@ impl Batch {
             .user_data(index as u64);
             // SAFETY: the file and the buffer are borrowed for this whole call. Before it returns,
             // each entry has either completed, or was never submitted and goes with the ring.
-            queued += usize::from(unsafe { self.0.submission().push(&entry) }.is_ok());
+            queued += usize::from(unsafe { ring.submission().push(&entry) }.is_ok());
         }
-        let submitted = self.0.submit().unwrap_or(0);
+        let submitted = ring.submit().unwrap_or(0);
         let (mut open, mut served) = (submitted, 0);
         loop {
-            for done in self.0.completion() {
+            for done in ring.completion() {
                 let whole = reads[done.user_data() as usize]
                     .is_some_and(|read| usize::try_from(done.result()) == Ok(read.into.len()));
                 served |= u32::from(whole) << done.user_data();
                 open -= 1;
             }
             if open == 0 {
-                return ((submitted == queued).then_some(self), served);
+                break;
             }
             // Whatever this says, the only way on is to look again.
-            self.0.submitter().submit_and_wait(1).map(|more| open += more).ok();
+            ring.submitter().submit_and_wait(1).map(|more| open += more).ok();
         }
+        if submitted != queued {
+            *self = Self::Unusable;
+        }
+        served
     }
 }

@@ -55,6 +55,21 @@ impl Disk {
         if *op == Op::Flush { &mut self.flushes } else { &mut self.data }
     }
 
+    /// The read as part of a batch, if it can be one.
+    fn batched<'a>(
+        &'a self,
+        range: Range,
+        ram: &'a GuestRam,
+        buffer: &Buffer,
+    ) -> Option<batch::Read<'a>> {
+        let Store::Image(image) = &self.store else { return None };
+        Some(batch::Read {
+            file: image.without_waiting(range).filter(|_| !self.data.exclusive)?,
+            offset: range.offset,
+            into: buffer.whole(ram, range.len as usize)?,
+        })
+    }
+
     fn dispatch(&mut self, pool: &Pool) {
         let Store::Image(image) = &self.store else { return };
         while let Some(job) =
@@ -70,14 +85,13 @@ impl Disk {
 pub struct Disks {
     disks: Vec<Option<Box<Disk>>>,
     pool: Pool,
-    /// Set up when it is first wanted.
-    batch: Option<Option<Box<Batch>>>,
+    batch: Batch,
 }
 
 impl Disks {
     /// `wake` is signalled when [`Self::finished`] has something.
     pub fn new(wake: EventFd) -> Self {
-        Self { disks: Vec::new(), pool: Pool::new(wake), batch: None }
+        Self { disks: Vec::new(), pool: Pool::new(wake), batch: Batch::default() }
     }
 
     fn disk(&mut self, lun: u16) -> &mut Disk {
@@ -144,24 +158,7 @@ impl Disks {
 
     /// Whether a read is better left to [`Self::read_together`].
     pub fn suits_batch(&mut self, lun: u16, range: Range, ram: &GuestRam, buffer: &Buffer) -> bool {
-        self.batched(lun, range, ram, buffer).is_some()
-            && self.batch.get_or_insert_with(Batch::new).is_some()
-    }
-
-    fn batched<'a>(
-        &'a self,
-        lun: u16,
-        range: Range,
-        ram: &'a GuestRam,
-        buffer: &Buffer,
-    ) -> Option<batch::Read<'a>> {
-        let disk = self.disks[usize::from(lun)].as_ref().filter(|disk| !disk.data.exclusive)?;
-        let Store::Image(image) = &disk.store else { return None };
-        Some(batch::Read {
-            file: image.without_waiting(range)?,
-            offset: range.offset,
-            into: buffer.whole(ram, range.len as usize)?,
-        })
+        self.disk(lun).batched(range, ram, buffer).is_some() && self.batch.is_usable()
     }
 
     /// Serves those reads that the page cache has, and returns a bit for each. The others have
@@ -171,15 +168,13 @@ impl Disks {
         ram: &GuestRam,
         reads: impl Iterator<Item = (u16, Range, &'a Buffer)>,
     ) -> u32 {
-        let Some(batch) = self.batch.as_mut().and_then(Option::take) else { return 0 };
-        let (batch, served) = {
-            let reads = reads
-                .take(MAX_BATCH)
-                .map(|(lun, range, buffer)| self.batched(lun, range, ram, buffer));
-            batch.read(&reads.collect::<ArrayVec<_, MAX_BATCH>>())
-        };
-        self.batch = Some(batch);
-        served
+        let reads: ArrayVec<_, MAX_BATCH> = reads
+            .take(MAX_BATCH)
+            .map(|(lun, range, buffer)| {
+                self.disks[usize::from(lun)].as_ref()?.batched(range, ram, buffer)
+            })
+            .collect();
+        self.batch.read(&reads)
     }
 
     /// Begins to fetch bytes that will soon be needed, where that costs nothing.
