@@ -69,6 +69,8 @@ impl Handle {
         let (reply, result) = mpsc::sync_channel(1);
         let call = move |engine: &mut Engine| {
             let value = call(engine);
+            // An effect that is to last no time must be over before the caller hears back.
+            engine.tick();
             engine.settle();
             reply.send(value).ok();
         };

@@ -2,6 +2,8 @@
 
 use std::time::{Duration, Instant};
 
+use serde_json::json;
+
 use crate::harness::*;
 
 #[test]
@@ -149,6 +151,17 @@ fn remove_after_removes_the_disks_later() {
         assert_eq!(a1.collect(&event).0, removed(0));
         assert!(start.elapsed() >= Duration::from_millis(150));
     }
+}
+
+#[test]
+fn a_removal_after_no_time_is_done_when_its_verb_returns() {
+    let array = Array::new("");
+    let a1 = array.path("a1");
+    let event = a1.listen();
+    let offline = json!({"verb": "port", "port": "a1", "action": "offline", "remove_after": "0s"});
+    assert_eq!(array.call(offline)["ok"], true);
+    assert!(!a1.is_open(&event));
+    assert_eq!(a1.collect(&event).0, removed(0));
 }
 
 #[test]
