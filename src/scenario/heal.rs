@@ -42,7 +42,7 @@ impl Rig {
         }
         let mut remedies = vec![Verb::Reset(Reset::Power)];
         remedies.extend(status.alua.implicit().then(|| Verb::Failback(Change::default())));
-        while luns(&client.status()?) != luns(&self.initial) {
+        while client.status()?.luns != self.initial.luns {
             client.call(&remedies.pop().ok_or_else(|| Error::refused("the LUNs have changed"))?)?;
         }
         Ok(())
@@ -52,6 +52,8 @@ impl Rig {
 fn repairs(status: &Status) -> Vec<Verb> {
     let mut verbs =
         vec![Verb::Fault(Fault::Clear { id: None }), Verb::Trace { action: Switch::Off }];
+    // No status shows a `next-stpg` that was never used, so put an ordinary one in its place.
+    verbs.extend(status.alua.explicit().then(|| Verb::NextStpg(Change::default())));
     for controller in status.controllers.iter().filter(|controller| !controller.up) {
         let controller = controller.name.clone();
         verbs.push(Verb::Controller { controller, action: Power::Up, over: None, wait: false });
@@ -77,9 +79,4 @@ fn in_transition(status: &Status) -> bool {
         .iter()
         .flat_map(|lun| lun.states.values())
         .any(|state| *state == GroupState::Transitioning)
-}
-
-/// Everything that `status` says about the LUNs, in a form that compares.
-fn luns(status: &Status) -> serde_json::Value {
-    serde_json::json!(status.luns)
 }

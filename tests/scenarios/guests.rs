@@ -58,6 +58,19 @@ fn guest_steps_are_judged_in_a_running_guest() {
 }
 
 #[test]
+fn a_shared_boot_forgets_a_next_stpg_that_was_never_used() {
+    let scratch = Scratch::new();
+    scratch.write("arm", "preset explicit\nnext-stpg --fail");
+    scratch.write(
+        "use",
+        "preset explicit\nguest --within 1m sg_rtpg $(alua-dev --sg a1)\n\
+         guest sg_stpg --state=an --tp=2 $(alua-dev --sg a1)",
+    );
+    let output = scratch.run("run --vm --share-boot arm use", 0);
+    assert_eq!(output.err.matches("Starting an array").count(), 1);
+}
+
+#[test]
 fn a_q35_guest_with_its_own_agent_port_replugs_and_its_crash_is_caught() {
     let scratch = Scratch::new();
     scratch.write(
