@@ -15,6 +15,7 @@ use rustix::process::{Pid, Signal, kill_process_group};
 use tempfile::TempDir;
 
 use crate::control::Error;
+use crate::qemu_args::shell_word;
 use crate::text::printable;
 
 /// How much of the end of a QEMU's output is kept.
@@ -73,6 +74,8 @@ impl Machines {
     }
 
     pub fn start(&mut self, host: &str, words: &[OsString]) -> Result<(), Error> {
+        let quoted = |word: &OsString| shell_word(&word.to_string_lossy()).into_owned();
+        log::info!("{host}: {}", words.iter().map(quoted).collect::<Vec<_>>().join(" "));
         let start = || {
             let (output, input) = io::pipe()?;
             let console = Arc::default();

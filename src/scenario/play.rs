@@ -1,7 +1,7 @@
 //! Plays one scenario on a rig, and keeps the record that its report is made from.
 
 use std::sync::{Mutex, OnceLock, PoisonError, mpsc};
-use std::thread::{self};
+use std::thread;
 
 use super::recorder::{Clock, Recording};
 use super::stage::{Player, Stage};

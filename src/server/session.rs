@@ -38,6 +38,11 @@ pub fn serve(mut stream: &UnixStream, context: &Context) {
         }
         if !line.trim_ascii().is_empty() {
             let reply = decode_request(&line).and_then(|verb| verbs::perform(&session, verb));
+            log::debug!(
+                "control: {}: {}",
+                String::from_utf8_lossy(line.trim_ascii()),
+                reply.as_ref().map_or_else(|error| error.message.as_str(), |_| "ok")
+            );
             if stream.write_all(encode_reply(&reply).as_bytes()).is_err() {
                 return;
             }

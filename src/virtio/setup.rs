@@ -81,6 +81,10 @@ impl Engine {
             ));
         };
         let shape = Shape { size, descriptors, available, used };
+        self.debug(
+            id.nexus,
+            format_args!("queue {} starts at {base}, with {size} entries", id.index),
+        );
         if device.queues[id.index]
             .ring
             .as_ref()
@@ -131,6 +135,7 @@ impl Engine {
 
     /// Stops a queue, and returns the index to go on from. Commands that are held stay held.
     pub(super) fn stop(&mut self, id: QueueId) -> u16 {
+        self.debug(id.nexus, format_args!("queue {} stops", id.index));
         self.finish_jobs(|task| task.taken.queue == id);
         self.send_interrupts();
         self.set_kick(id, None).ok();
@@ -145,23 +150,23 @@ impl Engine {
 
     /// The device was reset: by its driver, by a reboot, or for an unplug.
     pub(super) fn reset(&mut self, nexus: NexusId, cause: &str) {
-        self.array.because(cause);
-        self.shut(nexus);
+        self.shut(nexus, cause);
         self.forget_inflight(nexus);
         self.device(nexus).inflight = None;
     }
 
     /// The front end has gone. Its inflight buffer is left as it is, since it may come back.
     pub(super) fn disconnect(&mut self, nexus: NexusId) {
-        self.array.because("the front end disconnected");
-        self.shut(nexus);
+        self.shut(nexus, "the front end disconnected");
         self.polled.retain(|id| id.nexus != nexus);
         self.untold.retain(|id| id.nexus != nexus);
         let device = self.device(nexus);
         *device = Device { known: device.known, ..Device::default() };
     }
 
-    fn shut(&mut self, nexus: NexusId) {
+    fn shut(&mut self, nexus: NexusId, cause: &str) {
+        self.debug(nexus, format_args!("{cause}"));
+        self.array.because(cause);
         for index in 0..self.device(nexus).queues.len() {
             let id = QueueId { nexus, index };
             self.set_kick(id, None).ok();
@@ -184,6 +189,10 @@ impl Engine {
             (queue.ring, queue.broken) = (None, false);
             queue.outbox.clear();
         }
+    }
+
+    fn debug(&self, nexus: NexusId, what: std::fmt::Arguments<'_>) {
+        log::debug!("{}: {what}", self.array.topology().nexus_name(nexus));
     }
 
     fn forget_inflight(&self, nexus: NexusId) {

@@ -99,6 +99,7 @@ fn the_directory_is_the_flag_else_the_variable_else_the_runtime_directory() {
 fn rust_log_adds_to_what_it_says() {
     let array = Array::with("sockets", "", |serve| _ = serve.env("RUST_LOG", "info"));
     assert_mentions(&array.greeting, &[" INFO "]);
+    assert!(!Array::new("").greeting.contains(" INFO "));
 }
 
 #[test]

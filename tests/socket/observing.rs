@@ -15,6 +15,19 @@ fn status_during(array: &Array, verb: &str, work: impl Fn()) -> Option<i32> {
 }
 
 #[test]
+fn the_debug_log_shows_requests_and_what_front_ends_do() {
+    let array = Array::prepare("");
+    array.start_with(&["env", "RUST_LOG=debug"], "");
+    array.fails("port c1 offline", 2);
+    drop(array.path("a1"));
+    array.verb("expect nexus h1-a1 lost");
+    assert_mentions(
+        &array.log(),
+        &["\"port\":\"c1\"", "no port is called", "h1-a1: queue 2 starts", "h1-a1: the front end"],
+    );
+}
+
+#[test]
 fn status_counts_the_reads_and_writes_that_succeeded_on_each_nexus() {
     let array = Array::new("");
     let [a1, _b1] = array.paths(["a1", "b1"]);
