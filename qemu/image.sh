@@ -7,6 +7,10 @@ source "$(dirname "${BASH_SOURCE[0]}")/debian.sh"
 # What the initrd needs to mount root.img, from a virtio disk or from a LUN.
 readonly ROOT_MODULES=(virtio_pci virtio_blk crc32c ext4)
 readonly LUN_MODULES=(scsi_dh_alua sd_mod virtio_scsi)
+# What the booted guest needs besides.
+readonly OTHER_MODULES=(virtio_console sg dm_multipath dm_service_time)
+# The udev rules of multipath-tools: each one's name there, and in Debian.
+readonly RENAMED_RULES=(11-dm-mpath:56-dm-mpath 11-dm-parts:56-dm-parts 56-multipath:60-multipath 66-kpartx:60-kpartx)
 readonly IMAGES_KEPT=8
 
 # Sets `image` to the folder of the guest that the options describe.
@@ -20,10 +24,12 @@ find_image() {
     key=$({
         echo "${tree##*/}"
         (cd "$recipe" && find image.sh init root -type f -print0 | LC_ALL=C sort -z | xargs -0 sha256sum)
-        for own in "$kernel" "$modules" "${overlays[@]}"; do
+        for own in "$kernel" "${overlays[@]}"; do
             echo "$own"
             [[ ! $own ]] || find "$own" -printf '%P %s %C@ %l\n' | LC_ALL=C sort
         done
+        echo "$modules"
+        [[ ! $modules ]] || module_files -printf '%P %s %C@\n' | LC_ALL=C sort
     } | digest)
     cached "image-$release-$key" make_image "$tree"
     # shellcheck disable=SC2034 # the caller's result
@@ -42,6 +48,12 @@ find_module_folder() {
     modules=${found[0]}
 }
 
+# Runs a `find` action on each file of the user's modules. Links are followed, as they
+# would lead nowhere in the guest, but for the two that lead to the kernel's source.
+module_files() {
+    (cd "$modules" && find -L . \( -path ./build -o -path ./source \) -prune -o -type f "$@")
+}
+
 make_image() {
     local tree=$1 out=$2 root=$2/root version overlay
     say "assembling the guest"
@@ -51,8 +63,10 @@ make_image() {
     for overlay in "${overlays[@]}"; do
         lay_over "$overlay"
         tidy "$root"
+        rename_rules
     done
     in_tree "$tree" usr/sbin/depmod -b "$root" "$version"
+    [[ ! $modules ]] || name_missing_modules
     "$tree/usr/sbin/ldconfig" -X -r "$root"
     make_initrd
     make_disk
@@ -63,6 +77,15 @@ make_image() {
 # Replaces files rather than writing into them, as $root is hard links into the cache.
 lay_over() {
     tar -C "$1" -c . | tar -C "$root" -x --keep-directory-symlink --no-overwrite-dir --no-same-owner
+}
+
+# Under their own names, a build's rules would run beside Debian's copies, and two of
+# them before the device-mapper rule whose results they read.
+rename_rules() {
+    local names rules=$root/usr/lib/udev/rules.d
+    for names in "${RENAMED_RULES[@]}"; do
+        [[ ! -e $rules/${names%:*}.rules ]] || mv -f "$rules/${names%:*}.rules" "$rules/${names#*:}.rules"
+    done
 }
 
 debian_kernel() {
@@ -92,13 +115,26 @@ own_kernel() {
     rm -rf "$root"/usr/lib/modules/* "${root:?}"/boot/*
     if [[ $modules ]]; then
         version=${modules##*/}
-        cp -R "$modules" "$root/usr/lib/modules/$version"
-        chmod -R u+w "$root/usr/lib/modules/$version"
+        mkdir "$root/usr/lib/modules/$version"
+        module_files -exec cp --parents --no-preserve=mode -t "$root/usr/lib/modules/$version" {} +
     else
         version=0.0
         mkdir "$root/usr/lib/modules/$version"
         touch "$root/usr/lib/modules/$version"/modules.{order,builtin,builtin.modinfo}
     fi
+}
+
+# Prints how modprobe would load a module of the guest, or fails if it cannot.
+show_module() {
+    in_tree "$tree" usr/sbin/modprobe -C /dev/null -d "$root" -S "$version" --show-depends "$1" 2>/dev/null
+}
+
+name_missing_modules() {
+    local module missing=()
+    for module in virtio_pci virtio_blk ext4 "${LUN_MODULES[@]}" "${OTHER_MODULES[@]}"; do
+        show_module "$module" >/dev/null || missing+=("$module")
+    done
+    ((${#missing[@]} == 0)) || say "warning: the kernel lacks these drivers, built in or as modules: ${missing[*]}"
 }
 
 # Does the little that the packages' install scripts would have done.
@@ -109,6 +145,8 @@ configure() {
     ln -sf mawk "$root/usr/bin/awk"
     ln -sf ../proc/self/mounts "$root/etc/mtab"
     ln -sfn ../run "$root/var/run"
+    # multipath-tools needs this library. Debian 13 renamed it, and on x86-64 changed nothing else.
+    [[ -e $root/$LIBRARIES/libaio.so.1 ]] || ln -s libaio.so.1t64 "$root/$LIBRARIES/libaio.so.1"
     for applet in init reboot poweroff halt; do ln -sf ../bin/busybox "$root/usr/sbin/$applet"; done
     for applet in $("$tree/usr/bin/busybox" --list); do
         [[ -e $root/usr/bin/$applet || -e $root/usr/sbin/$applet ]] || ln -sf busybox "$root/usr/bin/$applet"
@@ -121,7 +159,7 @@ stage_modules() {
     local module file name
     for module in "${@:2}"; do
         # One that is not listed may well be built in.
-        in_tree "$tree" usr/sbin/modprobe -C /dev/null -d "$root" -S "$version" --show-depends "$module" 2>/dev/null || true
+        show_module "$module" || true
     done | sed -n 's/^insmod \(.*[^ ]\) *$/\1/p' | awk '!seen[$0]++' | while IFS= read -r file; do
         name=${file##*/}
         name=${name%.ko*}.ko

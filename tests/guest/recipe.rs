@@ -23,15 +23,21 @@ fn newest(folder: &Path, prefix: &str) -> PathBuf {
         .unwrap()
 }
 
+/// The unpacked packages of the default guest, which stand in for a user's own build.
+fn trixie() -> PathBuf {
+    newest(built_guest().parent().unwrap(), "guest-trixie-").join("tree")
+}
+
 #[test]
 fn a_shell_opens_in_another_release_with_the_users_kernel_modules_and_files() {
-    let trixie = newest(built_guest().parent().unwrap(), "guest-trixie-").join("tree");
+    let trixie = trixie();
     let folder = tempfile::tempdir().unwrap();
     let overlay = folder.path().join("my files");
     for (name, text) in [
         // In the guest /sbin is a link, which a `make install` tree must not replace.
         ("sbin/kpartx", "#!/bin/sh\necho my own kpartx\n"),
         ("etc/multipath.conf", "defaults {\nfind_multipaths no\nno_path_retry 77\n}\n"),
+        ("usr/lib/udev/rules.d/56-multipath.rules", "# my own rule\n"),
         ("etc/rc.local", "#!/bin/sh\necho my own start-up\n"),
     ] {
         let path = overlay.join(name);
@@ -49,14 +55,52 @@ fn a_shell_opens_in_another_release_with_the_users_kernel_modules_and_files() {
         assert!(!shell.child.has_ended(), "the shell did not start");
         shell.log().contains("root@guest")
     });
-    let typed = "cat /etc/debian_version; kpartx; multipathd show maps format %Q; alua-paths; exit";
+    let typed = "cat /etc/debian_version; kpartx; multipathd show maps format %Q; alua-paths; \
+        grep -H . /usr/lib/udev/rules.d/*-multipath.rules; exit";
     writeln!(shell.child.0.stdin.as_ref().unwrap(), "{typed}").unwrap();
     assert!(shell.child.end().success());
     assert_says(
         &shell.log(),
         &["my own start-up", "Linux 6.12.", "12.", "my own kpartx", "77 chk", "a1", "b2"],
     );
+    assert_says(&shell.log(), &["60-multipath.rules:# my own rule"]);
+    assert_eq!(shell.log().matches("-multipath.rules:").count(), 1);
+    assert!(!shell.log().contains("lacks these drivers"));
     assert!(!folder.path().join("sockets/control.sock").exists());
+}
+
+#[test]
+fn a_driver_or_library_that_the_users_build_lacks_is_named_and_is_no_verdict() {
+    let folder = tempfile::tempdir().unwrap();
+    let prepare = r#"mkdir -p overlay/usr/sbin store modules/lib
+        cp "$0"/boot/vmlinuz-* kernel
+        cp -R "$0"/usr/lib/modules store
+        rm -r store/modules/*/kernel/net store/modules/*/kernel/sound
+        rm store/modules/*/kernel/drivers/md/dm-service-time.ko*
+        # Some build systems give a tree of links.
+        cp -Rs "$PWD"/store/modules modules/lib
+        # Debian 13 has libaio.so.1 under another name, which must not stop an older build.
+        sed 's/libudev.so.1/libnone.so.1/; s/liburcu.so.8/libaio.so.1\x00/' \
+            "$0"/usr/sbin/multipathd >overlay/usr/sbin/multipathd
+        chmod +x overlay/usr/sbin/multipathd
+        echo guest true >scenario"#;
+    succeed(Command::new("sh").args(["-ec", prepare]).arg(trixie()).current_dir(&folder));
+
+    let mut run = program();
+    run.args(["run", "scenario", "--vm", "--release", "trixie", "--overlay", "overlay"]);
+    run.args(["--modules", "modules", "--kernel", "kernel"]);
+    let output = run.current_dir(&folder).output().unwrap();
+    let said = String::from_utf8_lossy(&output.stderr);
+    assert!(!said.contains("libaio"), "{said}");
+    assert_says(
+        &said,
+        &[
+            "modules: dm_service_time Starting",
+            "libnone.so.1 => not found",
+            "multipathd cannot start",
+        ],
+    );
+    assert_eq!(output.status.code(), Some(3));
 }
 
 #[test]
