@@ -26,6 +26,7 @@ mod observing;
 mod outages;
 mod pathing;
 mod provisioning;
+mod released;
 mod reservations;
 mod restart;
 mod serving;

@@ -1,6 +1,6 @@
 //! A server that is killed and started again: commands in flight, and the state that it saved.
 
-use std::fs::{self};
+use std::fs;
 use std::path::PathBuf;
 
 use rustix::process::Signal;
