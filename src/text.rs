@@ -1,5 +1,5 @@
-//! Text from people and for them: files in the encodings that editors save, keywords in any letter case,
-//! and strings made safe for a terminal.
+//! Text from people and for them: files in the encodings that editors save, keywords in any letter
+//! case, and strings made safe for a terminal.
 
 use std::borrow::Cow;
 use std::fs::File;

@@ -6,7 +6,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
-use crate::common::wait_until;
+use crate::common::{PROGRAM, wait_until};
 use crate::harness::{Array, Guest, Machine, Process, assert_says, program, succeed};
 
 fn built_guest() -> PathBuf {
@@ -63,6 +63,7 @@ fn a_shell_opens_in_another_release_with_the_users_kernel_modules_and_files() {
         &shell.log(),
         &["my own start-up", "Linux 6.12.", "12.", "my own kpartx", "77 chk", "a1", "b2"],
     );
+    assert_says(&shell.log(), &[&format!("try `{PROGRAM} --dir ")]);
     assert_says(&shell.log(), &["60-multipath.rules:# my own rule"]);
     assert_eq!(shell.log().matches("-multipath.rules:").count(), 1);
     assert!(!shell.log().contains("lacks these drivers"));
@@ -113,7 +114,7 @@ fn a_wrong_guest_option_is_named_and_is_bad_usage() {
         (&["--kernel", folder], "not a readable file"),
         (&["--kernel", file], "neither a bzImage nor a vmlinux"),
         (&["--overlay", file], "not a readable folder"),
-        (&["--kernel", env!("CARGO_BIN_EXE_vhost-alua"), "--modules", folder], "modules_install"),
+        (&["--kernel", PROGRAM, "--modules", folder], "modules_install"),
     ] {
         let output = program().args(["vm", "build"]).args(options).output().unwrap();
         assert_says(&String::from_utf8_lossy(&output.stderr), &[message]);
