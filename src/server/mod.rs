@@ -150,7 +150,7 @@ impl Drop for Server {
     fn drop(&mut self) {
         self.stopper.stop();
         if let Err(error) = self.join() {
-            log::error!("{}", crate::text::printable(&error.message));
+            log::error!("{}", error.message);
         }
     }
 }

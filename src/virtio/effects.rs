@@ -9,7 +9,6 @@ use super::tasks::{State, Task};
 use crate::array::{Background, Effect, Ending, Reply, Scope};
 use crate::config::{LunId, NexusId};
 use crate::store::{Buffer, Job, Op, Ticket};
-use crate::text::printable;
 
 impl Engine {
     pub(super) fn apply_effects(&mut self) {
@@ -19,7 +18,7 @@ impl Engine {
                 Effect::Release(key) => self.tasks.release(key),
                 Effect::Notify(nexus, notice) => self.notify(nexus, notice),
                 Effect::Background(work, op) => self.run_in_background(work, op),
-                Effect::Warn(message) => log::warn!("{}", printable(&message)),
+                Effect::Warn(message) => log::warn!("{message}"),
             }
         }
     }

@@ -19,8 +19,11 @@ fn the_debug_log_shows_requests_and_what_front_ends_do() {
     let array = Array::prepare("");
     array.start_with(&["env", "RUST_LOG=debug"], "");
     array.fails("port c1 offline", 2);
+    array.verb("mark a\u{202e}b");
     drop(array.path("a1"));
     array.verb("expect nexus h1-a1 lost");
+    // JSON lets this character through, and it would reverse the rest of the line on a terminal.
+    assert_mentions(&array.log(), &["a\\u{202e}b"]);
     assert_mentions(
         &array.log(),
         &["\"port\":\"c1\"", "no port is called", "h1-a1: queue 2 starts", "h1-a1: the front end"],
