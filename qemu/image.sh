@@ -113,14 +113,13 @@ debian_kernel() {
 own_kernel() {
     cp "$kernel" "$out/kernel"
     rm -rf "$root"/usr/lib/modules/* "${root:?}"/boot/*
+    version=${modules##*/}
+    local folder=$root/usr/lib/modules/${version:=0.0}
+    mkdir "$folder"
     if [[ $modules ]]; then
-        version=${modules##*/}
-        mkdir "$root/usr/lib/modules/$version"
-        module_files -exec cp --parents --no-preserve=mode -t "$root/usr/lib/modules/$version" {} +
+        module_files -exec cp --parents --no-preserve=mode -t "$folder" {} +
     else
-        version=0.0
-        mkdir "$root/usr/lib/modules/$version"
-        touch "$root/usr/lib/modules/$version"/modules.{order,builtin,builtin.modinfo}
+        touch "$folder"/modules.{order,builtin,builtin.modinfo}
     fi
 }
 
