@@ -4,6 +4,8 @@ mod chart;
 mod findings;
 mod grid;
 mod history;
+#[allow(dead_code)]
+mod host;
 mod junit;
 mod page;
 mod pauses;
@@ -19,6 +21,8 @@ use std::fs;
 use std::path::Path;
 
 pub use grid::Look;
+#[allow(unused_imports)]
+pub use host::{CommandTimeout, HostRecord, LogLine, LogSource, PathBelief, PathChange, Workload};
 pub use run::{Console, Outcome, Run, Step};
 pub use series::Series;
 pub use status::status_tables;
@@ -31,6 +35,15 @@ pub fn write(folder: &Path, runs: &[Run]) -> Result<(), Error> {
     save(&folder.join("events.jsonl"), &event_lines(runs)?)?;
     save(&folder.join("report.html"), &page::render(runs))?;
     save(&folder.join("junit.xml"), &junit::render(runs))
+}
+
+/// Writes the report of scenarios that never began because of `error`, such as a syntax error.
+/// Each of `names` becomes a test case with that error.
+#[allow(dead_code)]
+pub fn write_not_started(folder: &Path, names: &[String], error: &Error) -> Result<(), Error> {
+    let run =
+        |name: &String| Run { name: name.clone(), error: Some(error.clone()), ..Run::default() };
+    write(folder, &names.iter().map(run).collect::<Vec<_>>())
 }
 
 /// Makes `folder` and checks that it takes files, so that a run need not find out at its end.

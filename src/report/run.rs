@@ -1,6 +1,7 @@
 //! The record of one run of one scenario. Times are seconds since its array started.
 
-use super::Series;
+use super::host::HostRecord;
+use super::series::Series;
 use crate::control::{Error, Event, Status};
 
 #[derive(Debug, Clone, Default)]
@@ -20,6 +21,10 @@ pub struct Run {
     /// The events from `first.next_event` on.
     pub events: Vec<Event>,
     pub series: Series,
+    /// The hosts that the runner could watch.
+    #[allow(dead_code)]
+    pub hosts: Vec<HostRecord>,
+    /// For a host that has no record in `hosts`.
     pub consoles: Vec<Console>,
 }
 
