@@ -10,6 +10,7 @@ mod chaos;
 mod cli;
 mod config;
 mod control;
+mod qemu;
 mod qemu_args;
 mod report;
 mod scenario;

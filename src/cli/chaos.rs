@@ -13,8 +13,9 @@ use super::verdict::{announce, show, tell, verdict};
 use crate::chaos::{Effort, Finding, Hunt, Plan, Recipe, Shape, excuse_unfit_guest};
 use crate::config::ArrayChoice;
 use crate::control::{Client, Dir, Error, ErrorKind};
+use crate::qemu::QemuCommand;
 use crate::report::{self, Run};
-use crate::scenario::{Player, Progress, QemuCommand, Rig, Scenario, interrupt};
+use crate::scenario::{Progress, Runner, Scenario, Testbed, interrupt};
 use crate::text::count;
 use crate::units::Span;
 
@@ -172,7 +173,7 @@ impl Campaign<'_> {
         if run.error.as_ref().is_none_or(|error| error.kind != ErrorKind::Failed) {
             return Ok((run, None));
         }
-        // Running guests are left as the failure found them, which is no start for another seed.
+        // GuestSockets guests are left as the failure found them, which is no start for another seed.
         self.is_over.fetch_or(self.args.fail_fast || self.command.is_none(), Ordering::Relaxed);
         let folder = self.folder().join(format!("seed-{seed}"));
         let original = keep(&folder, "original.scenario", &draft.scenario, &run)?;
@@ -197,24 +198,24 @@ impl Campaign<'_> {
     /// Plays with the seed that `run` has by default, so that a kept scenario needs no option.
     fn play(&self, scenario: &Scenario, tell: &(dyn Fn(Progress) + Sync)) -> Run {
         let Setting { running, limits, .. } = &self.args.setting;
-        let player = Player { seed: 0, watch: &interrupt::check, tell };
+        let runner = Runner { seed: 0, cancel: &interrupt::check, progress: tell };
         let choice = ArrayChoice::default();
         let start = || match &self.command {
             Some(command) => {
-                Rig::start(scenario.array(&choice)?, command, 0, *limits, player.watch)
+                Testbed::start(scenario.array(&choice)?, command, 0, *limits, runner.cancel)
             }
-            None => Rig::attach(
+            None => Testbed::attach(
                 self.dir,
                 running,
                 std::slice::from_ref(scenario),
                 &choice,
                 *limits,
-                player.watch,
+                runner.cancel,
             ),
         };
-        match (player.watch)().and_then(|()| start()) {
-            Ok(rig) => excuse_unfit_guest(player.play(&rig, scenario)),
-            Err(error) => Run { error: Some(error), ..player.blank(scenario) },
+        match (runner.cancel)().and_then(|()| start()) {
+            Ok(testbed) => excuse_unfit_guest(runner.run(&testbed, scenario)),
+            Err(error) => Run { error: Some(error), ..runner.blank(scenario) },
         }
     }
 

@@ -8,8 +8,9 @@ use super::setting::Setting;
 use super::verdict::{announce, show, tell, verdict};
 use crate::config::ArrayChoice;
 use crate::control::{Dir, Error, ErrorKind};
+use crate::qemu::QemuCommand;
 use crate::report::{self, Run};
-use crate::scenario::{BUNDLED, Player, QemuCommand, Rig, Scenario, interrupt};
+use crate::scenario::{BUNDLED, Runner, Scenario, Testbed, interrupt};
 use crate::text::summary;
 
 #[derive(Debug, clap::Args)]
@@ -68,10 +69,10 @@ pub fn run(args: Args, dir: &Dir) -> Result<(), Error> {
     let command = args.setting.command()?;
 
     interrupt::catch()?;
-    let player = Player { seed: args.seed, watch: &interrupt::check, tell: &tell };
+    let runner = Runner { seed: args.seed, cancel: &interrupt::check, progress: &tell };
     let runs = match &command {
-        Some(command) => play_in_private(&args, &scenarios, &choice, command, player),
-        None => play_attached(&args.setting, &scenarios, &choice, dir, player)?,
+        Some(command) => play_in_private(&args, &scenarios, &choice, command, runner),
+        None => play_attached(&args.setting, &scenarios, &choice, dir, runner)?,
     };
     let written = args.report.as_deref().map(|folder| report::write(folder, &runs)).transpose();
     interrupt::resume();
@@ -84,28 +85,29 @@ fn play_in_private(
     scenarios: &[Scenario],
     choice: &ArrayChoice,
     command: &QemuCommand,
-    player: Player,
+    runner: Runner,
 ) -> Vec<Run> {
-    let mut shared: Option<(Rig, &Scenario)> = None;
-    play_each(scenarios, player, |scenario| {
-        let kept = shared.take().and_then(|(rig, before)| {
-            (before.has_same_array(scenario) && rig.heal(player.watch).is_ok()).then_some(rig)
+    let mut shared: Option<(Testbed, &Scenario)> = None;
+    play_each(scenarios, runner, |scenario| {
+        let kept = shared.take().and_then(|(testbed, before)| {
+            (before.has_same_array(scenario) && testbed.restore(runner.cancel).is_ok())
+                .then_some(testbed)
         });
-        let rig = match kept {
-            Some(rig) => rig,
+        let testbed = match kept {
+            Some(testbed) => testbed,
             None => {
                 output::note("Starting an array and its guests");
-                Rig::start(
+                Testbed::start(
                     scenario.array(choice)?,
                     command,
                     args.seed,
                     args.setting.limits,
-                    player.watch,
+                    runner.cancel,
                 )?
             }
         };
-        let run = player.play(&rig, scenario);
-        shared = (args.share_boot && run.error.is_none()).then_some((rig, scenario));
+        let run = runner.run(&testbed, scenario);
+        shared = (args.share_boot && run.error.is_none()).then_some((testbed, scenario));
         Ok(run)
     })
 }
@@ -115,29 +117,29 @@ fn play_attached(
     scenarios: &[Scenario],
     choice: &ArrayChoice,
     dir: &Dir,
-    player: Player,
+    runner: Runner,
 ) -> Result<Vec<Run>, Error> {
-    match Rig::attach(dir, &setting.running, scenarios, choice, setting.limits, player.watch) {
+    match Testbed::attach(dir, &setting.running, scenarios, choice, setting.limits, runner.cancel) {
         Err(error) if error.kind == ErrorKind::Usage => Err(error),
-        rig => Ok(play_each(scenarios, player, |scenario| {
-            Ok(player.play(rig.as_ref().map_err(Error::clone)?, scenario))
+        testbed => Ok(play_each(scenarios, runner, |scenario| {
+            Ok(runner.run(testbed.as_ref().map_err(Error::clone)?, scenario))
         })),
     }
 }
 
 fn play_each<'a>(
     scenarios: &'a [Scenario],
-    player: Player,
+    runner: Runner,
     mut play: impl FnMut(&'a Scenario) -> Result<Run, Error>,
 ) -> Vec<Run> {
     let play_one = |scenario: &'a Scenario| {
         let start = Instant::now();
-        if scenarios.len() > 1 && (player.watch)().is_ok() {
+        if scenarios.len() > 1 && (runner.cancel)().is_ok() {
             show(format_args!("== {}", scenario.name));
         }
-        let played = (player.watch)().and_then(|()| play(scenario));
+        let played = (runner.cancel)().and_then(|()| play(scenario));
         let run =
-            played.unwrap_or_else(|error| Run { error: Some(error), ..player.blank(scenario) });
+            played.unwrap_or_else(|error| Run { error: Some(error), ..runner.blank(scenario) });
         announce(&run, start);
         run
     };

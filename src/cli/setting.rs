@@ -5,7 +5,8 @@ use std::path::PathBuf;
 
 use crate::config::{ArrayChoice, Preset};
 use crate::control::Error;
-use crate::scenario::{Limits, QemuCommand, Running};
+use crate::qemu::QemuCommand;
+use crate::scenario::{GuestSockets, Limits};
 use crate::vm::{self, VmOptions};
 
 /// The array and the guests, as `run` and `chaos` both take them.
@@ -18,7 +19,7 @@ pub struct Setting {
     #[arg(long, value_name = "NAME")]
     preset: Option<Preset>,
     #[command(flatten)]
-    pub running: Running,
+    pub running: GuestSockets,
     #[command(flatten)]
     pub limits: Limits,
     /// Put each HBA behind a root port, though the command's words name no q35 machine

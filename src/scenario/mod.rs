@@ -1,31 +1,11 @@
-//! Scenarios: files of verbs, expectations and guest commands, and the array and guests that
-//! they are played on.
+//! Scenarios: files of verbs, expectations and steps for the host, and running them to a verdict.
+//! `parse` turns text into steps, `host` asks things of a guest, and `run` joins the two.
 
-mod agent;
-mod attach;
-mod bundled;
-mod channel;
-mod command;
-mod fit;
-mod grammar;
-mod guest;
-mod heal;
-pub mod interrupt;
-mod machines;
-mod play;
-mod qmp;
-mod recorder;
-mod rig;
-mod script;
-mod stage;
-mod step;
+mod host;
+mod parse;
+mod run;
 
-pub use attach::Running;
-pub use bundled::BUNDLED;
-pub use command::QemuCommand;
-pub use rig::{Limits, Rig};
-pub use script::Scenario;
 #[cfg(fuzzing)]
-pub use script::fuzz;
-pub use stage::{Player, Progress};
-use step::{GuestCommand, Step};
+pub use parse::fuzz;
+pub use parse::{BUNDLED, Scenario};
+pub use run::{GuestSockets, Limits, Progress, Runner, Testbed, interrupt};

@@ -26,12 +26,12 @@ const GRACE: Duration = Duration::from_secs(5);
 /// Leads the process group of the guests, and waits for the end of a pipe that only the runner
 /// holds. Unlike a parent-death signal, this also reaches a QEMU that a wrapper script has
 /// forked, and removes the sockets, after a SIGKILL to the runner.
-const KEEPER: &str = "trap '' TERM HUP INT; read -r _; rm -rf -- \"$0\"; kill -KILL 0";
+const SUPERVISOR: &str = "trap '' TERM HUP INT; read -r _; rm -rf -- \"$0\"; kill -KILL 0";
 
 #[derive(Debug)]
-pub struct Machines {
-    keeper: Child,
-    machines: Vec<Machine>,
+pub struct Processes {
+    supervisor: Child,
+    processes: Vec<Machine>,
     dir: TempDir,
 }
 
@@ -43,7 +43,7 @@ struct Machine {
     reader: JoinHandle<()>,
 }
 
-impl Machines {
+impl Processes {
     pub fn new() -> Result<Self, Error> {
         // A socket's whole path must fit in 107 bytes.
         let short = std::path::absolute(std::env::temp_dir())
@@ -57,8 +57,8 @@ impl Machines {
             .map_err(|error| {
                 Error::refused(format!("cannot make a directory in {}: {error}", parent.display()))
             })?;
-        let keeper = Command::new("/bin/sh")
-            .args(["-c", KEEPER])
+        let supervisor = Command::new("/bin/sh")
+            .args(["-c", SUPERVISOR])
             .arg(dir.path())
             .process_group(0)
             .stdin(Stdio::piped())
@@ -66,7 +66,7 @@ impl Machines {
             .stderr(Stdio::null())
             .spawn()
             .map_err(|error| Error::refused(format!("cannot start /bin/sh: {error}")))?;
-        Ok(Self { keeper, machines: Vec::new(), dir })
+        Ok(Self { supervisor, processes: Vec::new(), dir })
     }
 
     pub fn dir(&self) -> &Path {
@@ -98,31 +98,31 @@ impl Machines {
         let machine = start().map_err(|error| {
             Error::refused(format!("cannot start {}: {error}", words[0].display()))
         })?;
-        self.machines.push(machine);
+        self.processes.push(machine);
         Ok(())
     }
 
     /// Fails, with its last words, if a QEMU has ended.
     pub fn check(&self) -> Result<(), Error> {
-        let ended = self.machines.iter().find_map(|machine| Some((machine, machine.exit()?)));
+        let ended = self.processes.iter().find_map(|machine| Some((machine, machine.exit()?)));
         let Some((machine, status)) = ended else { return Ok(()) };
         wait_until(Duration::from_secs(1), || machine.reader.is_finished());
         let host = &machine.host;
         Err(Error::refused(format!(
             "the QEMU of {host} has ended ({status}){}",
-            self.last_words(host)
+            self.output_tail(host)
         )))
     }
 
     /// As [`Self::check`], after a broken connection: a dying process closes its sockets first.
     pub fn check_soon(&self) -> Result<(), Error> {
-        wait_until(Duration::from_secs(1), || self.machines.iter().any(|it| it.exit().is_some()));
+        wait_until(Duration::from_secs(1), || self.processes.iter().any(|it| it.exit().is_some()));
         self.check()
     }
 
     /// The end of what a host's QEMU has printed, which includes a console on `stdio`.
     pub fn console(&self, host: &str) -> String {
-        let Some(machine) = self.machines.iter().find(|machine| machine.host == host) else {
+        let Some(machine) = self.processes.iter().find(|machine| machine.host == host) else {
             return String::new();
         };
         let mut bytes = machine.console.lock().unwrap_or_else(PoisonError::into_inner);
@@ -130,7 +130,7 @@ impl Machines {
     }
 
     /// The last lines of the console, worded to follow a message.
-    pub fn last_words(&self, host: &str) -> String {
+    pub fn output_tail(&self, host: &str) -> String {
         let console = self.console(host);
         let lines: Vec<_> = console.lines().filter(|line| !line.trim().is_empty()).collect();
         match &lines[lines.len().saturating_sub(15)..] {
@@ -140,31 +140,31 @@ impl Machines {
     }
 
     fn group(&self) -> Pid {
-        Pid::from_child(&self.keeper)
+        Pid::from_child(&self.supervisor)
     }
 
     /// Asks every QEMU to quit, and waits a little for that.
     pub fn stop(&self) {
-        // The keeper has not been reaped, so the group's id is still ours. It can only be empty.
+        // The supervisor has not been reaped, so the group's id is still ours. It can only be empty.
         let _ = kill_process_group(self.group(), Signal::TERM);
         // The console closes when a wrapper's children have gone too.
         let ended = |machine: &Machine| machine.exit().is_some() && machine.reader.is_finished();
-        if !wait_until(GRACE, || self.machines.iter().all(ended)) {
+        if !wait_until(GRACE, || self.processes.iter().all(ended)) {
             let _ = kill_process_group(self.group(), Signal::KILL);
-            wait_until(GRACE, || self.machines.iter().all(ended));
+            wait_until(GRACE, || self.processes.iter().all(ended));
         }
     }
 }
 
-impl Drop for Machines {
+impl Drop for Processes {
     fn drop(&mut self) {
         let _ = kill_process_group(self.group(), Signal::KILL);
-        for machine in &mut self.machines {
+        for machine in &mut self.processes {
             let process = machine.process.get_mut().unwrap_or_else(PoisonError::into_inner);
             // In case it has left the group.
             let _ = process.kill().and_then(|()| process.wait());
         }
-        let _ = self.keeper.wait();
+        let _ = self.supervisor.wait();
     }
 }
 

@@ -2,8 +2,8 @@
 
 use std::path::Path;
 
-use super::Step;
 use super::grammar::{self, Grammar};
+use super::step::Step;
 use crate::config::{Preset, Source};
 use crate::text::{self, FileError};
 
@@ -198,6 +198,3 @@ pub fn fuzz(bytes: &[u8]) {
         assert_eq!(again.as_ref(), Ok(&words), "from {:?}", line.text);
     }
 }
-
-#[cfg(test)]
-mod tests;

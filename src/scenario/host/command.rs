@@ -3,11 +3,10 @@
 use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
-use super::GuestCommand;
-use super::agent::{Agent, Exit, Process};
-use super::channel::{self, Watch};
 use crate::control::{Error, ErrorKind};
+use crate::qemu::{Agent, Cancel, Exit, Process, sleep};
 use crate::report::Step;
+use crate::scenario::parse::GuestCommand;
 use crate::units::Span;
 
 const RETRY: Duration = Duration::from_millis(250);
@@ -23,7 +22,7 @@ pub fn foreground(
     guest: &GuestCommand,
     default_limit: Span,
     record: &mut Step,
-    watch: Watch,
+    cancel: Cancel,
 ) -> Result<(), Error> {
     let within = guest.within.unwrap_or_default().0;
     let limit = guest.timeout.unwrap_or(default_limit);
@@ -35,7 +34,7 @@ pub fn foreground(
             (Some(_), None) => end + LAST_TRY,
             _ => Instant::now() + limit.0,
         };
-        let failure = match once(agent, &guest.command, deadline, watch) {
+        let failure = match once(agent, &guest.command, deadline, cancel) {
             // A try that was cut off tells less than the one before it.
             Ok(Exit { failure: Some(failure), .. }) if failure == OVERDUE && tries > 1 => {
                 format!("{earlier}, and then a command that was still running")
@@ -47,7 +46,7 @@ pub fn foreground(
                 failure
             }
             // A guest that is restarting may be back in time.
-            Err(error) if error.kind == ErrorKind::Failed && watch().is_ok() => error.message,
+            Err(error) if error.kind == ErrorKind::Failed && cancel().is_ok() => error.message,
             Err(error) => return Err(error),
         };
         if Instant::now() >= end {
@@ -55,14 +54,14 @@ pub fn foreground(
                 if tries > 1 { format!(", on the last of {tries} tries") } else { String::new() };
             return Err(Error::failed(failure + &count));
         }
-        channel::sleep(RETRY, watch)?;
+        sleep(RETRY, cancel)?;
     }
     Ok(())
 }
 
-fn once(agent: &Agent, command: &str, deadline: Instant, watch: Watch) -> Result<Exit, Error> {
-    let process = agent.start(command, watch)?;
-    match agent.wait(process, deadline, watch) {
+fn once(agent: &Agent, command: &str, deadline: Instant, cancel: Cancel) -> Result<Exit, Error> {
+    let process = agent.start(command, cancel)?;
+    match agent.wait(process, deadline, cancel) {
         Ok(Some(exit)) => Ok(exit),
         Ok(None) => Ok(overdue(agent, process)),
         Err(error) => {
@@ -83,15 +82,15 @@ pub fn background(
     limit: Span,
     last_line: &OnceLock<Instant>,
     record: &mut Step,
-    watch: Watch,
+    cancel: Cancel,
 ) -> Result<(), Error> {
     record.expected = format!("exit status 0, at most {limit} after the last line");
     let follow = || loop {
         let late = last_line.get().is_some_and(|ended| ended.elapsed() >= limit.0);
-        match agent.poll(process, watch)? {
+        match agent.poll(process, cancel)? {
             Some(exit) => return Ok(exit),
             None if late => return Ok(overdue(agent, process)),
-            None => channel::sleep(BACKGROUND_POLL, watch)?,
+            None => sleep(BACKGROUND_POLL, cancel)?,
         }
     };
     let exit = follow().inspect_err(|_: &Error| record.output = agent.kill(process))?;

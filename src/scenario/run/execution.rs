@@ -9,12 +9,13 @@ use std::time::{Duration, Instant};
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::channel::{self, Watch};
 use super::recorder::Clock;
-use super::script::Line;
-use super::{GuestCommand, Rig, Scenario, Step, guest};
+use super::testbed::Testbed;
 use crate::control::{Client, Error, Fault, FaultAdded, Verb};
+use crate::qemu::{Cancel, TICK, sleep};
 use crate::report::{self, Look, Outcome, status_tables, text};
+use crate::scenario::host::command;
+use crate::scenario::parse::{GuestCommand, Line, Scenario, Step, expectation};
 
 /// The newest steps are kept for the report.
 const MAX_RECORDS: usize = 5000;
@@ -35,17 +36,17 @@ pub enum Progress<'a> {
 }
 
 #[derive(Clone, Copy)]
-pub struct Player<'a> {
+pub struct Runner<'a> {
     /// Seeds `--chance`.
     pub seed: u64,
-    pub watch: Watch<'a>,
-    pub tell: &'a (dyn Fn(Progress) + Sync),
+    pub cancel: Cancel<'a>,
+    pub progress: &'a (dyn Fn(Progress) + Sync),
 }
 
 /// What the threads of one run share.
-pub struct Stage<'a> {
-    pub player: Player<'a>,
-    pub rig: &'a Rig,
+pub struct Execution<'a> {
+    pub runner: Runner<'a>,
+    pub testbed: &'a Testbed,
     pub scenario: &'a Scenario,
     pub clock: Clock,
     pub first_event: u64,
@@ -55,11 +56,11 @@ pub struct Stage<'a> {
     pub records: Mutex<VecDeque<report::Step>>,
 }
 
-impl Stage<'_> {
-    fn watch(&self) -> Result<(), Error> {
+impl Execution<'_> {
+    fn cancel(&self) -> Result<(), Error> {
         self.failure.get().cloned().map_or(Ok(()), Err)?;
-        (self.player.watch)()?;
-        self.rig.check()
+        (self.runner.cancel)()?;
+        self.testbed.check()
     }
 
     /// Runs the lines until one fails, and tells how many it began.
@@ -68,13 +69,17 @@ impl Stage<'_> {
         let mut background: Vec<ScopedJoinHandle<()>> = Vec::new();
         let mut begun = 0;
         for line in self.scenario.unrolled() {
-            if let Err(error) = self.watch() {
+            if let Err(error) = self.cancel() {
                 self.failure.get_or_init(|| error);
                 break;
             }
             begun += 1;
             let elapsed = self.clock.elapsed();
-            (self.player.tell)(Progress::Line { elapsed, number: line.number, text: &line.text });
+            (self.runner.progress)(Progress::Line {
+                elapsed,
+                number: line.number,
+                text: &line.text,
+            });
             let mut record = self.new_record(line);
             match &line.step {
                 Step::Guest(guest) if guest.background => {
@@ -106,13 +111,13 @@ impl Stage<'_> {
                 "over the limit of {MAX_BACKGROUND} background commands at once"
             )));
         }
-        let agent = self.rig.agent(guest.host.as_deref())?;
-        let process = agent.start(&guest.command, &|| self.watch())?;
-        let limit = guest.timeout.unwrap_or(self.rig.limits.guest_timeout);
+        let agent = self.testbed.agent(guest.host.as_deref())?;
+        let process = agent.start(&guest.command, &|| self.cancel())?;
+        let limit = guest.timeout.unwrap_or(self.testbed.limits.guest_timeout);
         Ok(scope.spawn(move || {
-            let watch = || self.watch();
+            let cancel = || self.cancel();
             let result =
-                guest::background(agent, process, limit, &self.last_line, &mut record, &watch);
+                command::background(agent, process, limit, &self.last_line, &mut record, &cancel);
             self.conclude(record, result);
         }))
     }
@@ -139,7 +144,7 @@ impl Stage<'_> {
         };
         if record.outcome == Outcome::Passed {
             for text in [&record.seen, &record.output].into_iter().filter(|text| !text.is_empty()) {
-                (self.player.tell)(Progress::Output(text));
+                (self.runner.progress)(Progress::Output(text));
             }
             let cut = record.output.len().saturating_sub(MAX_KEPT_OUTPUT);
             record.output = record.output[record.output.ceil_char_boundary(cut)..].to_owned();
@@ -157,27 +162,33 @@ impl Stage<'_> {
         record: &mut report::Step,
         rules: &mut Vec<u32>,
     ) -> Result<(), Error> {
-        let watch = &|| self.watch();
+        let cancel = &|| self.cancel();
         match step {
             Step::Array(verb) => self.verb(verb.clone(), record, rules)?,
             Step::Status { json } => {
-                let status = Client::connect(&self.rig.dir)?.status()?;
+                let status = Client::connect(&self.testbed.dir)?.status()?;
                 record.output =
                     if *json { pretty(&status) } else { status_tables(&status, None, Look::PLAIN) };
             }
             Step::Events { json } => record.output = self.events(*json)?,
-            Step::Sleep { duration } => channel::sleep(duration.0, watch)?,
+            Step::Sleep { duration } => sleep(duration.0, cancel)?,
             Step::Guest(guest) => {
-                let agent = self.rig.agent(guest.host.as_deref())?;
-                guest::foreground(agent, guest, self.rig.limits.guest_timeout, record, watch)?;
+                let agent = self.testbed.agent(guest.host.as_deref())?;
+                command::foreground(
+                    agent,
+                    guest,
+                    self.testbed.limits.guest_timeout,
+                    record,
+                    cancel,
+                )?;
             }
             Step::Unplug { nexus } => {
-                let (mut qmp, nexus) = self.rig.monitor(nexus)?;
-                qmp.unplug(nexus, watch)?;
+                let (mut qmp, nexus) = self.testbed.monitor(nexus)?;
+                qmp.unplug(nexus, cancel)?;
             }
             Step::Plug { nexus } => {
-                let (mut qmp, nexus) = self.rig.monitor(nexus)?;
-                qmp.plug(nexus, watch)?;
+                let (mut qmp, nexus) = self.testbed.monitor(nexus)?;
+                qmp.plug(nexus, cancel)?;
             }
             Step::Repeat { .. } | Step::End => {}
         }
@@ -194,12 +205,12 @@ impl Stage<'_> {
     ) -> Result<(), Error> {
         match &mut verb {
             Verb::Fault(Fault::Add(rule)) if rule.chance.is_some() => {
-                rule.seed.get_or_insert(self.player.seed.wrapping_add((rules.len() as u64) << 32));
+                rule.seed.get_or_insert(self.runner.seed.wrapping_add((rules.len() as u64) << 32));
             }
             Verb::Fault(Fault::Clear { id: Some(id @ 1..) }) => {
                 *id = rules.get(*id as usize - 1).copied().unwrap_or(*id);
             }
-            Verb::Expect(expect) => record.expected = super::step::expectation(expect),
+            Verb::Expect(expect) => record.expected = expectation(expect),
             _ => {}
         }
         let result = self.call(&verb)?;
@@ -217,25 +228,25 @@ impl Stage<'_> {
 
     /// Sends a verb, and hangs up on it if the run is called off meanwhile.
     fn call(&self, verb: &Verb) -> Result<Value, Error> {
-        let mut client = Client::connect(&self.rig.dir)?;
+        let mut client = Client::connect(&self.testbed.dir)?;
         let socket = client.interrupter().map_err(Error::refused)?;
         let (answer, answered) = mpsc::channel();
         thread::scope(|scope| {
             scope.spawn(move || answer.send(client.call(verb)));
             loop {
-                match answered.recv_timeout(channel::TICK) {
+                match answered.recv_timeout(TICK) {
                     Ok(result) => return result,
                     Err(mpsc::RecvTimeoutError::Timeout) => {}
                     Err(error) => return Err(Error::refused(error)),
                 }
-                self.watch().inspect_err(|_| drop(socket.shutdown(Shutdown::Both)))?;
+                self.cancel().inspect_err(|_| drop(socket.shutdown(Shutdown::Both)))?;
             }
         })
     }
 
     /// The scenario's events so far, one on each line.
     fn events(&self, json: bool) -> Result<String, Error> {
-        let mut client = Client::connect(&self.rig.dir)?;
+        let mut client = Client::connect(&self.testbed.dir)?;
         let (mut next, end) = (self.first_event, client.status()?.next_event);
         let mut lines = String::new();
         while next < end {

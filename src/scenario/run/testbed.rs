@@ -5,14 +5,11 @@ use std::collections::BTreeSet;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use super::agent::Agent;
-use super::channel::{self, Watch};
-use super::machines::Machines;
-use super::qmp::Qmp;
-use super::{QemuCommand, Scenario, Step};
 use crate::config::{Config, HostId, Topology};
 use crate::control::{Client, Dir, Error, Status};
+use crate::qemu::{Agent, Cancel, Processes, QemuCommand, Qmp, TICK, sleep};
 use crate::report::Console;
+use crate::scenario::parse::{Scenario, Step};
 use crate::server::{self, Saved, Server};
 use crate::units::Span;
 
@@ -30,7 +27,7 @@ pub struct Limits {
 }
 
 #[derive(Debug)]
-pub struct Rig {
+pub struct Testbed {
     pub(super) dir: Dir,
     pub(super) topology: Topology,
     pub(super) limits: Limits,
@@ -46,62 +43,62 @@ pub struct Rig {
 #[derive(Debug)]
 struct Private {
     _server: Server,
-    machines: Machines,
+    processes: Processes,
 }
 
 impl Drop for Private {
     fn drop(&mut self) {
-        self.machines.stop();
+        self.processes.stop();
     }
 }
 
-impl Rig {
+impl Testbed {
     /// Starts a private array, and a QEMU for each of its hosts.
     pub fn start(
         config: Config,
         command: &QemuCommand,
         seed: u64,
         limits: Limits,
-        watch: Watch,
+        cancel: Cancel,
     ) -> Result<Self, Error> {
-        let machines = Machines::new()?;
-        let dir = Dir::choose(Some(machines.dir()));
+        let processes = Processes::new()?;
+        let dir = Dir::choose(Some(processes.dir()));
         let options = server::Options::new(dir.clone(), Saved::Ignore, seed);
-        let mut private = Private { _server: Server::start(config, options)?, machines };
+        let mut private = Private { _server: Server::start(config, options)?, processes };
         let initial = Client::connect(&dir)?.status()?;
         let socket = |host: &str, kind: &str| dir.socket(&format!("{host}.{kind}"));
         for host in &initial.hosts {
             let words =
                 command.for_host(&initial, host, &socket(host, "qmp"), &socket(host, "agent"))?;
-            private.machines.start(host, &words)?;
+            private.processes.start(host, &words)?;
         }
-        let machines = &private.machines;
-        let watch = || watch().and_then(|()| machines.check());
+        let processes = &private.processes;
+        let cancel = || cancel().and_then(|()| processes.check());
         let deadline = Instant::now() + limits.boot_timeout.0;
         let connect = |host: &String| {
             let mut qmp = loop {
                 match Qmp::connect(&socket(host, "qmp"), host) {
                     Ok(qmp) => break qmp,
-                    Err(_) if Instant::now() < deadline => channel::sleep(channel::TICK, &watch)?,
+                    Err(_) if Instant::now() < deadline => sleep(TICK, &cancel)?,
                     Err(_) => {
                         return Err(Error::refused(format!(
                             "the QEMU of {host} opened no QMP socket within {} (--boot-timeout); the command must pass on the arguments that follow it{}",
                             limits.boot_timeout,
-                            machines.last_words(host)
+                            processes.output_tail(host)
                         )));
                     }
                 }
             };
-            qmp.greet(&watch)?;
-            if qmp.run_state(&watch)? == "prelaunch" {
-                qmp.run("cont", &watch)?;
+            qmp.greet(&cancel)?;
+            if qmp.run_state(&cancel)? == "prelaunch" {
+                qmp.run("cont", &cancel)?;
             }
             let agent = Agent::connect(&socket(host, "agent"), host, limits.agent_timeout.0)?;
             Ok((Some(Mutex::new(qmp)), Some(agent)))
         };
         let connected = initial.hosts.iter().map(connect).collect::<Result<_, _>>();
         let (monitors, agents) =
-            connected.map_err(|error| machines.check_soon().err().unwrap_or(error))?;
+            connected.map_err(|error| processes.check_soon().err().unwrap_or(error))?;
         Ok(Self {
             private: Some(private),
             ..Self::of_running(dir, limits, initial, monitors, agents)
@@ -123,7 +120,7 @@ impl Rig {
     }
 
     /// Waits for the agent of every guest that the scenario gives something to do.
-    pub(super) fn await_guests(&self, scenario: &Scenario, watch: Watch) -> Result<(), Error> {
+    pub(super) fn await_guests(&self, scenario: &Scenario, cancel: Cancel) -> Result<(), Error> {
         let limit = self.limits.boot_timeout;
         let deadline = Instant::now() + limit.0;
         let mut hosts = BTreeSet::new();
@@ -132,10 +129,10 @@ impl Rig {
         }
         for host in hosts {
             if let Some(agent) = &self.agents[host.0]
-                && !agent.answers(deadline, watch)?
+                && !agent.answers(deadline, cancel)?
             {
                 let host = self.topology.host_name(host);
-                let console = self.private.as_ref().map(|it| it.machines.last_words(host));
+                let console = self.private.as_ref().map(|it| it.processes.output_tail(host));
                 return Err(Error::refused(format!(
                     "the guest agent of {host} did not answer within {limit} (--boot-timeout); the guest must run qemu-guest-agent{}",
                     console.unwrap_or_default()
@@ -148,7 +145,7 @@ impl Rig {
     /// Fails if a QEMU has gone.
     pub(super) fn check(&self) -> Result<(), Error> {
         match &self.private {
-            Some(private) => private.machines.check(),
+            Some(private) => private.processes.check(),
             // A monitor that is in use is watched by its user.
             None => (self.monitors.iter().flatten())
                 .filter_map(|qmp| qmp.try_lock().ok())
@@ -159,7 +156,7 @@ impl Rig {
     /// Puts the blame for `error` on QEMU, where it was not running the guest.
     pub(super) fn diagnose(&self, error: Error) -> Error {
         let deadline = Instant::now() + Duration::from_secs(10);
-        let watch = || {
+        let cancel = || {
             super::interrupt::check()?;
             if Instant::now() < deadline {
                 Ok(())
@@ -169,7 +166,7 @@ impl Rig {
         };
         for (host, qmp) in self.initial.hosts.iter().zip(&self.monitors) {
             let Some(qmp) = qmp else { continue };
-            let state = qmp.lock().unwrap_or_else(PoisonError::into_inner).run_state(&watch);
+            let state = qmp.lock().unwrap_or_else(PoisonError::into_inner).run_state(&cancel);
             match state.as_deref() {
                 // The guest brings these about itself.
                 Ok("running" | "guest-panicked" | "watchdog" | "shutdown" | "suspended") => {}
@@ -179,7 +176,8 @@ impl Rig {
                     ));
                 }
                 Err(lost) => {
-                    let ended = self.private.as_ref().and_then(|it| it.machines.check_soon().err());
+                    let ended =
+                        self.private.as_ref().and_then(|it| it.processes.check_soon().err());
                     return ended.unwrap_or_else(|| lost.clone());
                 }
             }
@@ -203,7 +201,7 @@ impl Rig {
     pub(super) fn consoles(&self) -> Vec<Console> {
         let Some(private) = &self.private else { return Vec::new() };
         let console =
-            |host: &String| Console { host: host.clone(), tail: private.machines.console(host) };
+            |host: &String| Console { host: host.clone(), tail: private.processes.console(host) };
         self.initial.hosts.iter().map(console).collect()
     }
 }

@@ -12,18 +12,18 @@ use serde_json::Value;
 use crate::control::Error;
 use crate::unix;
 
-/// How often a wait asks its [`Watch`].
+/// How often a wait asks its [`Cancel`].
 pub const TICK: Duration = Duration::from_millis(50);
 /// The agent sends up to 16 MiB of each of two streams, in base64.
 const MAX_LINE: usize = 48 << 20;
 
 /// Asked during every wait; an error calls the wait off.
-pub type Watch<'a> = &'a (dyn Fn() -> Result<(), Error> + Sync);
+pub type Cancel<'a> = &'a (dyn Fn() -> Result<(), Error> + Sync);
 
-pub fn sleep(duration: Duration, watch: Watch) -> Result<(), Error> {
+pub fn sleep(duration: Duration, cancel: Cancel) -> Result<(), Error> {
     let end = Instant::now() + duration;
     loop {
-        watch()?;
+        cancel()?;
         match end.checked_duration_since(Instant::now()) {
             Some(left) => std::thread::sleep(left.min(TICK)),
             None => return Ok(()),
@@ -66,7 +66,7 @@ impl Channel {
         &mut self,
         mut bytes: &[u8],
         deadline: Instant,
-        watch: Watch,
+        cancel: Cancel,
     ) -> Result<bool, Error> {
         while !bytes.is_empty() {
             match self.stream.write(bytes) {
@@ -74,7 +74,7 @@ impl Channel {
                 Err(error) if error.kind() != ErrorKind::WouldBlock => return Err(self.gone()),
                 Err(_) if Instant::now() >= deadline => return Ok(false),
                 Err(_) => {
-                    watch()?;
+                    cancel()?;
                     self.ready(PollFlags::OUT, TICK);
                 }
             }
@@ -83,7 +83,7 @@ impl Channel {
     }
 
     /// The next JSON object, or `None` at the deadline. Other lines are passed over.
-    pub fn receive(&mut self, deadline: Instant, watch: Watch) -> Result<Option<Value>, Error> {
+    pub fn receive(&mut self, deadline: Instant, cancel: Cancel) -> Result<Option<Value>, Error> {
         loop {
             while let Some(line) = self.take_line() {
                 // The agent marks a fresh start with the byte FFh.
@@ -99,7 +99,7 @@ impl Channel {
                     self.peer
                 )));
             }
-            watch()?;
+            cancel()?;
             if Instant::now() >= deadline {
                 return Ok(None);
             }

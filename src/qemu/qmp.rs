@@ -6,12 +6,12 @@ use std::time::{Duration, Instant};
 
 use serde_json::{Value, json};
 
-use super::channel::{self, Channel, Watch};
+use super::channel::{self, Cancel, Channel, TICK, sleep};
 use crate::control::Error;
 use crate::qemu_args::Hba;
 use crate::units::Span;
 
-const PATIENCE: Duration = Duration::from_secs(30);
+const REPLY_TIMEOUT: Duration = Duration::from_secs(30);
 /// How long a guest may take to let go of a device. Linux first finishes scanning any HBA that
 /// was just plugged in, which takes an emulated CPU on a loaded machine over half a minute.
 const UNPLUG_LIMIT: Duration = Duration::from_secs(180);
@@ -31,10 +31,10 @@ impl Qmp {
         Ok(Self { channel, requests: 0, unplugged: HashMap::new() })
     }
 
-    pub fn greet(&mut self, watch: Watch) -> Result<(), Error> {
-        match self.channel.receive(Instant::now() + PATIENCE, watch)? {
+    pub fn greet(&mut self, cancel: Cancel) -> Result<(), Error> {
+        match self.channel.receive(Instant::now() + REPLY_TIMEOUT, cancel)? {
             Some(greeting) if greeting.get("QMP").is_some() => {
-                self.run("qmp_capabilities", watch).map(drop)
+                self.run("qmp_capabilities", cancel).map(drop)
             }
             _ => Err(Error::refused(format!(
                 "{} sends no QMP greeting; the socket must be a -qmp one with no other client",
@@ -48,34 +48,35 @@ impl Qmp {
     }
 
     /// QEMU's word for the state of the machine, such as `running`.
-    pub fn run_state(&mut self, watch: Watch) -> Result<String, Error> {
-        Ok(self.run("query-status", watch)?["status"].as_str().unwrap_or_default().to_owned())
+    pub fn run_state(&mut self, cancel: Cancel) -> Result<String, Error> {
+        Ok(self.run("query-status", cancel)?["status"].as_str().unwrap_or_default().to_owned())
     }
 
-    pub fn run(&mut self, command: &str, watch: Watch) -> Result<Value, Error> {
-        self.call(command, &json!({}), watch)?.map_err(|why| self.refusal(command, &why))
+    pub fn run(&mut self, command: &str, cancel: Cancel) -> Result<Value, Error> {
+        self.call(command, &json!({}), cancel)?.map_err(|why| self.refusal(command, &why))
     }
 
-    pub fn has(&mut self, id: &str, watch: Watch) -> Result<bool, Error> {
-        Ok(self.property(id, "realized", watch)?.is_some())
+    pub fn has(&mut self, id: &str, cancel: Cancel) -> Result<bool, Error> {
+        Ok(self.property(id, "realized", cancel)?.is_some())
     }
 
     /// Returns once the guest has let go of the HBA and QEMU has removed it.
-    pub fn unplug(&mut self, nexus: &str, watch: Watch) -> Result<(), Error> {
+    pub fn unplug(&mut self, nexus: &str, cancel: Cancel) -> Result<(), Error> {
         let id = Hba::new(nexus, false).id;
         let mut device = json!({"driver": Hba::DRIVER, "id": id});
-        let Some(chardev) = self.property(&id, "chardev", watch)? else {
+        let Some(chardev) = self.property(&id, "chardev", cancel)? else {
             return Err(Error::refused(format!(
                 "{} has no HBA with the id {id}; it is unplugged already, or was given another id",
                 self.channel.peer()
             )));
         };
         device["chardev"] = chardev;
-        if let Some(Value::String(bus)) = self.property(&id, "parent_bus", watch)? {
+        if let Some(Value::String(bus)) = self.property(&id, "parent_bus", cancel)? {
             device["bus"] = bus.rsplit('/').next().into();
         }
         for name in ["addr", "num_queues", "virtqueue_size", "max_sectors", "cmd_per_lun"] {
-            if let Some(value) = self.property(&id, name, watch)?.as_ref().and_then(Value::as_u64) {
+            if let Some(value) = self.property(&id, name, cancel)?.as_ref().and_then(Value::as_u64)
+            {
                 // QEMU 7.2 turns every value into text, and reads an address as SLOT.FUNCTION.
                 let address = format!("{:x}.{:x}", value >> 3, value & 7);
                 device[name] = if name == "addr" { address.into() } else { value.into() };
@@ -84,31 +85,31 @@ impl Qmp {
         let deadline = Instant::now() + UNPLUG_LIMIT;
         // A PCIe slot refuses while the guest is still powering it up.
         let busy = ["guest is busy", "in the process of unplug"];
-        self.insist("device_del", &json!({"id": id}), &busy, deadline, watch)?;
+        self.retry("device_del", &json!({"id": id}), &busy, deadline, cancel)?;
         self.unplugged.insert(id.clone(), device);
-        while self.has(&id, watch)? {
+        while self.has(&id, cancel)? {
             if Instant::now() >= deadline {
                 return Err(Error::failed(format!(
                     "expected the guest to let go of {nexus} within {}, but it still has it; Linux first waits for every held command",
                     Span(UNPLUG_LIMIT)
                 )));
             }
-            channel::sleep(channel::TICK, watch)?;
+            sleep(TICK, cancel)?;
         }
         Ok(())
     }
 
-    pub fn plug(&mut self, nexus: &str, watch: Watch) -> Result<(), Error> {
+    pub fn plug(&mut self, nexus: &str, cancel: Cancel) -> Result<(), Error> {
         let Hba { id, chardev, bus, .. } = Hba::new(nexus, true);
-        if self.has(&id, watch)? {
+        if self.has(&id, cancel)? {
             return Err(Error::refused(format!("{nexus} is plugged in already")));
         }
         let device = match self.unplugged.remove(&id) {
             Some(device) => device,
             None => {
-                let mut device = json!({"driver": Hba::DRIVER, "id": id, "chardev": self.chardev(nexus, watch)?.unwrap_or(chardev)});
+                let mut device = json!({"driver": Hba::DRIVER, "id": id, "chardev": self.chardev(nexus, cancel)?.unwrap_or(chardev)});
                 if let Some(bus) = bus
-                    && self.has(&bus, watch)?
+                    && self.has(&bus, cancel)?
                 {
                     device["bus"] = bus.into();
                 }
@@ -116,39 +117,39 @@ impl Qmp {
             }
         };
         // QEMU frees the old device's socket a moment after the device.
-        self.insist("device_add", &device, &["in use"], Instant::now() + PATIENCE, watch)
+        self.retry("device_add", &device, &["in use"], Instant::now() + REPLY_TIMEOUT, cancel)
     }
 
     /// The chardev that is connected to a nexus's socket, whatever its owner has called it.
-    fn chardev(&mut self, nexus: &str, watch: Watch) -> Result<Option<String>, Error> {
+    fn chardev(&mut self, nexus: &str, cancel: Cancel) -> Result<Option<String>, Error> {
         let socket = format!("/{nexus}.sock");
-        let chardevs = self.run("query-chardev", watch)?;
+        let chardevs = self.run("query-chardev", cancel)?;
         let mut chardevs = chardevs.as_array().into_iter().flatten();
         let found =
             chardevs.find(|it| it["filename"].as_str().is_some_and(|name| name.contains(&socket)));
         Ok(found.and_then(|it| it["label"].as_str()).map(str::to_owned))
     }
 
-    fn property(&mut self, id: &str, name: &str, watch: Watch) -> Result<Option<Value>, Error> {
+    fn property(&mut self, id: &str, name: &str, cancel: Cancel) -> Result<Option<Value>, Error> {
         let arguments = json!({"path": format!("/machine/peripheral/{id}"), "property": name});
-        Ok(self.call("qom-get", &arguments, watch)?.ok())
+        Ok(self.call("qom-get", &arguments, cancel)?.ok())
     }
 
     /// Repeats a command while its error is one that passes.
-    fn insist(
+    fn retry(
         &mut self,
         command: &str,
         arguments: &Value,
         passing: &[&str],
         deadline: Instant,
-        watch: Watch,
+        cancel: Cancel,
     ) -> Result<(), Error> {
         loop {
-            let Err(why) = self.call(command, arguments, watch)? else { return Ok(()) };
+            let Err(why) = self.call(command, arguments, cancel)? else { return Ok(()) };
             if Instant::now() >= deadline || !passing.iter().any(|words| why.contains(words)) {
                 return Err(self.refusal(command, &why));
             }
-            channel::sleep(RETRY, watch)?;
+            sleep(RETRY, cancel)?;
         }
     }
 
@@ -165,20 +166,20 @@ impl Qmp {
         &mut self,
         command: &str,
         arguments: &Value,
-        watch: Watch,
+        cancel: Cancel,
     ) -> Result<Result<Value, String>, Error> {
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + REPLY_TIMEOUT;
         self.requests += 1;
         let request = json!({"execute": command, "arguments": arguments, "id": self.requests});
-        self.channel.send(format!("{request}\n").as_bytes(), deadline, watch)?;
-        while let Some(object) = self.channel.receive(deadline, watch)? {
+        self.channel.send(format!("{request}\n").as_bytes(), deadline, cancel)?;
+        while let Some(object) = self.channel.receive(deadline, cancel)? {
             if object["id"] == self.requests
                 && let Some(reply) = channel::reply(object)
             {
                 return Ok(reply);
             }
         }
-        let (peer, patience) = (self.channel.peer(), Span(PATIENCE));
-        Err(Error::refused(format!("{peer} did not answer {command} within {patience}")))
+        let (peer, timeout) = (self.channel.peer(), Span(REPLY_TIMEOUT));
+        Err(Error::refused(format!("{peer} did not answer {command} within {timeout}")))
     }
 }

@@ -1,18 +1,19 @@
-//! Plays one scenario on a rig, and keeps the record that its report is made from.
+//! Plays one scenario on a testbed, and keeps the record that its report is made from.
 
 use std::sync::{Mutex, OnceLock, PoisonError, mpsc};
 use std::thread;
 
+use super::execution::{Execution, Runner};
 use super::recorder::{Clock, Recording};
-use super::stage::{Player, Stage};
-use super::{Rig, Scenario};
+use super::testbed::Testbed;
 use crate::control::{Client, DRIVER_CAUSE, Error, ErrorKind, Event, EventKind, Verb};
 use crate::report::{Outcome, Run};
+use crate::scenario::parse::Scenario;
 
 /// How many of the steps that never ran are kept for the report.
 const MAX_SKIPPED: usize = 200;
 
-impl Player<'_> {
+impl Runner<'_> {
     /// The record of a scenario that has not begun.
     pub fn blank(&self, scenario: &Scenario) -> Run {
         let comment = scenario.text.lines().map_while(|line| line.trim().strip_prefix('#'));
@@ -20,25 +21,26 @@ impl Player<'_> {
         Run { name: scenario.name.clone(), description, seed: self.seed, ..Run::default() }
     }
 
-    pub fn play(&self, rig: &Rig, scenario: &Scenario) -> Run {
+    pub fn run(&self, testbed: &Testbed, scenario: &Scenario) -> Run {
         let mut run = self.blank(scenario);
-        run.error = self.record(rig, scenario, &mut run).err();
-        run.consoles = rig.consoles();
+        run.error = self.record(testbed, scenario, &mut run).err();
+        run.consoles = testbed.consoles();
         run
     }
 
-    fn record(&self, rig: &Rig, scenario: &Scenario, run: &mut Run) -> Result<(), Error> {
-        let booted = rig.await_guests(scenario, &|| (self.watch)().and_then(|()| rig.check()));
-        booted.map_err(|error| (self.watch)().err().unwrap_or_else(|| rig.diagnose(error)))?;
-        let mut client = Client::connect(&rig.dir)?;
-        if rig.is_private() {
+    fn record(&self, testbed: &Testbed, scenario: &Scenario, run: &mut Run) -> Result<(), Error> {
+        let booted =
+            testbed.await_guests(scenario, &|| (self.cancel)().and_then(|()| testbed.check()));
+        booted.map_err(|error| (self.cancel)().err().unwrap_or_else(|| testbed.diagnose(error)))?;
+        let mut client = Client::connect(&testbed.dir)?;
+        if testbed.is_private() {
             // A pause from the boot, or from an earlier scenario, is not this one's.
             client.call(&Verb::Mark { label: Some("start".to_owned()) })?;
         }
         let first = client.status()?;
-        let stage = Stage {
-            player: *self,
-            rig,
+        let execution = Execution {
+            runner: *self,
+            testbed,
             scenario,
             clock: Clock::read(&mut client)?,
             first_event: first.next_event,
@@ -50,16 +52,16 @@ impl Player<'_> {
         let mut recording = Recording::default();
         let (keep_recording, stop) = mpsc::channel();
         let begun = thread::scope(|scope| {
-            let (stage, client, recording) = (&stage, &mut client, &mut recording);
+            let (execution, client, recording) = (&execution, &mut client, &mut recording);
             scope.spawn(move || {
-                let recorded = recording.record(client, stage.first_event, &stop);
-                recorded.map_err(|error| stage.failure.set(error))
+                let recorded = recording.record(client, execution.first_event, &stop);
+                recorded.map_err(|error| execution.failure.set(error))
             });
             let mut keep_recording = Some(keep_recording);
             thread::scope(|scope| {
-                let begun = stage.perform(scope);
+                let begun = execution.perform(scope);
                 // A failure kills the workload, and that is no pause of the host's making.
-                keep_recording.take_if(|_| stage.failure.get().is_some());
+                keep_recording.take_if(|_| execution.failure.get().is_some());
                 begun
             })
         });
@@ -73,12 +75,12 @@ impl Player<'_> {
         (run.series, run.events) = (recording.series, recording.events.into());
         run.last = recording.last;
         let skipped = scenario.unrolled().skip(begun).take(MAX_SKIPPED);
-        let skipped: Vec<_> = skipped.map(|line| stage.new_record(line)).collect();
-        run.steps = stage.records.into_inner().unwrap_or_else(PoisonError::into_inner).into();
+        let skipped: Vec<_> = skipped.map(|line| execution.new_record(line)).collect();
+        run.steps = execution.records.into_inner().unwrap_or_else(PoisonError::into_inner).into();
         run.steps.sort_by(|a, b| a.start.total_cmp(&b.start));
-        let failure = stage.failure.into_inner();
+        let failure = execution.failure.into_inner();
         let failure = failure.map(|error| {
-            (self.watch)().err().unwrap_or_else(|| rig.diagnose(excuse(error, &run.events)))
+            (self.cancel)().err().unwrap_or_else(|| testbed.diagnose(excuse(error, &run.events)))
         });
         // Where no step was at fault, the failure goes to the one that it cut short.
         let last = |outcome| run.steps.iter().rposition(|step| step.outcome == outcome);

@@ -8,7 +8,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use serde_json::{Value, json};
 
-use super::channel::{self, Channel, Watch};
+use super::channel::{self, Cancel, Channel, sleep};
 use crate::control::Error;
 use crate::text::printable;
 use crate::units::Span;
@@ -23,7 +23,7 @@ const KILL_TREE: &str = "k() { kill -STOP $1; for c in $(cat /proc/$1/task/*/chi
 pub struct Agent {
     host: String,
     /// A guest that is silent for this long is hung.
-    patience: Duration,
+    timeout: Duration,
     link: Mutex<Link>,
 }
 
@@ -47,21 +47,21 @@ pub struct Exit {
 }
 
 impl Agent {
-    pub fn connect(path: &Path, host: &str, patience: Duration) -> Result<Self, Error> {
+    pub fn connect(path: &Path, host: &str, timeout: Duration) -> Result<Self, Error> {
         let channel = Channel::connect(path, format!("the guest agent channel of {host}"))?;
         let link = Mutex::new(Link { channel, in_step: false });
-        Ok(Self { host: host.to_owned(), patience, link })
+        Ok(Self { host: host.to_owned(), timeout, link })
     }
 
     /// Tells whether the agent answers before the deadline.
-    pub fn answers(&self, deadline: Instant, watch: Watch) -> Result<bool, Error> {
-        self.link.lock().unwrap_or_else(PoisonError::into_inner).synchronize(deadline, watch)
+    pub fn answers(&self, deadline: Instant, cancel: Cancel) -> Result<bool, Error> {
+        self.link.lock().unwrap_or_else(PoisonError::into_inner).synchronize(deadline, cancel)
     }
 
-    pub fn start(&self, command: &str, watch: Watch) -> Result<Process, Error> {
+    pub fn start(&self, command: &str, cancel: Cancel) -> Result<Process, Error> {
         let script = format!("exec 2>&1; {command}");
         let arguments = json!({"path": "/bin/sh", "arg": ["-c", script], "capture-output": true});
-        let reply = self.call("guest-exec", &arguments, watch)?;
+        let reply = self.call("guest-exec", &arguments, cancel)?;
         let pid = reply.and_then(|reply| reply["pid"].as_u64().ok_or("no process id".to_owned()));
         pid.map(Process).map_err(|why| {
             Error::refused(format!(
@@ -72,8 +72,8 @@ impl Agent {
     }
 
     /// How the process ended, or `None` while it runs.
-    pub fn poll(&self, process: Process, watch: Watch) -> Result<Option<Exit>, Error> {
-        let status = match self.call("guest-exec-status", &json!({"pid": process.0}), watch)? {
+    pub fn poll(&self, process: Process, cancel: Cancel) -> Result<Option<Exit>, Error> {
+        let status = match self.call("guest-exec-status", &json!({"pid": process.0}), cancel)? {
             Ok(status) if status["exited"] != true => return Ok(None),
             Ok(status) => status,
             Err(why) => {
@@ -100,13 +100,13 @@ impl Agent {
         &self,
         process: Process,
         deadline: Instant,
-        watch: Watch,
+        cancel: Cancel,
     ) -> Result<Option<Exit>, Error> {
         let mut pause = Duration::from_millis(10);
         loop {
-            channel::sleep(pause, watch)?;
+            sleep(pause, cancel)?;
             let late = Instant::now() >= deadline;
-            match self.poll(process, watch)? {
+            match self.poll(process, cancel)? {
                 None if !late => pause = (pause * 2).min(Duration::from_millis(150)),
                 exit => return Ok(exit),
             }
@@ -116,15 +116,16 @@ impl Agent {
     /// Ends a process and its children, if the guest still can, and gives what it had printed.
     pub fn kill(&self, process: Process) -> String {
         let deadline = Instant::now() + Duration::from_secs(5);
-        let watch = || if Instant::now() < deadline { Ok(()) } else { Err(Error::refused("late")) };
+        let cancel =
+            || if Instant::now() < deadline { Ok(()) } else { Err(Error::refused("late")) };
         let kill = || {
             // Only a process that the agent still knows as running: its id may be another's by now.
-            if let Some(exit) = self.poll(process, &watch)? {
+            if let Some(exit) = self.poll(process, &cancel)? {
                 return Ok(Some(exit));
             }
-            let killer = self.start(&format!("{KILL_TREE} {}", process.0), &watch)?;
-            self.wait(killer, deadline, &watch)?;
-            self.wait(process, deadline, &watch)
+            let killer = self.start(&format!("{KILL_TREE} {}", process.0), &cancel)?;
+            self.wait(killer, deadline, &cancel)?;
+            self.wait(process, deadline, &cancel)
         };
         kill().ok().flatten().map(|exit| exit.output).unwrap_or_default()
     }
@@ -133,16 +134,16 @@ impl Agent {
         &self,
         command: &str,
         arguments: &Value,
-        watch: Watch,
+        cancel: Cancel,
     ) -> Result<Result<Value, String>, Error> {
         // Before the lock, so that callers who queue for a hung guest do not add up their waits.
-        let deadline = Instant::now() + self.patience;
+        let deadline = Instant::now() + self.timeout;
         let mut link = self.link.lock().unwrap_or_else(PoisonError::into_inner);
-        link.call(command, arguments, deadline, watch)?.ok_or_else(|| {
+        link.call(command, arguments, deadline, cancel)?.ok_or_else(|| {
             Error::failed(format!(
                 "no answer from the guest agent of {} for {} (--agent-timeout): the guest has hung, crashed or restarted",
                 self.host,
-                Span(self.patience)
+                Span(self.timeout)
             ))
         })
     }
@@ -154,14 +155,14 @@ impl Link {
         command: &str,
         arguments: &Value,
         deadline: Instant,
-        watch: Watch,
+        cancel: Cancel,
     ) -> Result<Option<Result<Value, String>>, Error> {
-        if !self.in_step && !self.synchronize(deadline, watch)? {
+        if !self.in_step && !self.synchronize(deadline, cancel)? {
             return Ok(None);
         }
         self.in_step = false;
-        if self.channel.send(request(command, arguments).as_bytes(), deadline, watch)? {
-            while let Some(object) = self.channel.receive(deadline, watch)? {
+        if self.channel.send(request(command, arguments).as_bytes(), deadline, cancel)? {
+            while let Some(object) = self.channel.receive(deadline, cancel)? {
                 if let Some(reply) = channel::reply(object) {
                     self.in_step = true;
                     return Ok(Some(reply));
@@ -173,17 +174,17 @@ impl Link {
 
     /// The channel keeps what an earlier client left in it, and loses what a booting guest is
     /// sent. So ask for a number to be echoed, again and again, and read up to the echo.
-    fn synchronize(&mut self, deadline: Instant, watch: Watch) -> Result<bool, Error> {
+    fn synchronize(&mut self, deadline: Instant, cancel: Cancel) -> Result<bool, Error> {
         self.in_step = false;
         let mut wait = Duration::from_secs(2);
         while !self.in_step && Instant::now() < deadline {
             let now = std::time::UNIX_EPOCH.elapsed().unwrap_or_default();
             let id = now.as_micros() as u32 >> 1;
             let line = request("guest-sync-delimited", &json!({"id": id}));
-            self.channel.send(&[b"\xff", line.as_bytes()].concat(), deadline, watch)?;
+            self.channel.send(&[b"\xff", line.as_bytes()].concat(), deadline, cancel)?;
             let until = deadline.min(Instant::now() + wait);
             while !self.in_step
-                && let Some(object) = self.channel.receive(until, watch)?
+                && let Some(object) = self.channel.receive(until, cancel)?
             {
                 self.in_step = object["return"] == id;
             }

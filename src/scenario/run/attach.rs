@@ -4,17 +4,15 @@ use std::path::PathBuf;
 use std::str::FromStr;
 use std::sync::Mutex;
 
-use super::agent::Agent;
-use super::channel::Watch;
-use super::qmp::Qmp;
-use super::rig::host_of;
-use super::{Limits, Rig, Scenario, Step, fit};
+use super::testbed::{Limits, Testbed, host_of};
 use crate::config::{ArrayChoice, HostId, Topology};
 use crate::control::{Client, Dir, Error};
+use crate::qemu::{Agent, Cancel, Qmp};
+use crate::scenario::parse::{Scenario, Step, check_serving};
 
 /// The sockets of guests that are running already.
 #[derive(Debug, Clone, Default, clap::Args)]
-pub struct Running {
+pub struct GuestSockets {
     /// The QMP socket of a running guest, for `unplug` and `plug`; once per host
     #[arg(long, value_name = "[HOST=]PATH")]
     pub qmp: Vec<Socket>,
@@ -40,15 +38,15 @@ impl FromStr for Socket {
     }
 }
 
-impl Rig {
+impl Testbed {
     /// Joins the array in `dir` and running guests, once `scenarios` are known to fit them.
     pub fn attach(
         dir: &Dir,
-        running: &Running,
+        running: &GuestSockets,
         scenarios: &[Scenario],
         choice: &ArrayChoice,
         limits: Limits,
-        watch: Watch,
+        cancel: Cancel,
     ) -> Result<Self, Error> {
         let initial = Client::connect(dir)?.status()?;
         let topology = initial.topology();
@@ -56,7 +54,7 @@ impl Rig {
         let agent = by_host("--agent", &running.agent, &topology)?;
         let mut luns = initial.luns.iter().map(|lun| lun.id).collect();
         for scenario in scenarios {
-            fit::check_serving(scenario, choice, &initial)?;
+            check_serving(scenario, choice, &initial)?;
             scenario.check(&topology, &mut luns)?;
             for line in &scenario.lines {
                 let Some(host) = host_of(&line.step, &topology)? else { continue };
@@ -76,7 +74,7 @@ impl Rig {
         let (mut monitors, mut agents) = (Vec::new(), Vec::new());
         for ((host, qmp), agent) in initial.hosts.iter().zip(qmp).zip(agent) {
             let mut qmp = qmp.map(|path| Qmp::connect(path, host)).transpose()?;
-            qmp.iter_mut().try_for_each(|qmp| qmp.greet(watch))?;
+            qmp.iter_mut().try_for_each(|qmp| qmp.greet(cancel))?;
             monitors.push(qmp.map(Mutex::new));
             agents.push(
                 agent.map(|path| Agent::connect(path, host, limits.agent_timeout.0)).transpose()?,

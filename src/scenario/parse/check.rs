@@ -2,7 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use super::{Scenario, Step};
+use super::file::Scenario;
+use super::step::Step;
 use crate::config::{ArrayChoice, Config, LunConfig, LunId, Source, Topology};
 use crate::control::{Error, LunAction, Status, Verb};
 use crate::text::FileError;

@@ -116,7 +116,7 @@ impl QemuCommand {
     }
 
     /// The whole command for one host.
-    pub(super) fn for_host(
+    pub fn for_host(
         &self,
         status: &Status,
         host: &str,

@@ -2,12 +2,12 @@
 
 use std::time::{Duration, Instant};
 
-use super::Rig;
-use super::channel::{self, Watch};
+use super::testbed::Testbed;
 use crate::control::{
     Change, Client, Error, Expect, Fault, GroupState, LinkAction, NexusState, PortAction, Power,
     Reset, Status, Switch, Verb,
 };
+use crate::qemu::{Cancel, TICK, sleep};
 use crate::qemu_args::Hba;
 use crate::units::Span;
 
@@ -15,10 +15,10 @@ use crate::units::Span;
 const SETTLE: Duration = Duration::from_secs(10);
 const REPLUG: Duration = Duration::from_secs(120);
 
-impl Rig {
+impl Testbed {
     /// Brings back every path and state. An error means that only a new array will do, as after
     /// a change to the LUNs or their reservations.
-    pub fn heal(&self, watch: Watch) -> Result<(), Error> {
+    pub fn restore(&self, cancel: Cancel) -> Result<(), Error> {
         let mut client = Client::connect(&self.dir)?;
         let status = client.status()?;
         for verb in repairs(&status) {
@@ -26,8 +26,8 @@ impl Rig {
         }
         for nexus in status.nexuses.iter().filter(|nexus| !nexus.up) {
             let (mut qmp, name) = self.monitor(&nexus.name)?;
-            if !qmp.has(&Hba::new(name, false).id, watch)? {
-                qmp.plug(name, watch)?;
+            if !qmp.has(&Hba::new(name, false).id, cancel)? {
+                qmp.plug(name, cancel)?;
                 let up = Expect::Nexus {
                     nexus: name.into(),
                     state: NexusState::Up,
@@ -38,7 +38,7 @@ impl Rig {
         }
         let deadline = Instant::now() + SETTLE;
         while in_transition(&client.status()?) && Instant::now() < deadline {
-            channel::sleep(channel::TICK, watch)?;
+            sleep(TICK, cancel)?;
         }
         let mut remedies = vec![Verb::Reset(Reset::Power)];
         remedies.extend(status.alua.implicit().then(|| Verb::Failback(Change::default())));

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use super::Scenario;
+use super::file::Scenario;
 use crate::text::FileError;
 
 #[derive(Debug, Clone, Copy)]
@@ -13,7 +13,7 @@ pub struct Bundled {
 
 macro_rules! bundled {
     ($($name:literal,)+) => {
-        &[$(Bundled { name: $name, text: include_str!(concat!("../../scenarios/", $name, ".scenario")) }),+]
+        &[$(Bundled { name: $name, text: include_str!(concat!("../../../scenarios/", $name, ".scenario")) }),+]
     };
 }
 

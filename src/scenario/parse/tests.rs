@@ -1,8 +1,11 @@
+use std::path::Path;
+
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
-use super::*;
+use super::file::{Scenario, fuzz};
 use crate::config::ArrayChoice;
+use crate::text::FileError;
 
 fn checked(text: &str) -> Result<Scenario, FileError> {
     let scenario = Scenario::parse("s", text, Path::new("/base"))?;
