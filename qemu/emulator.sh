@@ -1,8 +1,8 @@
 # shellcheck shell=bash disable=SC2034,SC2154 # shares variables with the scripts that source it
 # Which QEMU runs the guest, and whether it can use KVM.
 
-# Sets `emulator` to the QEMU program that --qemu chose. One that was fetched
-# gets a folder that users can put on their PATH.
+# Sets `emulator` to the QEMU program that --qemu chose. A QEMU fetched from Debian
+# also gets a link, qemu-VERSION in the cache, that users can put on their PATH.
 find_emulator() {
     local from wrapper
     case $qemu in
@@ -47,6 +47,32 @@ choose_accelerator() {
         tcg) accelerator=(-accel tcg) ;;
         *) die 2 "VHOST_ALUA_ACCEL=$name: give kvm or tcg" ;;
     esac
+}
+
+# single_threaded_tcg ARGUMENT...: sets `arguments` to these, with `thread=single` wherever they
+# choose TCG and name no `thread=`. With a thread for each CPU, one CPU can change the memory map
+# while another's TLB still holds an index into the old map. QEMU 10 then aborts in
+# iotlb_to_section, and 7.2 crashes. tests/guest/remap.s provokes it.
+single_threaded_tcg() {
+    local option value name names
+    arguments=()
+    while (($#)); do
+        option=${1/#--/-} value=${2-}
+        if [[ $option == -accel && ,$value, =~ ,(accel=)?tcg, && $value != *thread=* ]]; then
+            arguments+=(-accel "$value,thread=single")
+            shift 2
+        elif [[ $option =~ ^-(M|machine)$ && ,$value, =~ ^(.*),accel=([a-z:]*tcg[a-z:]*)(,.*)$ ]]; then
+            # Only -accel takes `thread=`, and QEMU refuses it beside -machine accel=.
+            value=${BASH_REMATCH[1]}${BASH_REMATCH[3]%,}
+            IFS=: read -ra names <<<"${BASH_REMATCH[2]}"
+            [[ ! $value ]] || arguments+=(-machine "${value#,}")
+            for name in "${names[@]}"; do arguments+=(-accel "${name/#tcg/tcg,thread=single}"); done
+            shift 2
+        else
+            arguments+=("$1")
+            shift
+        fi
+    done
 }
 
 # Some machines have a /dev/kvm that opens and then cannot run a guest, so boot

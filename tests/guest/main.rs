@@ -5,6 +5,7 @@
 mod common;
 
 mod conformance;
+mod emulation;
 mod file_system;
 mod full;
 mod harness;
