@@ -5,7 +5,8 @@ use clap::{Arg, Command};
 use clap_complete::Shell;
 use roff::{Roff, bold, italic, roman};
 
-use super::{EXIT_STATUSES, examples, output};
+use super::about::{EXIT_STATUSES, NAME};
+use super::{examples, grammar, output};
 use crate::control::Error;
 
 const ENVIRONMENT: [(&str, &str); 4] = [
@@ -17,21 +18,21 @@ const ENVIRONMENT: [(&str, &str); 4] = [
 
 pub fn completions(shell: Shell) -> Result<(), Error> {
     let mut script = Vec::new();
-    clap_complete::generate(shell, &mut super::command(), super::NAME, &mut script);
+    clap_complete::generate(shell, &mut grammar::command(), NAME, &mut script);
     // clap_complete 4.6 spells the hyphen of the program's name in two ways in a bash script,
     // which then completes nothing after the verb.
     output::raw(String::from_utf8_lossy(&script).replace("vhost__subcmd__alua", "vhost__alua"))
 }
 
 pub fn man() -> Result<(), Error> {
-    let mut command = super::command();
+    let mut command = grammar::plain_command();
     command.build();
     let mut page = Roff::new();
-    let source = format!("{} {}", super::NAME, env!("CARGO_PKG_VERSION"));
+    let source = format!("{} {}", NAME, env!("CARGO_PKG_VERSION"));
     page.control("TH", ["VHOST-ALUA", "1", "\"\"", &source]).control("nh", []).control("ad", ["l"]);
-    page.control("SH", ["NAME"]).text([roman(format!("{} - {}", super::NAME, about(&command)))]);
+    page.control("SH", ["NAME"]).text([roman(format!("{} - {}", NAME, about(&command)))]);
     page.control("SH", ["SYNOPSIS"]);
-    describe(&mut page, &mut command, "", &[]);
+    describe(&mut page, &mut command, &[]);
     page.control("SH", ["COMMANDS"]);
     verbs(&mut page, &mut command, "");
     for (title, entries) in [("EXIT STATUS", &EXIT_STATUSES), ("ENVIRONMENT", &ENVIRONMENT)] {
@@ -51,13 +52,13 @@ fn verbs(page: &mut Roff, parent: &mut Command, path: &str) {
         let path = format!("{path} {}", verb.get_name());
         let path = path.trim_start();
         page.control("SS", [path]).text([roman(about(verb))]).control("PP", []);
-        describe(page, verb, path, &inherited);
+        describe(page, verb, &inherited);
         verbs(page, verb, path);
     }
 }
 
 /// A command's usage, the arguments that it does not inherit, and its own examples.
-fn describe(page: &mut Roff, command: &mut Command, path: &str, inherited: &[Arg]) {
+fn describe(page: &mut Roff, command: &mut Command, inherited: &[Arg]) {
     let usage = command.render_usage().to_string();
     page.text([bold(usage.trim_start_matches("Usage: "))]);
     let own = |arg: &&Arg| arg.get_id() != "help" && !arg.is_hide_set() && !inherited.contains(arg);
@@ -72,9 +73,10 @@ fn describe(page: &mut Roff, command: &mut Command, path: &str, inherited: &[Arg
         }
         page.control("TP", []).text([bold(arg.to_string())]).text([roman(help.join(" "))]);
     }
-    if let Some((_, lines)) = examples::sections().find(|(heading, _)| *heading == path) {
+    let lines = examples::own(command);
+    if !lines.is_empty() {
         page.control("PP", []).control("RS", ["4"]).control("EX", []);
-        for line in lines.lines() {
+        for line in lines {
             page.text([if line.starts_with('#') { italic(line) } else { roman(line) }]);
         }
         page.control("EE", []).control("RE", []);

@@ -1,8 +1,10 @@
-//! Arguments in, text out: the grammar of the command line, and its exit statuses.
+//! Arguments in, text out: runs the command that the arguments name, and sets the exit status.
 
+mod about;
 mod bench;
 mod chaos;
 mod examples;
+mod grammar;
 mod inspect;
 mod man;
 mod output;
@@ -18,78 +20,18 @@ mod verdict;
 mod vm;
 
 use std::io::Write;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::ExitCode;
 
-use clap::{CommandFactory, Parser, Subcommand};
-
+use self::about::NAME;
+use self::grammar::Command;
 use crate::control::{Client, Dir, Error, ErrorKind, Fault, Verb};
 use crate::report::text;
 use crate::text::printable;
 
-const NAME: &str = "vhost-alua";
-const EXIT_STATUSES: [(&str, &str); 4] = [
-    ("0", "Success"),
-    ("1", "An expectation or a guest step failed: this always points at the host under test"),
-    ("2", "Bad usage or a bad file"),
-    ("3", "The array refuses, or it or QEMU cannot be reached"),
-];
-
-/// Plays a multi-controller ALUA disk array to QEMU guests, and lets a script break it
-#[derive(Debug, Parser)]
-#[command(name = NAME, version, arg_required_else_help = true, max_term_width = 120)]
-struct Cli {
-    /// The directory of the array's sockets [default: $VHOST_ALUA_DIR, else $XDG_RUNTIME_DIR/vhost-alua]
-    #[arg(long, global = true, value_name = "DIR", display_order = 900)]
-    dir: Option<PathBuf>,
-    /// Print what kind of vhost-user back end this is, as JSON, and exit
-    #[arg(long, display_order = 901)]
-    print_capabilities: bool,
-    #[command(subcommand)]
-    command: Command,
-}
-
-#[derive(Debug, Subcommand)]
-enum Command {
-    /// Serve an array, until SIGINT or SIGTERM
-    Serve(serve::Args),
-    /// Print the arguments that connect a QEMU guest to the array
-    QemuArgs(qemu_args::Args),
-    /// Show the state of every port and LUN
-    Status(inspect::StatusArgs),
-    /// Show what happened, and what caused it
-    Events(inspect::EventsArgs),
-    /// Play scenarios, and judge the host
-    Run(Box<run::Args>),
-    /// Play generated scenarios, and shrink one that the host fails
-    Chaos(Box<chaos::Args>),
-    /// Put load on any vhost-user SCSI back end, and measure it
-    Bench(bench::Args),
-    /// Build the built-in Linux guest, or get a shell in it
-    #[command(subcommand)]
-    Vm(vm::Args),
-    #[command(flatten)]
-    Verb(Verb),
-    /// List or print the built-in configs
-    #[command(subcommand)]
-    Preset(preset::Args),
-    /// Print a script that completes these commands in a shell
-    Completions {
-        #[arg(ignore_case = true)]
-        shell: clap_complete::Shell,
-    },
-    /// Print the manual page, in roff
-    Man,
-}
-
-/// The whole grammar, with its examples.
-fn command() -> clap::Command {
-    examples::attach(Cli::command(), "")
-}
-
 pub fn main() -> ExitCode {
     env_logger::Builder::from_env(env_logger::Env::new().default_filter_or("warn"))
-        // It would log a guest's mistakes by itself, without the array's quota.
+        // This crate would log each malformed request, bypassing the array's rate limit.
         .filter_module("virtio_queue", log::LevelFilter::Off)
         .format(|line, record| {
             let (time, level) = (line.timestamp_millis(), record.level());
@@ -137,6 +79,7 @@ fn dispatch(command: Command, dir: &Dir) -> Result<(), Error> {
 
 fn send(mut verb: Verb, dir: &Dir) -> Result<(), Error> {
     verb.anchor(Path::new("."));
+    verb.check().map_err(Error::usage)?;
     let result = Client::connect(dir)?.call(&verb)?;
     match verb {
         Verb::Fault(Fault::List { json: true }) => output::json(&result),

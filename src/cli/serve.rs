@@ -7,6 +7,7 @@ use std::thread;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
+use super::about::NAME;
 use super::output;
 use crate::config::{ArrayChoice, Config, Preset};
 use crate::control::{Dir, Error};
@@ -64,7 +65,7 @@ pub fn serve(args: Args, dir: &Dir) -> Result<(), Error> {
         .name("signals".into())
         .spawn(move || signals.forever().for_each(|_| stopper.stop()))
         .map_err(|error| Error::refused(format!("cannot start a thread: {error}")))?;
-    log::info!("{} {} is ready, with seed {}", super::NAME, env!("CARGO_PKG_VERSION"), args.seed);
+    log::info!("{} {} is ready, with seed {}", NAME, env!("CARGO_PKG_VERSION"), args.seed);
     output::note(ready);
     if let Err(error) = sd_notify::notify(&[sd_notify::NotifyState::Ready]) {
         log::warn!("cannot tell the service manager that the array is ready: {error}");

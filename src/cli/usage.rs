@@ -5,7 +5,7 @@ use std::ffi::OsString;
 use clap::FromArgMatches;
 use clap::error::{ContextKind, ContextValue, ErrorKind};
 
-use super::{Cli, command};
+use super::grammar::{Cli, command};
 
 pub fn parse(words: &[OsString]) -> Result<Cli, clap::Error> {
     let matches =

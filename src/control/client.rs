@@ -7,11 +7,16 @@ use std::time::Duration;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use super::{Dir, Error, Events, Sample, Status, Verb, wire};
+use super::dir::Dir;
+use super::error::Error;
+use super::verb::Verb;
+use super::wire;
+use crate::array::events::Events;
+use crate::array::status::{Sample, Status};
 use crate::units::Span;
 
 /// How long a reply may take, beyond the time that its verb waits by design.
-const PATIENCE: Duration = Duration::from_secs(60);
+const REPLY_TIMEOUT: Duration = Duration::from_secs(60);
 const MAX_REPLY: u64 = 256 << 20;
 
 #[derive(Debug)]
@@ -42,8 +47,8 @@ impl Client {
         let mut line = Vec::new();
         let mut exchange = || {
             let socket = self.stream.get_mut();
-            socket.set_read_timeout(Some(verb.longest_wait() + PATIENCE))?;
-            socket.set_write_timeout(Some(PATIENCE))?;
+            socket.set_read_timeout(Some(verb.longest_wait() + REPLY_TIMEOUT))?;
+            socket.set_write_timeout(Some(REPLY_TIMEOUT))?;
             socket.write_all(request.as_bytes())?;
             self.stream.by_ref().take(MAX_REPLY).read_until(b'\n', &mut line)
         };

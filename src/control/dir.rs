@@ -6,7 +6,7 @@ use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use super::Error;
+use super::error::Error;
 
 /// An absolute path to the sockets of one array.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -46,12 +46,12 @@ impl Dir {
         let shown = self.0.display();
         let (link, target) =
             owners().map_err(|error| Error::refused(format!("{shown}: {error}")))?;
-        let stranger = if target != user() {
+        let other_user = if target != user() {
             Some(target)
         } else {
             Some(link).filter(|&uid| uid != user() && uid != 0)
         };
-        match stranger {
+        match other_user {
             None => Ok(()),
             Some(uid) => Err(Error::refused(format!(
                 "{shown} is owned by another user (uid {uid}); give --dir a directory of your own"

@@ -1,81 +1,15 @@
-//! Requests and replies as JSON lines, and the errors that a verb can end in.
+//! Requests and replies as JSON lines, and the results that verbs return.
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
-use super::Verb;
-use crate::array::Refusal;
-use crate::config::UnknownName;
-use crate::text::FileError;
+use super::error::Error;
+use super::verb::Verb;
 
 /// The version of the control protocol.
 pub const VERSION: u64 = 1;
 /// The longest request line, in bytes.
 pub const MAX_REQUEST: u64 = 64 << 10;
-
-/// Why a verb did not succeed.
-#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error, Serialize, Deserialize)]
-#[error("{message}")]
-pub struct Error {
-    pub kind: ErrorKind,
-    pub message: String,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum ErrorKind {
-    /// An expectation or guest step failed. This always points at the host under test.
-    Failed,
-    /// Bad usage or a bad file.
-    Usage,
-    /// The array refuses, or it or QEMU cannot be reached.
-    Refused,
-}
-
-impl ErrorKind {
-    pub fn exit_status(self) -> u8 {
-        match self {
-            Self::Failed => 1,
-            Self::Usage => 2,
-            Self::Refused => 3,
-        }
-    }
-}
-
-impl Error {
-    pub fn failed(message: impl ToString) -> Self {
-        Self { kind: ErrorKind::Failed, message: message.to_string() }
-    }
-
-    pub fn usage(message: impl ToString) -> Self {
-        Self { kind: ErrorKind::Usage, message: message.to_string() }
-    }
-
-    pub fn refused(message: impl ToString) -> Self {
-        Self { kind: ErrorKind::Refused, message: message.to_string() }
-    }
-}
-
-impl From<UnknownName> for Error {
-    fn from(error: UnknownName) -> Self {
-        Self::usage(error)
-    }
-}
-
-impl From<FileError> for Error {
-    fn from(error: FileError) -> Self {
-        Self::usage(error)
-    }
-}
-
-impl From<Refusal> for Error {
-    fn from(refusal: Refusal) -> Self {
-        match refusal {
-            Refusal::Mistake(message) => Self::usage(message),
-            Refusal::NotNow(message) => Self::refused(message),
-        }
-    }
-}
 
 /// The result of `fault add`.
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]

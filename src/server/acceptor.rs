@@ -12,8 +12,10 @@ use rustix::event::{PollFd, PollFlags, Timespec};
 use vmm_sys_util::epoll::{ControlOperation, Epoll, EpollEvent, EventSet};
 use vmm_sys_util::eventfd::EventFd;
 
+use super::process::spawn;
+use super::requests;
+use super::session::Context;
 use super::sockets::Sockets;
-use super::{Context, session, spawn};
 use crate::config::NexusId;
 use crate::control::{Error, encode_reply};
 use crate::virtio::connection;
@@ -105,7 +107,7 @@ impl Peers {
             if let Err(error) = accepted.or_else(|error| {
                 if error.kind() == io::ErrorKind::WouldBlock { Ok(()) } else { Err(error) }
             }) {
-                complain(context, None, format!("a connection cannot be accepted: {error}"));
+                report_error(context, None, format!("a connection cannot be accepted: {error}"));
                 // Out of descriptors or threads: the socket stays ready, so do not spin on it.
                 thread::sleep(Duration::from_millis(100));
             }
@@ -120,7 +122,7 @@ impl Peers {
     ) -> io::Result<()> {
         let slot = &mut self.front_ends[nexus.0];
         if slot.as_ref().is_some_and(Peer::is_connected) {
-            complain(context, Some(nexus), "a second front end is turned away, as the socket is in use; give each guest a host of its own".into());
+            report_error(context, Some(nexus), "a second front end is turned away, as the socket is in use; give each guest a host of its own".into());
             return Ok(());
         }
         if let Some(old) = slot.take() {
@@ -145,7 +147,7 @@ impl Peers {
         }
         let context = context.clone();
         self.clients
-            .push(Peer::start("control", stream, move |stream| session::serve(stream, &context))?);
+            .push(Peer::start("control", stream, move |stream| requests::serve(stream, &context))?);
         Ok(())
     }
 
@@ -154,7 +156,7 @@ impl Peers {
     }
 }
 
-fn complain(context: &Context, nexus: Option<NexusId>, message: String) {
+fn report_error(context: &Context, nexus: Option<NexusId>, message: String) {
     context.engine.call(move |engine| {
         engine.array.because("a connection");
         engine.array.complain(nexus, message);

@@ -1,27 +1,31 @@
-//! Wiring: sockets, timers and saved state around one array.
+//! One serving array: its sockets, its threads, its saved state and the effects of verbs.
 
 mod acceptor;
-mod expect;
-mod luns;
+mod history;
+mod process;
+mod requests;
 mod session;
 mod sockets;
 mod state;
+mod stores;
 mod verbs;
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
-use std::thread::{self, JoinHandle};
+use std::thread::JoinHandle;
 
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
 
+use self::history::History;
+use self::process::{random, spawn};
+use self::session::Context;
 use self::sockets::Claim;
+pub use self::state::Saved;
 use self::state::StateDir;
 use crate::array::Array;
 use crate::config::Config;
 use crate::control::{Dir, Error};
-use crate::virtio::{Engine, Handle};
+use crate::virtio::Engine;
 
 #[derive(Debug, Clone)]
 pub struct Options {
@@ -39,24 +43,6 @@ impl Options {
     pub fn new(dir: Dir, saved: Saved, seed: u64) -> Self {
         Self { dir, saved, seed, trace: false, group: None }
     }
-}
-
-/// What becomes of the state that image LUNs save.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Saved {
-    Keep,
-    /// Forget what was saved, and save anew.
-    Fresh,
-    /// Neither read nor write it: for the private array of a scenario.
-    Ignore,
-}
-
-/// What the threads of a server share.
-#[derive(Debug, Clone)]
-struct Context {
-    engine: Handle,
-    dir: Dir,
-    state: StateDir,
 }
 
 /// An array that is serving, on threads of this process. Dropping it stops it.
@@ -77,7 +63,8 @@ impl Stopper {
     }
 }
 
-/// Stops the server when the engine's thread ends, even by a panic, so that it never lingers deaf.
+/// Stops the server when the engine's thread ends, even by a panic: its sockets would otherwise
+/// accept connections that nothing serves.
 struct StopOnDrop(Stopper);
 
 impl Drop for StopOnDrop {
@@ -90,7 +77,7 @@ impl Server {
     /// Returns once every socket accepts connections.
     pub fn start(mut config: Config, options: Options) -> Result<Self, Error> {
         let cannot = |error: io::Error| Error::refused(format!("the array cannot start: {error}"));
-        prepare_process().map_err(cannot)?;
+        process::prepare().map_err(cannot)?;
         let claim = Claim::new(&options.dir, &config.topology, options.group.as_deref())?;
 
         let state = StateDir::new(config.state_dir.take(), options.saved);
@@ -99,13 +86,14 @@ impl Server {
         array.set_tracing(options.trace);
         let (mut engine, handle) =
             Engine::new(array, u64::from_ne_bytes(random().map_err(cannot)?)).map_err(cannot)?;
-        let images = luns::map_all(&mut engine, &configured, &state)?;
+        let images = stores::map_all(&mut engine, &configured, &state)?;
         let sockets = claim.bind()?;
-        // Only now, so that a start that fails has forgotten nothing.
+        // After all that can fail on bad input, so that a failed `serve --fresh` deletes nothing.
         state.forget_if_fresh(&images)?;
 
         let stopper = Stopper(Arc::new(EventFd::new(EFD_NONBLOCK | EFD_CLOEXEC).map_err(cannot)?));
-        let context = Context { engine: handle, dir: options.dir, state };
+        let history = History::new(options.trace);
+        let context = Context { engine: handle, dir: options.dir, state, history };
         let guard = StopOnDrop(stopper.clone());
         let engine = spawn("engine", move || {
             let _guard = guard;
@@ -116,8 +104,8 @@ impl Server {
         let thread = spawn("acceptor", move || {
             let mut peers = acceptor::Peers::new(&sockets);
             let accepted = peers.accept_until(&stop.0, &sockets, &context);
-            // The engine goes first, so that the guests' unfinished commands stay in their
-            // inflight buffers for the next server.
+            // Stop the engine before the connections close, so that the guests' unfinished
+            // commands stay in their inflight buffers for the next server.
             context.engine.stop();
             let served = engine.join().unwrap_or_else(|_| Err("the engine has crashed".into()));
             peers.close();
@@ -153,26 +141,4 @@ impl Drop for Server {
             log::error!("{}", error.message);
         }
     }
-}
-
-fn prepare_process() -> io::Result<()> {
-    // Each queue of each nexus takes two descriptors. If this is refused, fewer will have to do.
-    let limit = getrlimit(Resource::Nofile);
-    setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }).ok();
-    // A write past the file size limit should fail its command, and not end the process.
-    signal_hook::flag::register(libc::SIGXFSZ, Arc::new(AtomicBool::new(false))).map(drop)
-}
-
-fn spawn<T: Send + 'static>(
-    name: &str,
-    work: impl FnOnce() -> T + Send + 'static,
-) -> io::Result<JoinHandle<T>> {
-    thread::Builder::new().name(name.into()).spawn(work)
-}
-
-fn random<const N: usize>() -> io::Result<[u8; N]> {
-    // Up to 256 bytes always come whole.
-    let mut bytes = [0; N];
-    rustix::rand::getrandom(&mut bytes, rustix::rand::GetRandomFlags::empty())?;
-    Ok(bytes)
 }

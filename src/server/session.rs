@@ -1,54 +1,32 @@
-//! One control client: its requests, one at a time, and the waiting that some of them do.
+//! How a control client's thread reaches the engine: by one call, or by polling until a
+//! condition holds.
 
-use std::io::{BufRead, BufReader, Read, Write};
 use std::os::unix::net::UnixStream;
 use std::time::{Duration, Instant};
 
 use rustix::event::{PollFd, PollFlags, Timespec};
 
-use super::{Context, verbs};
-use crate::control::{Error, MAX_REQUEST, decode_request, encode_reply};
-use crate::virtio::Engine;
+use super::history::History;
+use super::state::StateDir;
+use crate::control::{Dir, Error};
+use crate::virtio::{Engine, Handle};
 
-/// A client that leaves a reply unread for this long is dropped.
-const WRITE_LIMIT: Duration = Duration::from_secs(30);
-/// A wait asks again after the first of these, and ever less often up to the second.
-const ASK_EVERY: (Duration, Duration) = (Duration::from_millis(1), Duration::from_millis(20));
+/// A wait polls at the first interval, and doubles it up to the second.
+const POLL_INTERVALS: (Duration, Duration) = (Duration::from_millis(1), Duration::from_millis(20));
 
-pub struct Session<'a> {
-    stream: &'a UnixStream,
-    pub context: &'a Context,
+/// What the threads of a server share.
+#[derive(Debug, Clone)]
+pub struct Context {
+    pub engine: Handle,
+    pub dir: Dir,
+    pub state: StateDir,
+    pub history: History,
 }
 
-pub fn serve(mut stream: &UnixStream, context: &Context) {
-    let session = Session { stream, context };
-    let mut requests = BufReader::new(stream);
-    let mut line = Vec::new();
-    stream.set_write_timeout(Some(WRITE_LIMIT)).ok();
-    while requests
-        .by_ref()
-        .take(MAX_REQUEST + 1)
-        .read_until(b'\n', &mut line)
-        .is_ok_and(|len| len != 0)
-    {
-        if line.len() as u64 > MAX_REQUEST {
-            let error = Error::usage(format!("a request is over the limit of {MAX_REQUEST} bytes"));
-            stream.write_all(encode_reply(&Err(error)).as_bytes()).ok();
-            return;
-        }
-        if !line.trim_ascii().is_empty() {
-            let reply = decode_request(&line).and_then(|verb| verbs::perform(&session, verb));
-            log::debug!(
-                "control: {}: {}",
-                String::from_utf8_lossy(line.trim_ascii()),
-                reply.as_ref().map_or_else(|error| error.message.as_str(), |_| "ok")
-            );
-            if stream.write_all(encode_reply(&reply).as_bytes()).is_err() {
-                return;
-            }
-        }
-        line.clear();
-    }
+/// One control client.
+pub struct Session<'a> {
+    pub stream: &'a UnixStream,
+    pub context: &'a Context,
 }
 
 impl Session<'_> {
@@ -63,18 +41,27 @@ impl Session<'_> {
             .unwrap_or_else(|| Err(Error::refused("the array has stopped")))
     }
 
-    /// Asks the engine until `ask` has an answer, and a last time when `limit` is over. The
-    /// waiting is done here, so that it costs commands nothing.
+    /// As [`Self::poll`], with a `probe` that runs on the engine.
     pub fn wait_for<T: Send + 'static>(
         &self,
         limit: Duration,
-        ask: impl Fn(&mut Engine) -> Result<Option<T>, Error> + Clone + Send + 'static,
+        probe: impl Fn(&mut Engine) -> Result<Option<T>, Error> + Clone + Send + 'static,
+    ) -> Result<Option<T>, Error> {
+        self.poll(limit, || self.call(probe.clone()))
+    }
+
+    /// Runs `probe` until it has an answer, and a last time when `limit` is over. The client's
+    /// thread does the waiting, so that it holds up no command.
+    pub fn poll<T>(
+        &self,
+        limit: Duration,
+        mut probe: impl FnMut() -> Result<Option<T>, Error>,
     ) -> Result<Option<T>, Error> {
         let end = Instant::now() + limit;
-        let mut interval = ASK_EVERY.0;
+        let mut interval = POLL_INTERVALS.0;
         loop {
             let left = end.saturating_duration_since(Instant::now());
-            let answer = self.call(ask.clone())?;
+            let answer = probe()?;
             if answer.is_some() || left.is_zero() {
                 return Ok(answer);
             }
@@ -88,7 +75,7 @@ impl Session<'_> {
             {
                 return Err(Error::refused("the client has gone"));
             }
-            interval = (interval * 2).min(ASK_EVERY.1);
+            interval = (interval * 2).min(POLL_INTERVALS.1);
         }
     }
 }

@@ -12,7 +12,6 @@ use std::sync::{Arc, Mutex};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use super::Saved;
 use crate::array::saved::{Nvram, SavedLun};
 use crate::control::Error;
 use crate::text::hex;
@@ -20,6 +19,16 @@ use crate::text::hex;
 const VERSION: u64 = 1;
 /// Several times what the largest array can write.
 const MAX_FILE: u64 = 16 << 20;
+
+/// What becomes of the state that image LUNs save.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Saved {
+    Keep,
+    /// Forget what was saved, and save anew.
+    Fresh,
+    /// Neither read nor write it: for the private array of a scenario.
+    Ignore,
+}
 
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -101,7 +110,7 @@ impl StateDir {
     }
 
     /// The error for state that was read well, and names what this array lacks.
-    pub fn misfit(&self, image: Option<&Path>, why: &str) -> Error {
+    pub fn mismatch(&self, image: Option<&Path>, why: &str) -> Error {
         self.refusal(image.unwrap_or(Path::new("")), &format!("does not fit this array: {why}"))
     }
 

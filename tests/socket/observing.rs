@@ -127,6 +127,145 @@ fn expect_gap_counts_only_the_paths_that_it_names() {
 }
 
 #[test]
+fn expect_hits_counts_a_rule_that_is_active_spent_or_cleared() {
+    let array = Array::new("");
+    let a1 = array.path("a1");
+    assert_mentions(&array.fails("expect hits 1", 2), &["no rule 1"]);
+    array.verb("fault add --op read --count 3 status busy");
+    assert_mentions(&array.fails("expect hits 1 --within 50ms", 1), &["rule 1", "saw 0 hits"]);
+    a1.ask(&read(0, 1));
+    assert_eq!(array.verb("expect hits 1 --within 0s"), "1 hit\n");
+    let work = || drop(a1.ask(&read(0, 1)));
+    assert_eq!(status_during(&array, "expect hits 1 --at-least 3", work), Some(0));
+
+    // Neither of these waits for its hour.
+    let four = "expect hits 1 --at-least 4 --within 1h";
+    assert_mentions(&array.fails(four, 1), &["saw 3 hits", "run out"]);
+    array.verb("fault clear");
+    assert_mentions(&array.fails(four, 1), &["saw 3 hits", "removed"]);
+    array.verb("expect hits 1 --at-least 3");
+    array.fails("expect hits 2", 2);
+}
+
+#[test]
+fn expect_hits_counts_a_spent_rule_that_made_room_for_another() {
+    let array = Array::new("");
+    array.verb("fault add --op read --count 1 status busy");
+    array.path("a1").ask(&read(0, 1));
+    for _ in 0..1024 {
+        array.call(json!({"verb": "fault", "action": "add", "effect": "transport"}));
+    }
+    assert_eq!(array.status()["faults"][0]["id"], 2);
+    array.verb("expect hits 1");
+}
+
+#[test]
+fn expect_event_finds_its_kind_in_its_place_since_the_last_mark() {
+    let array = Array::new(TWO_HOSTS);
+    let a1 = array.path("a1");
+    a1.manage(Function::LunReset, 0, 0);
+    array.verb("port b2 offline");
+    array.verb("failover");
+    array.verb("fault add --on b hold");
+    for (words, status) in [
+        ("task-management", 0),
+        ("Task-Management --on a", 0),
+        ("task-management --on a1", 0),
+        ("task-management --on h1", 0),
+        ("task-management --on h1-a1", 0),
+        ("task-management --on a2", 1),
+        ("task-management --on h2", 1),
+        ("port --on b", 0),
+        ("port --on h2-b2", 0),
+        ("port --on b1", 1),
+        ("state --on b", 0),
+        ("fault", 0),
+        ("fault --on b", 1),
+        ("link", 1),
+        ("command", 2),
+        ("port --on c", 2),
+    ] {
+        array.fails(&format!("expect event {words} --within 0s"), status);
+    }
+    let elsewhere = array.fails("expect event task-management --on b --within 0s", 1);
+    assert_mentions(&elsewhere, &["task-management on b", "none there", "h1-a1"]);
+
+    array.verb("mark");
+    assert_mentions(&array.fails("expect event task-management --within 50ms", 1), &["saw none"]);
+    let work = || _ = a1.manage(Function::LunReset, 0, 0);
+    assert_eq!(status_during(&array, "expect event task-management", work), Some(0));
+}
+
+#[test]
+fn expect_event_does_not_blame_the_host_for_an_event_that_has_left_the_log() {
+    let array = Array::new("");
+    array.verb("mark");
+    array.verb("port b2 offline");
+    array.path("a2").manage(Function::QueryTask, 0, 0);
+    array.verb("trace on");
+    wait_until("the trace has filled the log", || {
+        array.verb("bench --socket run/h1-a1.sock --for 200ms");
+        array.nexus("a1")["reads"].as_u64() > Some(20_000)
+    });
+    assert_mentions(&array.fails("expect event task-management --within 0s", 3), &["left the log"]);
+    // A trace pushes out no event of these kinds.
+    array.verb("expect event port --within 0s");
+    array.fails("expect event link --within 0s", 1);
+    array.verb("mark");
+    array.fails("expect event task-management --within 0s", 1);
+}
+
+#[test]
+fn expect_keys_needs_exactly_those_keys_on_each_lun() {
+    let array = Array::new(&format!("{TWO_HOSTS}{TWO_LUNS}"));
+    let [a1, b1, other] = array.paths(["a1", "b1", "h2-a1"]);
+    array.verb("expect keys none");
+    a1.good(&register(0xa1, 0));
+    b1.good(&register(0xa1, 0));
+    let mut waiting = array.spawn("expect keys --lun 0 0xa1 0x10 --within 1h");
+    other.good(&register(0x10, 0));
+    assert!(waiting.end().success());
+
+    assert_eq!(array.verb("expect keys --lun 0 10 0X00A1"), "0x10 0xa1 on LUN 0\n");
+    for wrong in ["0xa1", "none", "0xa1 0x10 0x11"] {
+        let message = array.fails(&format!("expect keys --lun 0 {wrong}"), 1);
+        assert_mentions(&message, &["saw 0x10 0xa1 on LUN 0"]);
+    }
+    assert_mentions(&array.fails("expect keys 0xa1 0x10", 1), &["saw no keys on LUN 1"]);
+    let call =
+        |keys| array.call(json!({"verb": "expect", "action": "keys", "lun": 1, "keys": keys}));
+    assert_eq!(call(json!([]))["ok"], true);
+    assert_eq!(call(json!(["0xa1"]))["error"]["kind"], "failed");
+    assert_eq!(call(json!([161]))["error"]["kind"], "usage");
+}
+
+#[test]
+fn expect_reservation_names_the_holder() {
+    let array = Array::new(TWO_HOSTS);
+    let [a1, other] = array.paths(["a1", "h2-a1"]);
+    a1.good(&reserve_6());
+    assert_mentions(&array.fails("expect reservation none", 1), &["RESERVE held by h1-a1"]);
+    a1.good(&release_6());
+    a1.good(&register(0xa1, 0));
+    other.good(&register(0xb2, 0));
+    array.verb("expect reservation none");
+    assert_mentions(&array.fails("expect reservation 0xa1", 1), &["saw no reservation"]);
+
+    // Type 1 is write exclusive, and type 7 is that for all registrants.
+    a1.good(&reserve_out(Out::Reserve, 1, 0xa1, 0));
+    array.verb("expect reservation 0xa1");
+    for wrong in ["0xb2", "none"] {
+        let message = array.fails(&format!("expect reservation {wrong}"), 1);
+        assert_mentions(&message, &["held by 0xa1 through h1-a1"]);
+    }
+    a1.good(&reserve_out(Out::Release, 1, 0xa1, 0));
+    a1.good(&reserve_out(Out::Reserve, 7, 0xa1, 0));
+    for (key, status) in [("0xa1", 0), ("0xb2", 0), ("0xc3", 1), ("none", 1)] {
+        array.fails(&format!("expect reservation --lun 0 {key}"), status);
+    }
+}
+
+#[test]
 fn events_record_what_happened_with_its_time_and_cause() {
     let array = Array::new("");
     let a1 = array.path("a1");

@@ -2,7 +2,8 @@
 
 mod manual;
 
-use super::{command, examples, usage};
+use super::grammar::{command, plain_command};
+use super::{examples, usage};
 
 /// The arguments of each call of the program in a shell script. What the shell would expand
 /// becomes `1`, which passes for a name, a number or a path.
@@ -76,11 +77,14 @@ fn the_grammar_is_consistent() {
 #[test]
 fn every_command_has_an_example_of_itself_and_every_example_parses() {
     let paths = paths(&command(), "");
+    let program = plain_command();
     for path in &paths {
-        let calls = calls(&examples::lines(path).join("\n"));
+        let words = path.split_whitespace();
+        let command = words.fold(&program, |parent, word| parent.find_subcommand(word).unwrap());
+        let calls = calls(&examples::shown(command).join("\n"));
         let shows_it =
             |call: &Vec<String>| path.split_whitespace().all(|verb| call.contains(&verb.into()));
-        assert!(calls.iter().any(shows_it), "add [{path}] to examples.txt");
+        assert!(calls.iter().any(shows_it), "`{path}` needs an example of itself");
         for call in calls {
             parse(&call).unwrap_or_else(|error| panic!("{error}"));
         }

@@ -70,15 +70,7 @@ impl Step {
 
 /// What an `expect` line asks for, in words.
 pub fn expectation(expect: &Expect) -> String {
-    let window = expect.window();
-    match expect {
-        Expect::Io { on, .. } => format!("a read or write to succeed on {on} within {window}"),
-        Expect::Quiet { on, .. } => format!("no read or write to succeed on {on} for {window}"),
-        Expect::Nexus { nexus, state, .. } => format!("{nexus} to be {state} within {window}"),
-        Expect::Gap { under, .. } => {
-            format!("no pause in I/O of {under} or more since the last mark")
-        }
-    }
+    expect.describe()
 }
 
 impl fmt::Display for Step {

@@ -1,0 +1,125 @@
+//! The grammar of `fault`. The values of a rule's matchers and its actions are the array's types.
+
+use clap::{Args, Command, Subcommand};
+use serde::{Deserialize, Serialize};
+
+use super::options::Where;
+use super::outline::{Outline, Outlined};
+use crate::array::fault_spec::{Chance, FaultAction, LbaRange, OpFilter};
+use crate::units::Span;
+
+#[derive(Debug, Clone, PartialEq, Subcommand, Serialize, Deserialize)]
+#[serde(tag = "action", rename_all = "kebab-case")]
+pub enum Fault {
+    /// Add a rule, and print its id. The oldest rule that matches a command applies
+    #[command(mut_subcommands = add_action_examples)]
+    Add(FaultRule),
+    /// Show the rules and how often each has hit
+    #[command(after_help = "
+        # Has a rule hit yet?
+        vhost-alua fault list
+    ")]
+    List {
+        /// Print JSON
+        #[arg(long)]
+        #[serde(skip)]
+        json: bool,
+    },
+    /// Remove one rule or all, and let the commands that they hold run
+    #[command(after_help = "
+        # Remove every rule
+        vhost-alua fault clear
+        # Remove one, by the id that `fault add` printed
+        vhost-alua fault clear 1
+    ")]
+    Clear {
+        /// The id that `fault add` printed [default: every rule]
+        id: Option<u32>,
+    },
+}
+
+impl Outlined for Fault {
+    fn outline<'a>(&self, line: &'a mut Outline) -> &'a mut Outline {
+        match self {
+            Self::Add(rule) => line.word("add").add(rule),
+            Self::List { json } => line.word("list").flag("--json", *json),
+            Self::Clear { id: Some(id) } => line.word("clear").word(id),
+            Self::Clear { id: None } => line.word("clear"),
+        }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Args, Serialize, Deserialize)]
+pub struct FaultRule {
+    #[command(flatten)]
+    #[serde(flatten)]
+    pub at: Where,
+    /// Only these commands: read, write, io, tur, rtpg, or an operation code such as 0x35
+    #[arg(long, global = true)]
+    pub op: Option<OpFilter>,
+    /// Only commands that touch these blocks; both ends are included
+    #[arg(long, value_name = "A..B", global = true)]
+    pub lba: Option<LbaRange>,
+    /// Stop after this many hits
+    #[arg(long, value_name = "N", global = true)]
+    pub count: Option<std::num::NonZeroU64>,
+    /// Stop after this long, and let held commands run
+    #[arg(long = "for", value_name = "D", global = true)]
+    #[serde(rename = "for")]
+    pub duration: Option<Span>,
+    /// Hit only this share of the matching commands, such as 0.05 or 5%
+    #[arg(long, value_name = "P", global = true)]
+    pub chance: Option<Chance>,
+    /// Seeds --chance [default: the array's seed and the rule's id]
+    #[arg(long, value_name = "N", global = true)]
+    pub seed: Option<u64>,
+    #[command(subcommand)]
+    #[serde(flatten)]
+    pub effect: FaultAction,
+}
+
+impl Outlined for FaultRule {
+    fn outline<'a>(&self, line: &'a mut Outline) -> &'a mut Outline {
+        let Self { at, op, lba, count, duration, chance, seed, effect } = self;
+        line.add(at)
+            .option("--op", op)
+            .option("--lba", lba)
+            .option("--count", count)
+            .option("--for", duration)
+            .option("--chance", chance)
+            .option("--seed", seed)
+            .word(effect)
+    }
+}
+
+/// The examples of each [`FaultAction`], by its word.
+#[rustfmt::skip]
+const ACTION_EXAMPLES: &[(&str, &str)] = &[
+    ("sense", "
+        # Eight bad blocks
+        vhost-alua fault add --op read --lba 2048..2055 sense 03/11/00
+    "),
+    ("status", "
+        # One command in twenty is turned away on controller a
+        vhost-alua fault add --on a --chance 5% status busy
+    "),
+    ("transport", "
+        # A path that passes the checker, and fails all I/O for a minute
+        vhost-alua fault add --on h1-a1 --op io --for 1m transport
+    "),
+    ("delay", "
+        # A slow port
+        vhost-alua fault add --on b1 delay 200ms
+    "),
+    ("hold", "
+        # The next write hangs, until `fault clear`
+        vhost-alua fault add --op write --count 1 hold
+    "),
+];
+
+fn add_action_examples(action: Command) -> Command {
+    match ACTION_EXAMPLES.iter().find(|(word, _)| *word == action.get_name()) {
+        Some((_, examples)) => action.after_help(*examples),
+        None => action,
+    }
+}

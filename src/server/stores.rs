@@ -1,0 +1,83 @@
+//! Opens the stores of LUNs, and maps the configured ones when the array starts.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::process::random;
+use super::state::{self, StateDir};
+use crate::array::Medium;
+use crate::array::saved::SavedLun;
+use crate::config::{Backing, LunConfig, check_size};
+use crate::control::Error;
+use crate::scsi::inquiry::Wwid;
+use crate::store::{Access, Image, Memory, OpenError, Store};
+use crate::virtio::Engine;
+
+pub fn open(config: &LunConfig, state: &StateDir) -> Result<(Store, Medium), Error> {
+    match &config.backing {
+        &Backing::Memory(size) => {
+            let entropy = random()
+                .map_err(|error| Error::refused(format!("no WWID can be made: {error}")))?;
+            let medium = Medium {
+                size,
+                wwid: Wwid::from_entropy(entropy),
+                image: None,
+                saved: SavedLun::default(),
+            };
+            Ok((Store::Memory(Memory::new(size)), medium))
+        }
+        Backing::Image(path) => {
+            let image = open_image(path, config)?;
+            let (size, path) = (image.size(), image.path().to_owned());
+            let medium = Medium {
+                size,
+                wwid: Wwid::from_entropy(state::fingerprint(&path)),
+                saved: state.load(&path)?,
+                image: Some(path),
+            };
+            Ok((Store::Image(Arc::new(image)), medium))
+        }
+    }
+}
+
+fn open_image(path: &Path, config: &LunConfig) -> Result<Image, Error> {
+    let about = format!("LUN {}: {}", config.id, path.display());
+    let image = Image::open(path, Access { read_only: config.read_only, raw: config.raw })
+        .map_err(|error| match error {
+            OpenError::Busy => Error::refused(format!("{about}: {error}")),
+            error => Error::usage(format!("{about}: {error}")),
+        })?;
+    check_size(image.size(), config.block_size).map_err(|why| {
+        Error::usage(format!("{about}: {why}; `truncate --size` can change that"))
+    })?;
+    Ok(image)
+}
+
+/// The path under which the array would know this image. Callers check for a duplicate before
+/// they open it, since our own lock on it would be reported as another program's.
+pub fn real_path(config: &LunConfig) -> Option<PathBuf> {
+    match &config.backing {
+        Backing::Image(path) => path.canonicalize().ok(),
+        Backing::Memory(_) => None,
+    }
+}
+
+/// Maps the configured LUNs. Returns their images.
+pub fn map_all(
+    engine: &mut Engine,
+    configured: &[LunConfig],
+    state: &StateDir,
+) -> Result<Vec<PathBuf>, Error> {
+    let mut images = Vec::new();
+    for config in configured {
+        let checked = engine.array.check_new_lun(config.id, real_path(config).as_deref());
+        checked.map_err(|refusal| Error::usage(Error::from(refusal)))?;
+        let (store, medium) = open(config, state)?;
+        engine.array.check_wwid(config, &medium)?;
+        let image = medium.image.clone();
+        engine.array.map(config, medium).map_err(|why| state.mismatch(image.as_deref(), &why))?;
+        engine.disks.insert(config.id.0, store);
+        images.extend(image);
+    }
+    Ok(images)
+}
