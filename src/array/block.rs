@@ -2,7 +2,7 @@
 
 use super::Array;
 use super::command::{
-    Background, Call, Command, Effect, GOOD, Handled, Reply, Step, data_in, on_store,
+    Background, Call, Command, Effect, GOOD, Handled, Reply, Step, Then, data_in, on_store,
 };
 use super::events::EventKind;
 use super::table::{Class, Sharing};
@@ -57,7 +57,11 @@ fn fua(cdb: &Cdb) -> bool {
 
 /// Zero blocks is no error, and no work.
 fn media(op: Op, sync: bool) -> Handled {
-    if op.is_empty() { GOOD } else { Ok(Step::Media { op, sync }) }
+    if op.is_empty() {
+        GOOD
+    } else {
+        Ok(Step::Media { op, then: if sync { Then::Flush } else { Then::Complete } })
+    }
 }
 
 /// Runs `op` before the command completes or, with IMMED, after.
@@ -77,7 +81,12 @@ fn now_or_later(array: &mut Array, call: &Call<'_>, op: Op) -> Handled {
 pub fn read(array: &mut Array, call: &mut Call<'_>) -> Handled {
     let range = range(array, call, Geometry::max_transfer)?;
     call.gives(range.len)?;
-    media(Op::Read(range), fua(&call.cdb))
+    if fua(&call.cdb)
+        && let Some(flush) = call.flush_first()
+    {
+        return Ok(flush);
+    }
+    media(Op::Read(range), false)
 }
 
 /// The checks of a command that writes its data-out buffer. Returns the range, and whether the
@@ -115,7 +124,8 @@ pub fn verify(array: &mut Array, call: &mut Call<'_>) -> Handled {
         _ => return Err(bad_field(1).into()),
     };
     call.takes(len)?;
-    media(Op::Verify(range, with), false)
+    // It is the medium that is verified, so cached blocks are written to it first (SBC-3 5.29).
+    call.flush_first().map_or_else(|| media(Op::Verify(range, with), false), Ok)
 }
 
 pub fn compare_and_write(array: &mut Array, call: &mut Call<'_>) -> Handled {

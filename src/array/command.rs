@@ -63,6 +63,10 @@ pub(super) enum Stage {
     Arrived,
     PastRules,
     PastLatency,
+    /// It has passed every check, and the flush that it asked for is done.
+    Flushed,
+    /// It was aborted on a path that is stalled, and fails when the stall ends.
+    Lost,
     /// A SET TARGET PORT GROUPS whose transition has begun.
     InTransition {
         fails: bool,
@@ -74,11 +78,21 @@ pub(super) enum Stage {
 pub enum Step {
     /// Pass this to [`super::Array::answer`].
     Done(Reply),
-    /// Run this on the LUN's store, with `sync` flush after it, and pass the outcome to
-    /// [`super::Array::media_done`].
-    Media { op: Op, sync: bool },
+    /// Run this on the LUN's store.
+    Media { op: Op, then: Then },
     /// Keep the command, and step it again when the time comes or its key is released.
     Wait(Wait),
+}
+
+/// What follows an operation on the store that succeeds.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Then {
+    /// Pass the outcome to [`super::Array::media_done`], as for every operation that fails.
+    Complete,
+    /// Flush, and then complete.
+    Flush,
+    /// Step the command again.
+    Resume,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -128,6 +142,8 @@ pub enum Ending {
     },
     Reset,
     Lost,
+    /// Its initiator is about to reuse its memory, so it cannot wait even for a stall.
+    Abandoned,
     /// Its LUN was unmapped.
     Unmapped,
 }
@@ -217,7 +233,7 @@ pub(super) const GOOD: Handled = Ok(Step::Done(Reply::Good(Vec::new())));
 
 /// Has the store do something that need not reach stable storage.
 pub(super) fn on_store(op: Op) -> Handled {
-    Ok(Step::Media { op, sync: false })
+    Ok(Step::Media { op, then: Then::Complete })
 }
 
 /// Replies with as much of `data` as the CDB's allocation length asks for.
@@ -227,6 +243,12 @@ pub(super) fn data_in(mut data: Vec<u8>, allocation_length: usize) -> Handled {
 }
 
 impl Call<'_> {
+    /// The step that flushes the LUN and then runs the handler again, unless that has been done.
+    pub fn flush_first(&mut self) -> Option<Step> {
+        (std::mem::replace(&mut self.command.stage, Stage::Flushed) != Stage::Flushed)
+            .then_some(Step::Media { op: Op::Flush, then: Then::Resume })
+    }
+
     /// Copies a parameter list out of guest memory, once. The caller has bounded `len`.
     pub fn parameters(&mut self, len: usize) -> Result<Vec<u8>, Reply> {
         self.takes(len as u64)?;

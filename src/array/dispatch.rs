@@ -7,6 +7,7 @@ use super::command::{
 };
 use super::table::{self, Class, Sharing, States};
 use super::transition_spec::During;
+use crate::config::LunId;
 use crate::scsi::alua::GroupState;
 use crate::scsi::cdb::bad_field;
 use crate::scsi::sense::{Asc, Format, Key, Sense, Status};
@@ -22,16 +23,39 @@ impl Array {
         step
     }
 
-    fn run(&mut self, call: &mut Call<'_>) -> Handled {
-        if let Stage::InTransition { fails } = call.command.stage {
-            return if fails {
-                Err(Sense::new(Key::HARDWARE_ERROR, Asc::SET_TARGET_PORT_GROUPS_FAILED).into())
-            } else {
-                GOOD
-            };
+    /// Ends a command that an [`Effect::End`] covers. Nothing travels over a path that is cut, so
+    /// there the command fails as the path's others do, but it never runs.
+    pub fn end(&mut self, command: &mut Command, ending: Ending) -> Result<Reply, Wait> {
+        match self.meet_outage(command.nexus).filter(|_| ending != Ending::Abandoned) {
+            Some(Step::Wait(wait)) => {
+                command.stage = Stage::Lost;
+                self.set_waiting(command, true);
+                Err(wait)
+            }
+            Some(_) => Ok(Reply::Ended(Ending::Lost)),
+            None => Ok(Reply::Ended(ending)),
         }
-        if let Some(step) = self.meet_outage(call.nexus).or_else(|| self.meet_rules(call.command)) {
+    }
+
+    fn run(&mut self, call: &mut Call<'_>) -> Handled {
+        if let Some(step) = self.meet_outage(call.nexus) {
             return Ok(step);
+        }
+        match (call.command.stage, call.command.row) {
+            (Stage::Arrived, _) => {
+                if let Some(step) = self.meet_rules(call.command, call.data_out) {
+                    return Ok(step);
+                }
+            }
+            (Stage::Lost, _) => return Err(Reply::Ended(Ending::Lost)),
+            (Stage::InTransition { fails: false }, _) => return GOOD,
+            (Stage::InTransition { fails: true }, _) => {
+                return Err(
+                    Sense::new(Key::HARDWARE_ERROR, Asc::SET_TARGET_PORT_GROUPS_FAILED).into()
+                );
+            }
+            (Stage::Flushed, Some(row)) => return (row.run)(self, call),
+            _ => {}
         }
 
         let row = call.command.row.filter(|row| row.is_offered(&self.config));
@@ -44,6 +68,10 @@ impl Array {
                 self.take_pending_sense(call.nexus, call.lun).map_or(Ok(()), Err)?;
             }
             self.check_state(call.command)?;
+        } else if call.lun == LunId::REPORT_LUNS {
+            if class != Class::Discovery && call.cdb.opcode() != 0x00 {
+                return Err(Sense::illegal(Asc::INVALID_OPERATION_CODE).into());
+            }
         } else if class != Class::Discovery {
             return Err(Sense::illegal(Asc::LOGICAL_UNIT_NOT_SUPPORTED).into());
         }
@@ -154,7 +182,9 @@ impl Array {
                 answer.delivery = Delivery::Aborted;
             }
             Reply::Ended(Ending::Reset) => answer.delivery = Delivery::Reset,
-            Reply::Ended(Ending::Lost) => answer.delivery = Delivery::TransportFailure,
+            Reply::Ended(Ending::Lost | Ending::Abandoned) => {
+                answer.delivery = Delivery::TransportFailure
+            }
             Reply::Ended(Ending::Unmapped) => {
                 sense = Some(Sense::illegal(Asc::LOGICAL_UNIT_NOT_SUPPORTED))
             }

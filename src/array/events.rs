@@ -32,7 +32,8 @@ pub enum EventKind {
     Nexus,
     /// A unit attention was delivered: `nexus`, `lun`, `code`.
     Attention,
-    /// A task management function: `nexus`, `lun`.
+    /// A task management function was answered: `nexus`, `lun`, `function`, `response`; `fault`
+    /// if a rule hit it; `tag` if it names a command, and `command` if the array had that one.
     TaskManagement,
     /// A rule was added, ended or hit: `fault`, and for a hit `nexus` and `lun`.
     Fault,
@@ -89,6 +90,18 @@ pub struct About {
     pub code: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub fault: Option<u32>,
+    /// Such as `ABORT TASK`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub function: Option<String>,
+    /// Such as `FUNCTION COMPLETE`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub response: Option<String>,
+    /// In hex, since a JSON number may not hold 64 bits.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tag: Option<String>,
+    /// Such as `WRITE(10) lba 2048 blocks 8`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub command: Option<String>,
 }
 
 /// One page of the log.

@@ -7,7 +7,7 @@ use std::time::Duration;
 use indexmap::IndexSet;
 
 use super::clearing::Event;
-use super::command::{Effect, Ending, Notice, Reply, Step, Wait, WaitKey};
+use super::command::{Effect, Ending, Notice, Reply, Scope, Step, Wait, WaitKey};
 use super::events::{About, EventKind};
 use super::persistent::Initiator;
 use super::status::Traffic;
@@ -142,6 +142,8 @@ impl Array {
         nexus.outlived_server = false;
         nexus.undelivered.clear();
         if std::mem::take(&mut nexus.attached) {
+            let scope = Scope { nexus: Some(id), ..Scope::default() };
+            self.effects.push_back(Effect::End(scope, Ending::Abandoned));
             self.lose(id);
         }
     }

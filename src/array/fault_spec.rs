@@ -38,6 +38,31 @@ pub enum FaultAction {
     },
     /// Keep the command until the rule ends or the command is aborted
     Hold,
+    /// Answer a task management function with FUNCTION_REJECTED
+    Reject,
+}
+
+impl FaultAction {
+    /// Refuses a rule whose action or `--lba` means nothing for what its `--op` chooses.
+    pub fn check(self, op: Option<OpFilter>, lba: Option<LbaRange>) -> Result<(), String> {
+        let (suits_commands, suits_functions) = match self {
+            Self::Sense { .. } | Self::Status { .. } => (true, false),
+            Self::Transport | Self::Delay { .. } | Self::Hold => (true, true),
+            Self::Reject => (false, true),
+        };
+        match op.filter(|op| op.is_task_management()) {
+            None if !suits_commands => Err(format!(
+                "`{self}` is for task management, so it needs --op abort, lun-reset or tmf"
+            )),
+            Some(op) if !suits_functions => Err(format!(
+                "`{self}` cannot answer task management; with --op {op}, use reject, transport, delay or hold"
+            )),
+            Some(op) if lba.is_some() => {
+                Err(format!("task management names no blocks, so --op {op} takes no --lba"))
+            }
+            _ => Ok(()),
+        }
+    }
 }
 
 impl fmt::Display for FaultAction {
@@ -49,6 +74,7 @@ impl fmt::Display for FaultAction {
             Self::Transport => f.write_str("transport"),
             Self::Delay { delay } => write!(f, "delay {delay}"),
             Self::Hold => f.write_str("hold"),
+            Self::Reject => f.write_str("reject"),
         }
     }
 }
@@ -61,7 +87,7 @@ keywords! {
     }
 }
 
-/// The commands that a rule applies to.
+/// The commands or task management functions that a rule applies to.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum OpFilter {
     Read,
@@ -70,16 +96,31 @@ pub enum OpFilter {
     Tur,
     Rtpg,
     Code(u8),
+    /// ABORT TASK and ABORT TASK SET.
+    Abort,
+    LunReset,
+    /// Every task management function.
+    Tmf,
 }
 
 impl OpFilter {
-    const NAMES: [(&str, Self); 5] = [
+    const NAMES: [(&str, Self); 8] = [
         ("read", Self::Read),
         ("write", Self::Write),
         ("io", Self::Io),
         ("tur", Self::Tur),
         ("rtpg", Self::Rtpg),
+        ("abort", Self::Abort),
+        ("lun-reset", Self::LunReset),
+        ("tmf", Self::Tmf),
     ];
+
+    fn is_task_management(self) -> bool {
+        match self {
+            Self::Read | Self::Write | Self::Io | Self::Tur | Self::Rtpg | Self::Code(_) => false,
+            Self::Abort | Self::LunReset | Self::Tmf => true,
+        }
+    }
 }
 
 impl FromStr for OpFilter {
@@ -90,7 +131,10 @@ impl FromStr for OpFilter {
         let named = Self::NAMES.iter().find(|(name, _)| *name == word).map(|(_, op)| *op);
         named
             .or_else(|| u8::from_str_radix(word.strip_prefix("0x")?, 16).ok().map(Self::Code))
-            .ok_or_else(|| format!("{text:?} is not one of: read, write, io, tur, rtpg, or a code from 0x00 to 0xff"))
+            .ok_or_else(|| {
+                let names = Self::NAMES.map(|(name, _)| name).join(", ");
+                format!("{text:?} is not one of: {names}, or a code from 0x00 to 0xff")
+            })
     }
 }
 

@@ -2,13 +2,14 @@
 
 use std::time::Duration;
 
-use super::command::{Command, Effect, Ending, Reply, Stage, Step, Wait, WaitKey};
+use super::command::{Command, DataOut, Effect, Ending, Reply, Stage, Step, Wait, WaitKey};
 use super::events::{About, EventKind};
 use super::fault_spec::{FaultAction, FaultStatus, LbaRange, OpFilter};
 use super::status::RuleStatus;
 use super::table::Class;
 use super::{Array, Refusal, Time, block, journal};
-use crate::config::{LunId, Place, Topology};
+use crate::config::{LunId, NexusId, Place, Topology};
+use crate::scsi::block::{Extent, MAX_UNMAP_DESCRIPTORS, parse_unmap_list};
 use crate::scsi::sense::{Sense, Status};
 
 const MAX_RULES: usize = 1024;
@@ -39,21 +40,38 @@ struct Rule {
     dice: oorandom::Rand64,
 }
 
-impl Rule {
-    /// Throws the dice last, so that a seed gives the same hits whatever else the host sends.
-    fn hits(&mut self, command: &Command) -> bool {
-        let touches = |range: LbaRange| {
-            block::extent(command).is_some_and(|extent| {
-                extent.blocks != 0
-                    && extent.lba <= range.last
-                    && extent.lba.saturating_add(extent.blocks - 1) >= range.first
-            })
+/// The blocks that a command touches, for `--lba`.
+fn extents(command: &Command, data_out: DataOut<'_>, op_is_named: bool) -> Vec<Extent> {
+    if command.cdb.opcode() == 0x42 {
+        let len = command.cdb.length(7, 2).min(command.data_out);
+        let mut list = vec![0; len.min(8 + 16 * MAX_UNMAP_DESCRIPTORS)];
+        return if data_out(&mut list) {
+            parse_unmap_list(&list).unwrap_or_default()
+        } else {
+            Vec::new()
         };
-        self.spec.lun.is_none_or(|lun| lun == command.lun)
-            && self.spec.op.is_none_or(|op| is_op(op, command))
-            && self.spec.lba.is_none_or(touches)
-            && self.spec.chance.is_none_or(|chance| self.dice.rand_float() < chance)
     }
+    let to_end = match command.cdb.opcode() {
+        0x34 | 0x90 => true,
+        0x35 | 0x91 => op_is_named,
+        _ => false,
+    };
+    let whole = |extent: Extent| Extent {
+        blocks: if to_end && extent.blocks == 0 { u64::MAX } else { extent.blocks },
+        ..extent
+    };
+    block::extent(command).map(whole).into_iter().collect()
+}
+
+fn matches_command(spec: &RuleSpec, command: &Command, data_out: DataOut<'_>) -> bool {
+    let touches = |range: LbaRange| {
+        extents(command, data_out, spec.op.is_some()).into_iter().any(|extent| {
+            extent.blocks != 0
+                && extent.lba <= range.last
+                && extent.lba.saturating_add(extent.blocks - 1) >= range.first
+        })
+    };
+    spec.op.is_none_or(|op| is_op(op, command)) && spec.lba.is_none_or(touches)
 }
 
 fn is_op(op: OpFilter, command: &Command) -> bool {
@@ -67,6 +85,7 @@ fn is_op(op: OpFilter, command: &Command) -> bool {
         OpFilter::Tur => command.cdb.opcode() == 0x00,
         OpFilter::Rtpg => (command.cdb.opcode(), command.cdb.service_action()) == (0xa3, 0x0a),
         OpFilter::Code(code) => command.cdb.opcode() == code,
+        OpFilter::Abort | OpFilter::LunReset | OpFilter::Tmf => false,
     }
 }
 
@@ -102,6 +121,7 @@ impl Faults {
 
 impl Array {
     pub fn add_rule(&mut self, spec: RuleSpec) -> Result<u32, Refusal> {
+        spec.action.check(spec.op, spec.lba).map_err(Refusal::Mistake)?;
         spec.lun.map(|lun| self.check_lun(lun)).transpose()?;
         let rules = &mut self.faults.rules;
         if rules.len() >= MAX_RULES {
@@ -190,14 +210,22 @@ impl Array {
         );
     }
 
-    /// Applies the oldest rule that hits the command. A command meets the rules once.
-    pub(super) fn meet_rules(&mut self, command: &mut Command) -> Option<Step> {
-        if command.stage != Stage::Arrived {
-            return None;
-        }
-        command.stage = Stage::PastRules;
+    /// Counts and logs a hit by the oldest rule that `matches`, and returns its position.
+    pub(super) fn hit_rule(
+        &mut self,
+        nexus: NexusId,
+        lun: LunId,
+        matches: impl Fn(&RuleSpec) -> bool,
+        describe: impl FnOnce() -> String,
+    ) -> Option<(usize, u32, FaultAction)> {
         let Faults { rules, by_nexus, .. } = &mut self.faults;
-        let at = *by_nexus[command.nexus.0].iter().find(|&&at| rules[at].hits(command))?;
+        let at = *by_nexus[nexus.0].iter().find(|&&at| {
+            let Rule { spec, dice, .. } = &mut rules[at];
+            // The dice come last, so that a seed gives the same hits whatever else the host sends.
+            spec.lun.is_none_or(|only| only == lun)
+                && matches(spec)
+                && spec.chance.is_none_or(|chance| dice.rand_float() < chance)
+        })?;
         let rule = &mut rules[at];
         rule.hits += 1;
         let (id, action, cause) =
@@ -207,21 +235,34 @@ impl Array {
             self.faults.index(&self.config.topology);
         }
         self.because(cause);
-        let message = format!(
-            "{}: rule {id} hits {}: {action}",
-            self.path_name(command.nexus, command.lun),
-            journal::describe(command)
-        );
+        let message =
+            format!("{}: rule {id} hits {}: {action}", self.path_name(nexus, lun), describe());
         self.record(
             EventKind::Fault,
             message,
-            About { fault: Some(id), ..self.about(Some(command.nexus), Some(command.lun)) },
+            About { fault: Some(id), ..self.about(Some(nexus), Some(lun)) },
         );
+        Some((at, id, action))
+    }
 
+    /// Applies the oldest rule that hits the command. A command meets the rules once.
+    pub(super) fn meet_rules(
+        &mut self,
+        command: &mut Command,
+        data_out: DataOut<'_>,
+    ) -> Option<Step> {
+        command.stage = Stage::PastRules;
+        let (at, id, action) = self.hit_rule(
+            command.nexus,
+            command.lun,
+            |spec| matches_command(spec, command, data_out),
+            || journal::describe(command),
+        )?;
         let wait = |until| Some(Step::Wait(Wait { key: WaitKey::Rule(id), until }));
         let reply = match action {
             FaultAction::Hold => return wait(None),
             FaultAction::Delay { delay } => return wait(Some(self.now + delay.0)),
+            FaultAction::Reject => unreachable!("such a rule matches no command"),
             FaultAction::Transport => Reply::Ended(Ending::Lost),
             FaultAction::Status { status: FaultStatus::Busy } => Reply::Status(Status::Busy),
             FaultAction::Status { status: FaultStatus::TaskSetFull } => {

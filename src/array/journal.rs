@@ -53,7 +53,7 @@ impl Array {
 
     pub(super) fn about(&self, nexus: Option<NexusId>, lun: Option<LunId>) -> About {
         let nexus = nexus.map(|id| self.topology().nexus_name(id).to_owned());
-        About { nexus, lun: lun.filter(|&lun| lun != LunId::NONE), ..About::default() }
+        About { nexus, lun: lun.filter(|&lun| lun.0 <= LunId::MAX), ..About::default() }
     }
 
     /// Logs `what` as having happened to one LUN on one nexus.
@@ -75,6 +75,8 @@ impl Array {
         let nexus = self.topology().nexus_name(nexus);
         if lun == LunId::NONE {
             format!("{nexus} (bad LUN address)")
+        } else if lun == LunId::REPORT_LUNS {
+            format!("{nexus} REPORT LUNS well-known LUN")
         } else {
             format!("{nexus} LUN {lun}")
         }

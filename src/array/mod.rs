@@ -42,14 +42,14 @@ use std::time::Duration;
 
 pub use self::access::TransitionId;
 pub use self::command::{
-    Answer, Background, Command, Delivery, Effect, Ending, Notice, Reply, Scope, Step, Wait,
+    Answer, Background, Command, Delivery, Effect, Ending, Notice, Reply, Scope, Step, Then, Wait,
     WaitKey,
 };
 use self::events::{About, EventKind, EventLog};
 pub use self::fabric::Outage;
 pub use self::faults::RuleSpec;
 pub use self::inventory::Medium;
-pub use self::management::{Function, Service};
+pub use self::management::{Function, FunctionRequest, Service};
 use crate::config::{Config, Topology};
 
 /// Time since the array started.

@@ -120,9 +120,11 @@ pub fn select(array: &mut Array, call: &mut Call<'_>) -> Handled {
         }
     }
     array.refresh_modes(lun);
-    // Writes that were cached until now must not stay so behind a host that stops flushing.
-    let cached_before = Flag::WCE.is_set(&before[Page::Caching as usize]);
-    if cached_before && !array.luns[lun][nexus].modes.write_cache {
+    // A host that has cleared WCE stops flushing, and one that has set SWP may expect the medium
+    // not to change any more (SPC-4 7.5.8).
+    let was_set = |flag: Flag| flag.is_set(&before[flag.page as usize]);
+    let modes = array.luns[lun][nexus].modes;
+    if was_set(Flag::WCE) && !modes.write_cache || !was_set(Flag::SWP) && modes.write_protect {
         return on_store(Op::Flush);
     }
     GOOD
@@ -134,7 +136,7 @@ impl Array {
         match self.config.mode_policies[page as usize] {
             Policy::Shared => Place::Everywhere,
             Policy::PerPort => Place::Port(self.topology().port_of(nexus)),
-            Policy::PerHost => Place::Host(self.topology().host_of(nexus)),
+            Policy::PerHost => self.config.initiator_port(nexus),
             Policy::PerNexus => Place::Nexus(nexus),
         }
     }

@@ -22,7 +22,7 @@ impl Array {
             }
             (Ok(_), _) => Reply::Good(Vec::new()),
             (Err(failure), _) => self
-                .explain(command.nexus, command.lun, &failure)
+                .explain(command.nexus, command.lun, &failure, command.cdb.opcode() == 0x1d)
                 .map_or(Reply::BadBuffer, Reply::Check),
         }
     }
@@ -33,7 +33,7 @@ impl Array {
         lun.background_jobs -= 1;
         if let Err(failure) = outcome
             && lun.background == work.generation
-            && let Some(sense) = self.explain(work.nexus, work.lun, &failure)
+            && let Some(sense) = self.explain(work.nexus, work.lun, &failure, false)
         {
             self.defer(work.nexus, work.lun, sense);
         }
@@ -43,7 +43,13 @@ impl Array {
     ///
     /// It names no block: Linux would take those before it as transferred, and an operation
     /// that failed makes no such promise.
-    fn explain(&mut self, nexus: NexusId, lun: LunId, failure: &Failure) -> Option<Sense> {
+    fn explain(
+        &mut self,
+        nexus: NexusId,
+        lun: LunId,
+        failure: &Failure,
+        self_test: bool,
+    ) -> Option<Sense> {
         use std::io::ErrorKind::{FileTooLarge, OutOfMemory, QuotaExceeded, StorageFull};
         let sense = match failure {
             Failure::Buffer => return None,
@@ -53,6 +59,7 @@ impl Array {
                     ..Sense::new(Key::MISCOMPARE, Asc::MISCOMPARE_DURING_VERIFY)
                 });
             }
+            _ if self_test => Sense::new(Key::HARDWARE_ERROR, Asc::LOGICAL_UNIT_FAILED_SELF_TEST),
             Failure::Read(..) => Sense::new(Key::MEDIUM_ERROR, Asc::UNRECOVERED_READ_ERROR),
             Failure::Write(_, error) | Failure::Flush(error) => match error.kind() {
                 StorageFull | QuotaExceeded | FileTooLarge | OutOfMemory => {

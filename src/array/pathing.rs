@@ -24,7 +24,8 @@ pub struct Pathing {
     /// The named paths that are in the established group of their name.
     grouped: BTreeSet<NexusId>,
     assigned_groups: BTreeSet<Icid>,
-    /// Paths outside any group that hold assignment for themselves.
+    /// The paths that hold assignment. A member of an assigned group can lack it, and a member
+    /// of another group hold it, since establishing a group alters no access (1.2.4).
     assigned_paths: BTreeSet<NexusId>,
     password: Option<Icid>,
     /// Paths whose next command counts as assigned.
@@ -35,7 +36,7 @@ pub struct Pathing {
 
 impl Pathing {
     fn is_open(&self) -> bool {
-        self.assigned_groups.is_empty() && self.assigned_paths.is_empty()
+        self.assigned_paths.is_empty()
     }
 
     fn group_of(&self, nexus: NexusId) -> Option<Icid> {
@@ -61,7 +62,18 @@ impl Pathing {
 
     pub fn is_assigned(&self, nexus: NexusId) -> bool {
         self.assigned_paths.contains(&nexus)
-            || self.group_of(nexus).is_some_and(|group| self.assigned_groups.contains(&group))
+    }
+
+    /// Gives or takes the assignment of a group and all its members. Returns whether it had it.
+    fn set_group_assigned(&mut self, group: Icid, assigned: bool) -> bool {
+        let members: Vec<_> = self.members(group).collect();
+        self.assigned_paths.retain(|path| !members.contains(path));
+        let had = self.assigned_groups.remove(&group);
+        if assigned {
+            self.assigned_paths.extend(members);
+            self.assigned_groups.insert(group);
+        }
+        had
     }
 
     /// Whether the present command on a path has the rights of assignment.
@@ -90,10 +102,12 @@ impl Pathing {
         self.tidy();
     }
 
-    /// A group that is gone has no assignment, and an open LUN has nothing for a password to guard.
+    /// Ends the assignment of groups that have no assigned member left, and the password of a
+    /// LUN that is open to all.
     fn tidy(&mut self) {
-        let established = self.groups();
-        self.assigned_groups.retain(|group| established.contains_key(group));
+        let held: Vec<_> =
+            self.assigned_paths.iter().filter_map(|&path| self.group_of(path)).collect();
+        self.assigned_groups.retain(|group| held.contains(group));
         if self.is_open() {
             (self.password, self.visiting) = (None, None);
             self.temporary.clear();
@@ -119,10 +133,23 @@ impl Pathing {
             _ if !self.is_established(name) || own.is_some_and(|own| own != name) => {
                 return Err(unknown_name());
             }
-            Grouping::Add => drop(self.grouped.insert(nexus)),
+            Grouping::Add => {
+                self.grouped.insert(nexus);
+                if self.assigned_groups.contains(&name) {
+                    self.assigned_paths.insert(nexus);
+                } else {
+                    self.assigned_paths.remove(&nexus);
+                }
+            }
             _ if !self.grouped.contains(&nexus) => return Err(WRONG_ORDER),
-            Grouping::Remove => drop(self.grouped.remove(&nexus)),
-            Grouping::Disband => self.grouped.retain(|path| self.names[path] != name),
+            Grouping::Remove => {
+                self.grouped.remove(&nexus);
+                self.assigned_paths.remove(&nexus);
+            }
+            Grouping::Disband => {
+                self.set_group_assigned(name, false);
+                self.grouped.retain(|path| self.names[path] != name);
+            }
         }
         Ok(())
     }
@@ -194,10 +221,13 @@ pub fn assign(array: &mut Array, call: &mut Call<'_>) -> Handled {
     let name = optional_name(call)?;
     change(array, call, |pathing, nexus| {
         match (name, pathing.group_of(nexus)) {
-            (None, Some(own)) => pathing.assigned_groups.insert(own),
+            (None, _) if !pathing.is_open() && !pathing.has_assignment(nexus) => {
+                return Err(Reply::CONFLICT);
+            }
+            (None, Some(own)) => pathing.set_group_assigned(own, true),
             (None, None) => pathing.assigned_paths.insert(nexus),
             (Some(name), Some(_)) => {
-                pathing.assigned_groups.insert(pathing.other_group(nexus, name)?)
+                pathing.set_group_assigned(pathing.other_group(nexus, name)?, true)
             }
             // A path outside any group can gain assignment only for itself.
             (Some(_), None) => return Err(WRONG_ORDER.into()),
@@ -210,12 +240,13 @@ pub fn unassign(array: &mut Array, call: &mut Call<'_>) -> Handled {
     let name = optional_name(call)?;
     change(array, call, |pathing, nexus| {
         let had_assignment = match name {
-            Some(name) => pathing.assigned_groups.remove(&pathing.other_group(nexus, name)?),
+            _ if !pathing.has_assignment(nexus) => false,
+            Some(name) => pathing.set_group_assigned(pathing.other_group(nexus, name)?, false),
             None => {
                 pathing.assigned_paths.remove(&nexus)
                     | pathing
                         .group_of(nexus)
-                        .is_some_and(|own| pathing.assigned_groups.remove(&own))
+                        .is_some_and(|own| pathing.set_group_assigned(own, false))
             }
         };
         if had_assignment { Ok(()) } else { Err(WRONG_ORDER.into()) }
@@ -231,7 +262,9 @@ pub fn control_access(array: &mut Array, call: &mut Call<'_>) -> Handled {
             Control::TemporaryAssignment if !matches => return Err(WRONG_PASSWORD.into()),
             Control::TemporaryAssignment => drop(pathing.temporary.insert(nexus)),
             // Only the right password takes the command past an assignment to others.
-            _ if !pathing.has_assignment(nexus) && !pathing.is_open() && !matches => {
+            Control::EstablishPassword
+                if !pathing.has_assignment(nexus) && !pathing.is_open() && !matches =>
+            {
                 return Err(Reply::CONFLICT);
             }
             _ if !pathing.has_assignment(nexus) => return Err(WRONG_ORDER.into()),

@@ -108,11 +108,13 @@ impl Reservations {
                 return Err(Reply::CONFLICT);
             }
         }
-        self.count_change();
         let named = |who: Initiator| who == sender || other_ports.contains(&who);
-        if key != 0 || self.registrations.iter().any(|registration| named(registration.who)) {
-            self.aptpl = aptpl;
+        // SPC-4 5.13.7: do nothing except return GOOD status.
+        if key == 0 && !self.registrations.iter().any(|registration| named(registration.who)) {
+            return Ok(Fallout::default());
         }
+        self.count_change();
+        self.aptpl = aptpl;
         if key != 0 {
             let mut all: Vec<_> = other_ports.iter().copied().chain([sender]).collect();
             all.sort_by_key(|who| who.nexus);
@@ -157,15 +159,12 @@ impl Reservations {
         if victim == 0 && taken.is_none() {
             return Err(bad_parameter(ACTION_KEY_AT).into());
         }
-        let hit = |registration: &Registration| {
-            (victim == 0 || registration.key == victim)
-                && !(taken.is_some() && registration.who == who)
-        };
-        let preempted: Vec<_> = self
-            .registrations
-            .extract_if(.., |registration| hit(registration))
-            .map(|registration| registration.who)
-            .collect();
+        let named = |registration: &Registration| victim == 0 || registration.key == victim;
+        // The sender is among the preempted even where it keeps its registration, so that
+        // PREEMPT AND ABORT ends its other commands (SPC-4 5.13.11.2.6).
+        let preempted: Vec<_> =
+            self.registrations.iter().filter(|known| named(known)).map(|known| known.who).collect();
+        self.registrations.retain(|known| !named(known) || taken.is_some() && known.who == who);
         if preempted.is_empty() && taken.is_none() {
             return Err(Reply::CONFLICT);
         }

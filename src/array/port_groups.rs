@@ -26,7 +26,7 @@ pub fn set(array: &mut Array, call: &mut Call<'_>) -> Handled {
     if !len.is_multiple_of(4) || len > MAX_LIST {
         return Err(bad_field(6).into());
     }
-    let (groups, offline) = array.resolve(&call.parameters(len)?)?;
+    let (groups, mut offline) = array.resolve(&call.parameters(len)?)?;
 
     let mut step = GOOD;
     if !groups.is_empty() {
@@ -51,6 +51,9 @@ pub fn set(array: &mut Array, call: &mut Call<'_>) -> Handled {
         for lun in members {
             array.luns[lun].access.next_stpg = None;
             array.begin_transition(lun, id, plan.clone());
+        }
+        if spec.fail {
+            offline.clear();
         }
         // The command may end before a transition that lets other commands through, but not
         // before one that is indivisible or that it must report as failed.

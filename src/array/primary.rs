@@ -4,6 +4,7 @@ use super::Array;
 use super::command::{Call, GOOD, Handled, data_in};
 use super::management::Function;
 use super::table::{self, ROWS};
+use crate::config::LunId;
 use crate::scsi::alua::{AluaMode, GroupState};
 use crate::scsi::block::lun_list;
 use crate::scsi::cdb::bad_field;
@@ -18,7 +19,9 @@ pub fn test_unit_ready(_: &mut Array, _: &mut Call<'_>) -> Handled {
 
 /// Autosense has delivered every command's own sense data, so only what is pending is left.
 pub fn request_sense(array: &mut Array, call: &mut Call<'_>) -> Handled {
-    let sense = if !array.sees(call.nexus, call.lun) {
+    let sense = if call.lun == LunId::REPORT_LUNS {
+        Sense::new(Key::NO_SENSE, Asc::NO_ADDITIONAL_SENSE)
+    } else if !array.sees(call.nexus, call.lun) {
         Sense::illegal(Asc::LOGICAL_UNIT_NOT_SUPPORTED)
     } else if let Some(pending) = array.take_pending_sense(call.nexus, call.lun) {
         pending
@@ -34,11 +37,16 @@ pub fn request_sense(array: &mut Array, call: &mut Call<'_>) -> Handled {
 pub fn inquiry(array: &mut Array, call: &mut Call<'_>) -> Handled {
     let peripheral =
         match array.sees(call.nexus, call.lun).then(|| array.acting_state(call.lun, call.nexus)) {
+            None if call.lun == LunId::REPORT_LUNS => Peripheral::WellKnown,
             None => Peripheral::Absent,
             Some(GroupState::Unavailable) => Peripheral::Unavailable,
             Some(_) => Peripheral::Disk,
         };
-    let config = &array.config;
+    let (config, topology) = (&array.config, array.topology());
+    let port = topology.port_of(call.nexus);
+    let controller = topology.controller_of(port);
+    let name = format!("{}/{}", topology.controller_name(controller), topology.port_name(port));
+    let port = inquiry::Port { relative: port.relative(), name: &name };
     let data = match (call.cdb.bit(1, 0), call.cdb.byte(2), peripheral) {
         (false, 0, _) => inquiry::standard(peripheral, &config.product, config.alua),
         (false, _, _) => return Err(bad_field(2).into()),
@@ -46,20 +54,16 @@ pub fn inquiry(array: &mut Array, call: &mut Call<'_>) -> Handled {
         (true, _, Peripheral::Absent) => {
             return Err(Sense::illegal(Asc::LOGICAL_UNIT_NOT_SUPPORTED).into());
         }
+        (true, code, Peripheral::WellKnown) => {
+            inquiry::well_known_vpd(code, &config.product, port).ok_or(bad_field(2))?
+        }
         (true, code, _) => {
-            let (lun, topology) = (&array.luns[call.lun], &config.topology);
-            let port = topology.port_of(call.nexus);
-            let controller = topology.controller_of(port);
+            let lun = &array.luns[call.lun];
             let vpd = Vpd {
                 peripheral,
                 product: &config.product,
                 wwid: lun.wwid,
-                relative_port: port.relative(),
-                port_name: &format!(
-                    "{}/{}",
-                    topology.controller_name(controller),
-                    topology.port_name(port)
-                ),
+                port,
                 port_group: (config.alua != AluaMode::None).then(|| controller.group()),
                 lun_group: lun.group,
                 policies: &config.mode_policies,
@@ -72,10 +76,10 @@ pub fn inquiry(array: &mut Array, call: &mut Call<'_>) -> Handled {
 }
 
 pub fn report_luns(array: &mut Array, call: &mut Call<'_>) -> Handled {
-    const WELL_KNOWN_ONLY: u8 = 1;
     let luns = match call.cdb.byte(2) {
-        0 | 2 => array.luns_seen_by(call.nexus),
-        WELL_KNOWN_ONLY => Vec::new(),
+        0 => array.luns_seen_by(call.nexus),
+        1 => vec![LunId::REPORT_LUNS],
+        2 => [array.luns_seen_by(call.nexus), vec![LunId::REPORT_LUNS]].concat(),
         _ => return Err(bad_field(2).into()),
     };
     array.forget_inventory_change(call.nexus);

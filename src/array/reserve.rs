@@ -6,7 +6,7 @@ use super::events::EventKind;
 use super::lun::Lun;
 use super::persistent::{Fallout, Initiator, Reservations};
 use super::table::Sharing;
-use crate::config::Place;
+use crate::config::InitiatorPorts;
 use crate::scsi::cdb::{bad_length, bad_parameter};
 use crate::scsi::reservation::{self, FullStatus, Kind, MoveParameters, Parameters, TransportId};
 
@@ -107,7 +107,15 @@ pub fn read_full_status(array: &mut Array, call: &mut Call<'_>) -> Handled {
 }
 
 fn transport_id(array: &Array, who: Initiator) -> TransportId {
-    TransportId { host: array.topology().host_of(who.nexus).0 as u16 + 1, identity: who.identity }
+    let topology = array.topology();
+    TransportId {
+        host: topology.host_of(who.nexus).0 as u16 + 1,
+        relative_port: match array.config.initiator_ports {
+            InitiatorPorts::PerHost => 0,
+            InitiatorPorts::PerNexus => topology.port_of(who.nexus).relative() as u8,
+        },
+        identity: who.identity,
+    }
 }
 
 fn parameter_list(array: &Array, call: &mut Call<'_>) -> Result<Vec<u8>, Reply> {
@@ -164,7 +172,7 @@ fn authorized(
 pub fn register<const IGNORE_KEY: bool>(array: &mut Array, call: &mut Call<'_>) -> Handled {
     let parameters = Parameters::parse(&parameter_list(array, call)?)?;
     let topology = array.topology();
-    let siblings = topology.nexuses_in(Place::Host(topology.host_of(call.nexus))).into_iter();
+    let siblings = topology.nexuses_in(array.config.initiator_port(call.nexus)).into_iter();
     let other_ports: Vec<_> = siblings
         .filter(|&nexus| parameters.all_target_ports && nexus != call.nexus)
         .map(|nexus| array.fabric.initiator(nexus))
@@ -210,17 +218,15 @@ pub fn register_and_move(array: &mut Array, call: &mut Call<'_>) -> Handled {
     let topology = array.topology();
     let own = transport_id(array, array.fabric.initiator(call.nexus));
     let port = topology.ports().find(|port| port.relative() == parameters.relative_port);
-    let host = topology.hosts().find(|host| {
-        host.0 + 1 == usize::from(parameters.initiator.host) && parameters.initiator != own
+    let id = parameters.initiator;
+    let heir = port.ok_or(bad_parameter(MoveParameters::PORT_AT)).and_then(|port| {
+        topology
+            .hosts()
+            .map(|host| Initiator { nexus: topology.nexus_of(host, port), identity: id.identity })
+            .find(|&heir| id != own && transport_id(array, heir) == id)
+            .filter(|heir| array.sees(heir.nexus, call.lun))
+            .ok_or(bad_parameter(MoveParameters::INITIATOR_AT))
     });
-    let heir = match (host, port) {
-        (Some(host), Some(port)) => Ok(Initiator {
-            nexus: topology.nexus_of(host, port),
-            identity: parameters.initiator.identity,
-        }),
-        (None, _) => Err(bad_parameter(MoveParameters::INITIATOR_AT)),
-        (_, None) => Err(bad_parameter(MoveParameters::PORT_AT)),
-    };
     change(array, call, |state, who| {
         state.authorize(who, parameters.key)?;
         state.hand_over(who, heir?, parameters.action_key, parameters.unregister, parameters.aptpl)

@@ -237,8 +237,8 @@ pub static ROWS: &[Row] = &[
     row("READ DEFECT DATA(12)", &[0xb7, 0x1f, X, X, X, X, X, X, X, X, 0, 0], Active, Reader, Medium, block::read_defect_data),
     row("SET ICID", &[0xd0, 0, 0x3f, 0, 0, 0, 0, X, X, 0], Active, Writer, Other, pathing::set_icid).needs(Needs::Pathing),
     row("REPORT PATH STATUS", &[0xd1, 0, 0, 0, 0, 0, 0, 0, 0, 0], Active, Writer, Other, pathing::report_status).needs(Needs::Pathing),
-    row("ASSIGN", &[0xd2, 0, 0, 0, 0, 0, 0, X, X, 0], Active, Writer, Other, pathing::assign).needs(Needs::Pathing),
-    row("UNASSIGN", &[0xd3, 0, 0, 0, 0, 0, 0, X, X, 0], Active, Writer, Other, pathing::unassign).needs(Needs::Pathing),
+    row("ASSIGN", &[0xd2, 0, 0, 0, 0, 0, 0, X, X, 0], Active, Unlocker, Other, pathing::assign).needs(Needs::Pathing),
+    row("UNASSIGN", &[0xd3, 0, 0, 0, 0, 0, 0, X, X, 0], Active, Unlocker, Other, pathing::unassign).needs(Needs::Pathing),
     row("CONTROL ACCESS", &[0xd4, 0, 0, 0, 0, 0, 0, X, X, 0], Active, Unlocker, Other, pathing::control_access).needs(Needs::Pathing),
 ];
 

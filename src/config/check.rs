@@ -8,8 +8,8 @@ use std::time::Duration;
 
 use toml::Spanned;
 
-use super::Config;
 use super::file::{File, Layers};
+use super::{Config, InitiatorPorts};
 use crate::scsi::alua::{AccessState, AluaMode};
 use crate::scsi::inquiry::Product;
 use crate::scsi::mode::{Page, Policy};
@@ -25,6 +25,9 @@ pub fn config(layers: &Layers<'_>, images: &[PathBuf]) -> Result<Config> {
     };
     let mut config = Config {
         topology: wiring::topology(layers)?,
+        initiator_ports: layers
+            .get(|file| &file.initiator_ports)
+            .unwrap_or(InitiatorPorts::PerHost),
         alua,
         passive,
         transition_time: transition_time(layers)?,

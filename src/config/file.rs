@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::{LunId, Source};
+use super::{InitiatorPorts, LunId, Source};
 use crate::scsi::alua::{AccessState, AluaMode};
 use crate::scsi::inquiry::Wwid;
 use crate::scsi::mode::{Page, Policy};
@@ -25,6 +25,7 @@ pub struct File {
     pub follow_io: Option<Spanned<Span>>,
     pub non_optimized_latency: Option<Span>,
     pub hosts: Option<Spanned<Vec<Name>>>,
+    pub initiator_ports: Option<InitiatorPorts>,
     pub state_dir: Option<PathBuf>,
     pub vendor: Option<Spanned<String>>,
     pub product: Option<Spanned<String>>,

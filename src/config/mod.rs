@@ -22,10 +22,21 @@ pub const MAX_PATHS: usize = 1 << 20;
 /// The largest LUN, in bytes.
 const MAX_SIZE: u64 = 256 << 40;
 
+text::keywords! {
+    /// What SCSI takes for one initiator port.
+    pub enum InitiatorPorts {
+        /// A host, through every target port, as with one iSCSI initiator name
+        PerHost = "per-host",
+        /// Each of a host's HBAs, as on Fibre Channel
+        PerNexus = "per-nexus",
+    }
+}
+
 /// A checked description of an array.
 #[derive(Debug, Clone)]
 pub struct Config {
     pub topology: Topology,
+    pub initiator_ports: InitiatorPorts,
     pub alua: AluaMode,
     pub passive: AccessState,
     /// In seconds, as REPORT TARGET PORT GROUPS advertises it.
@@ -125,6 +136,14 @@ impl ArrayChoice {
 }
 
 impl Config {
+    /// The nexuses of the initiator port that `nexus` belongs to.
+    pub fn initiator_port(&self, nexus: NexusId) -> Place {
+        match self.initiator_ports {
+            InitiatorPorts::PerHost => Place::Host(self.topology.host_of(nexus)),
+            InitiatorPorts::PerNexus => Place::Nexus(nexus),
+        }
+    }
+
     /// Builds an array from `sources`, in which a later top-level key replaces an earlier one,
     /// and from images that take the lowest free LUN numbers. No input gives the default array.
     pub fn from_sources(sources: &[Source], images: &[PathBuf]) -> Result<Self, FileError> {

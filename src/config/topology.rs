@@ -12,7 +12,7 @@ macro_rules! index {
 
 index!(/** A controller, which SCSI calls a primary target port group. Counts from 0. */ ControllerId);
 index!(/** A target port. Counts from 0 across the array. */ PortId);
-index!(/** A host, which SCSI calls an initiator port. Counts from 0. */ HostId);
+index!(/** A host. Counts from 0. */ HostId);
 index!(/** One host on one port. Counts from 0, host by host. */ NexusId);
 
 impl ControllerId {
@@ -201,6 +201,8 @@ impl LunId {
     pub const MAX: u16 = 16383;
     /// Stands for an address that no LUN can have.
     pub const NONE: Self = Self(u16::MAX);
+    /// The REPORT LUNS well-known logical unit (SPC-4 8.2), by its address.
+    pub const REPORT_LUNS: Self = Self(0xc101);
 }
 
 impl std::str::FromStr for LunId {

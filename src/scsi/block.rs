@@ -117,10 +117,6 @@ pub fn lba_status(geometry: Geometry, runs: impl Iterator<Item = (Range<u64>, bo
         let lba = geometry.blocks_in(bytes.start).max(next);
         next =
             geometry.blocks_in(bytes.end + if mapped { geometry.bytes(1) - 1 } else { 0 }).max(lba);
-        // libiscsi's conformance suite wants a mapped extent to begin on a physical block. To
-        // leave blocks out says as much of them as "mapped or unknown" does.
-        let aligned = lba.next_multiple_of(geometry.per_physical().into());
-        let lba = if mapped && data.len() == 8 && aligned < next { aligned } else { lba };
         if next > lba {
             data.put64(lba);
             data.put32((next - lba) as u32);

@@ -62,6 +62,7 @@ pub enum Peripheral {
     Disk = 0x00,
     /// A disk seen through a port in the unavailable state.
     Unavailable = 0x20,
+    WellKnown = 0x1e,
     Absent = 0x7f,
 }
 
@@ -78,7 +79,8 @@ pub fn standard(peripheral: Peripheral, product: &Product, alua: AluaMode) -> Ve
     data.extend(product.product);
     data.extend(product.revision);
     data.resize(58, 0);
-    SAM_5_SPC_4_SBC_3.into_iter().for_each(|version| data.put16(version));
+    let versions = if peripheral == Peripheral::WellKnown { 2 } else { 3 };
+    SAM_5_SPC_4_SBC_3.into_iter().take(versions).for_each(|version| data.put16(version));
     data.resize(96, 0);
     data.set_length(4..5);
     data
@@ -89,15 +91,39 @@ pub fn absent_vpd() -> Vec<u8> {
     vec![Peripheral::Absent as u8, 0x00, 0, 1, 0x00]
 }
 
+/// A VPD page of the REPORT LUNS well-known LUN, which describes the port and the array alone.
+pub fn well_known_vpd(code: u8, product: &Product, port: Port<'_>) -> Option<Vec<u8>> {
+    const OF_DEVICE: u8 = 0x20;
+    let mut data = vec![Peripheral::WellKnown as u8, code, 0, 0];
+    match code {
+        0x00 => data.extend([0x00, 0x83]),
+        0x83 => {
+            let name = [&product.vendor[..], &product.product].concat();
+            put_designator(&mut data, ASCII, OF_DEVICE | 0x1, &name);
+            put_number(&mut data, OF_PORT | 0x4, port.relative);
+            put_designator(&mut data, ASCII, OF_PORT, port.name.as_bytes());
+        }
+        _ => return None,
+    }
+    data.set_length(2..4);
+    Some(data)
+}
+
+/// The target port through which an INQUIRY came.
+#[derive(Debug, Clone, Copy)]
+pub struct Port<'a> {
+    pub relative: u16,
+    /// `CONTROLLER/PORT`, so that a guest can tell paths apart by the names that scripts use.
+    pub name: &'a str,
+}
+
 /// What the VPD pages say of one LUN through one port.
 #[derive(Debug)]
 pub struct Vpd<'a> {
     pub peripheral: Peripheral,
     pub product: &'a Product,
     pub wwid: Wwid,
-    pub relative_port: u16,
-    /// `CONTROLLER/PORT`, so that a guest can tell paths apart by the names that scripts use.
-    pub port_name: &'a str,
+    pub port: Port<'a>,
     pub port_group: Option<u16>,
     pub lun_group: Option<u16>,
     pub policies: &'a [Policy; Page::ALL.len()],
@@ -127,26 +153,32 @@ impl Vpd<'_> {
     }
 }
 
-fn device_identification(vpd: &Vpd<'_>, data: &mut Vec<u8>) {
-    const BINARY: u8 = 1;
-    const ASCII: u8 = 2;
-    const OF_PORT: u8 = 0x10;
+/// The code sets of a designator, and its association with the target port.
+const BINARY: u8 = 1;
+const ASCII: u8 = 2;
+const OF_PORT: u8 = 0x10;
 
-    let mut designator = |code_set: u8, kind: u8, value: &[u8]| {
-        data.extend([code_set, kind, 0, value.len() as u8]);
-        data.extend(value);
-    };
-    let number = |value: u16| u32::from(value).to_be_bytes();
-    designator(BINARY, 0x3, &vpd.wwid.0.to_be_bytes());
-    designator(ASCII, 0x1, &[&vpd.product.vendor[..], vpd.wwid.serial().as_bytes()].concat());
-    designator(BINARY, OF_PORT | 0x4, &number(vpd.relative_port));
+fn put_designator(data: &mut Vec<u8>, code_set: u8, kind: u8, value: &[u8]) {
+    data.extend([code_set, kind, 0, value.len() as u8]);
+    data.extend(value);
+}
+
+fn put_number(data: &mut Vec<u8>, kind: u8, value: u16) {
+    put_designator(data, BINARY, kind, &u32::from(value).to_be_bytes());
+}
+
+fn device_identification(vpd: &Vpd<'_>, data: &mut Vec<u8>) {
+    put_designator(data, BINARY, 0x3, &vpd.wwid.0.to_be_bytes());
+    let vendor_id = [&vpd.product.vendor[..], vpd.wwid.serial().as_bytes()].concat();
+    put_designator(data, ASCII, 0x1, &vendor_id);
+    put_number(data, OF_PORT | 0x4, vpd.port.relative);
     if let Some(group) = vpd.port_group {
-        designator(BINARY, OF_PORT | 0x5, &number(group));
+        put_number(data, OF_PORT | 0x5, group);
     }
     if let Some(group) = vpd.lun_group {
-        designator(BINARY, 0x6, &number(group));
+        put_number(data, 0x6, group);
     }
-    designator(ASCII, OF_PORT, vpd.port_name.as_bytes());
+    put_designator(data, ASCII, OF_PORT, vpd.port.name.as_bytes());
 }
 
 fn extended_inquiry(_: &Vpd<'_>, data: &mut Vec<u8>) {

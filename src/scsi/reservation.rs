@@ -56,22 +56,24 @@ impl Kind {
 }
 
 /// An initiator port. virtio has no TransportID, so the SAS one stands in, with a locally
-/// assigned address that holds these two numbers.
+/// assigned address that holds these three numbers.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct TransportId {
     /// The host's position in the config, from 1.
     pub host: u16,
+    /// The target port that the HBA is wired to, or 0 where the host is one initiator port.
+    pub relative_port: u8,
     pub identity: u32,
 }
 
 impl TransportId {
     const SIZE: usize = 24;
     const SAS: u8 = 0x06;
-    const NAA_LOCAL: [u8; 2] = [0x30, 0];
+    const NAA_LOCAL: u8 = 0x30;
 
     fn encode(self) -> Vec<u8> {
         let mut data = vec![Self::SAS, 0, 0, 0];
-        data.extend(Self::NAA_LOCAL);
+        data.extend([Self::NAA_LOCAL, self.relative_port]);
         data.put32(self.identity);
         data.put16(self.host);
         data.resize(Self::SIZE, 0);
@@ -79,8 +81,13 @@ impl TransportId {
     }
 
     fn parse(bytes: &[u8]) -> Option<Self> {
-        (bytes.len() == Self::SIZE && bytes[0] == Self::SAS && bytes[4..6] == Self::NAA_LOCAL)
-            .then(|| Self { identity: be(&bytes[6..10]) as u32, host: be(&bytes[10..12]) as u16 })
+        (bytes.len() == Self::SIZE && bytes[0] == Self::SAS && bytes[4] == Self::NAA_LOCAL).then(
+            || Self {
+                relative_port: bytes[5],
+                identity: be(&bytes[6..10]) as u32,
+                host: be(&bytes[10..12]) as u16,
+            },
+        )
     }
 }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::Engine;
 use super::device::Taken;
 use super::tasks::{State, Task};
-use crate::array::{Command, Reply, Step};
+use crate::array::{Command, Reply, Step, Then};
 use crate::store::{Job, Op, Outcome, Range};
 
 /// A read of an image that waits for the end of its ring's turn, to go with the others.
@@ -48,9 +48,9 @@ impl Engine {
         let served = self.disks.read_together(&self.devices[nexus.0].memory.ram, reads);
         for (index, Gathered { serial, taken, command, range }) in gathered.drain(..).enumerate() {
             if served >> index & 1 == 1 {
-                self.store_done(serial, taken, command, Ok(Vec::new()), false);
+                self.store_done(serial, taken, command, Ok(Vec::new()), Then::Complete);
             } else {
-                self.submit(serial, taken, command, Op::Read(range), false);
+                self.submit(serial, taken, command, Op::Read(range), Then::Complete);
             }
         }
         self.gathered = gathered;
@@ -67,7 +67,7 @@ impl Engine {
             Step::Wait(wait) => {
                 _ = self.tasks.insert(Task { serial, state: State::Waiting(wait), taken, command })
             }
-            Step::Media { op, sync } => self.run_on_store(serial, taken, command, op, sync),
+            Step::Media { op, then } => self.run_on_store(serial, taken, command, op, then),
         }
     }
 
@@ -77,26 +77,26 @@ impl Engine {
         mut taken: Box<Taken>,
         command: Command,
         op: Op,
-        sync: bool,
+        then: Then,
     ) {
         let (lun, ram) = (command.lun.0, &self.devices[command.nexus.0].memory.ram);
         if let Op::Read(range) = op
             && self.gathering
-            && !sync
+            && then == Then::Complete
             && self.disks.suits_batch(lun, range, ram, &taken.chain.data_in)
         {
             return self.gathered.push(Gathered { serial, taken, command, range });
         }
         match self.disks.run_now(lun, &op, ram, taken.chain.data()) {
-            Some(outcome) => self.store_done(serial, taken, command, outcome, sync),
-            None => self.submit(serial, taken, command, op, sync),
+            Some(outcome) => self.store_done(serial, taken, command, outcome, then),
+            None => self.submit(serial, taken, command, op, then),
         }
     }
 
-    fn submit(&mut self, serial: u64, mut taken: Box<Taken>, command: Command, op: Op, sync: bool) {
+    fn submit(&mut self, serial: u64, mut taken: Box<Taken>, command: Command, op: Op, then: Then) {
         let (lun, ram) = (command.lun.0, &self.devices[command.nexus.0].memory.ram);
         let (ram, buffer) = (Arc::clone(ram), std::mem::take(taken.chain.data()));
-        let state = State::OnDisk { moves_data: op.moves_data(), sync };
+        let state = State::OnDisk { moves_data: op.moves_data(), then };
         let ticket = self.tasks.insert(Task { serial, state, taken, command });
         self.disks.submit(Job { ticket, lun, op, ram, buffer });
     }
@@ -107,13 +107,23 @@ impl Engine {
         taken: Box<Taken>,
         command: Command,
         outcome: Outcome,
-        sync: bool,
+        then: Then,
     ) {
-        if sync && outcome.is_ok() {
-            return self.run_on_store(serial, taken, command, Op::Flush, false);
+        match then {
+            Then::Flush if outcome.is_ok() => {
+                self.run_on_store(serial, taken, command, Op::Flush, Then::Complete)
+            }
+            // By way of the task set, since its queue may have stopped meanwhile.
+            Then::Resume if outcome.is_ok() => {
+                let ticket =
+                    self.tasks.insert(Task { serial, state: State::Ready, taken, command });
+                self.tasks.ready.push_back(ticket);
+            }
+            _ => {
+                let reply = self.array.media_done(&command, outcome);
+                self.conclude(taken, command, reply);
+            }
         }
-        let reply = self.array.media_done(&command, outcome);
-        self.conclude(taken, command, reply);
     }
 
     pub(super) fn conclude(&mut self, taken: Box<Taken>, command: Command, reply: Reply) {
@@ -142,8 +152,9 @@ impl Engine {
             let chain = &mut task.taken.chain;
             *(if task.taken.is_read { &mut chain.data_in } else { &mut chain.data_out }) =
                 job.buffer;
-            let sync = matches!(task.state, State::OnDisk { sync: true, .. });
-            self.store_done(task.serial, task.taken, task.command, outcome, sync);
+            let then =
+                if let State::OnDisk { then, .. } = task.state { then } else { Then::Complete };
+            self.store_done(task.serial, task.taken, task.command, outcome, then);
         } else if let Some(work) = self.tasks.background.remove(&job.ticket.serial) {
             self.array.background_done(work, outcome);
         }

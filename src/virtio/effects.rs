@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::Engine;
 use super::tasks::{State, Task};
-use crate::array::{Background, Effect, Ending, Reply, Scope};
+use crate::array::{Background, Effect, Ending, Scope};
 use crate::config::{LunId, NexusId};
 use crate::store::{Buffer, Job, Op, Ticket};
 
@@ -15,7 +15,10 @@ impl Engine {
         while let Some(effect) = self.array.next_effect() {
             match effect {
                 Effect::End(scope, ending) => self.end(scope, ending),
-                Effect::Release(key) => self.tasks.release(key),
+                Effect::Release(key) => {
+                    self.tasks.release(key);
+                    self.functions.release(key);
+                }
                 Effect::Notify(nexus, notice) => self.notify(nexus, notice),
                 Effect::Background(work, op) => self.run_in_background(work, op),
                 Effect::Warn(message) => log::warn!("{message}"),
@@ -31,9 +34,14 @@ impl Engine {
         // Those that just finished may have queued their flushes.
         self.cancel_jobs(scope);
         for ticket in self.tasks.find(|task| scope.covers(&task.command)) {
-            if let Some(task) = self.tasks.remove(ticket) {
-                self.conclude(task.taken, task.command, Reply::Ended(ending));
+            let Some(mut task) = self.tasks.remove(ticket) else { continue };
+            match self.array.end(&mut task.command, ending) {
+                Ok(reply) => self.conclude(task.taken, task.command, reply),
+                Err(wait) => _ = self.tasks.insert(Task { state: State::Waiting(wait), ..task }),
             }
+        }
+        if let (Ending::Lost, Some(nexus)) = (ending, scope.nexus) {
+            self.functions.release_nexus(nexus);
         }
     }
 
@@ -56,9 +64,10 @@ impl Engine {
         }
     }
 
-    /// Ends the commands of a device whose rings are gone.
+    /// Ends the commands and functions of a device whose rings are gone.
     pub(super) fn end_all(&mut self, nexus: NexusId) {
-        self.end(Scope { nexus: Some(nexus), ..Scope::default() }, Ending::Lost);
+        self.end(Scope { nexus: Some(nexus), ..Scope::default() }, Ending::Abandoned);
+        self.functions.forget(nexus);
     }
 
     /// Waits for the jobs of these tasks, as far as they use guest memory or change a store.

@@ -11,6 +11,7 @@ use vmm_sys_util::timerfd::TimerFd;
 
 use super::commands::Gathered;
 use super::device::{Device, QueueId, Taken};
+use super::management::WaitingFunctions;
 use super::tasks::Tasks;
 use super::wire::QUEUES;
 use crate::array::{Array, Command, Time};
@@ -33,6 +34,7 @@ pub struct Engine {
     /// By nexus.
     pub(super) devices: Vec<Device>,
     pub(super) tasks: Tasks,
+    pub(super) functions: WaitingFunctions,
     /// The queues whose rings are being polled.
     pub(super) polled: Vec<QueueId>,
     /// The queues whose drivers may need an interrupt.
@@ -98,6 +100,7 @@ impl Engine {
             devices: array.topology().nexuses().map(|_| Device::default()).collect(),
             array,
             tasks: Tasks::default(),
+            functions: WaitingFunctions::default(),
             polled: Vec::new(),
             untold: Vec::new(),
             turn: Vec::new(),
@@ -172,11 +175,16 @@ impl Engine {
     pub fn settle(&mut self) {
         self.apply_effects();
         self.resume_ready();
+        self.resume_functions();
         self.send_interrupts();
     }
 
     fn set_timer(&mut self) -> io::Result<()> {
-        let due = [self.array.alarm(), self.tasks.next_due()].into_iter().flatten().min();
+        let due =
+            [self.array.alarm(), self.tasks.next_due(), self.functions.next_due(self.array.now())]
+                .into_iter()
+                .flatten()
+                .min();
         // A timer that is set too early only costs one turn of the loop.
         let pending = self.timer_set_for.filter(|&at| at > self.array.now());
         if let Some(due) = due.filter(|&due| pending.is_none_or(|at| due < at)) {

@@ -3,8 +3,45 @@
 use super::Engine;
 use super::chain::Damage;
 use super::device::{QueueId, Taken};
-use super::wire::{self, Control, EVENT_QUEUE};
+use super::wire::{self, CONTROL_QUEUE, Control, EVENT_QUEUE};
+use crate::array::{FunctionRequest, Time, Wait, WaitKey};
 use crate::config::NexusId;
+
+#[derive(Debug)]
+struct Waiting {
+    taken: Box<Taken>,
+    request: FunctionRequest,
+    wait: Wait,
+}
+
+/// The functions that a fault rule delays or holds, in the order of arrival.
+#[derive(Debug, Default)]
+pub struct WaitingFunctions(Vec<Waiting>);
+
+impl WaitingFunctions {
+    /// When the next delay ends. One that has ended waits for its queue to start, not for a time.
+    pub fn next_due(&self, now: Time) -> Option<Time> {
+        self.0.iter().filter_map(|function| function.wait.until).filter(|&until| until > now).min()
+    }
+
+    pub fn release(&mut self, key: WaitKey) {
+        self.end_waits(|function| function.wait.key == key);
+    }
+
+    pub fn release_nexus(&mut self, nexus: NexusId) {
+        self.end_waits(|function| function.request.nexus == nexus);
+    }
+
+    fn end_waits(&mut self, wanted: impl Fn(&Waiting) -> bool) {
+        for function in self.0.iter_mut().filter(|function| wanted(function)) {
+            function.wait.until = Some(Time::ZERO);
+        }
+    }
+
+    pub fn forget(&mut self, nexus: NexusId) {
+        self.0.retain(|function| function.request.nexus != nexus);
+    }
+}
 
 impl Engine {
     pub(super) fn manage(&mut self, taken: Box<Taken>, verdict: Result<(), Damage>) {
@@ -24,10 +61,9 @@ impl Engine {
             Ok(Control::Answer(response)) => response,
             Ok(Control::Manage(lun, function)) => {
                 self.take_all_commands(nexus);
-                let service =
-                    self.array.manage(nexus, lun, function, |scope| self.tasks.any(scope));
-                self.apply_effects();
-                vec![wire::service_code(service)]
+                let find = |scope| self.tasks.command_in(scope);
+                let request = self.array.receive_function(nexus, lun, function, find);
+                return self.run_function(taken, request);
             }
             Err(damage) => {
                 self.report_damage(taken.queue, damage);
@@ -35,6 +71,31 @@ impl Engine {
             }
         };
         self.respond(taken, &response, 0);
+    }
+
+    /// The commands that the function ends reach their used rings before its response does.
+    fn run_function(&mut self, taken: Box<Taken>, mut request: FunctionRequest) {
+        let result =
+            self.array.manage(&mut request, |scope| self.tasks.command_in(scope).is_some());
+        self.apply_effects();
+        match result {
+            Ok(service) => self.respond(taken, &[wire::service_code(service)], 0),
+            Err(wait) => self.functions.0.push(Waiting { taken, request, wait }),
+        }
+    }
+
+    /// Runs the functions whose wait is over, as far as their devices are running.
+    pub(super) fn resume_functions(&mut self) {
+        while let Some(at) = self.functions.0.iter().position(|function| {
+            let device = &self.devices[function.request.nexus.0];
+            function.wait.until.is_some_and(|until| until <= self.array.now())
+                && device.queues[CONTROL_QUEUE].started
+                && device.wants_chains(CONTROL_QUEUE)
+        }) {
+            let Waiting { taken, request, .. } = self.functions.0.remove(at);
+            self.run_function(taken, request);
+            self.resume_ready();
+        }
     }
 
     /// A command that was sent before a task management function must not be overtaken by it,

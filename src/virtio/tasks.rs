@@ -5,7 +5,7 @@ use std::collections::{BTreeSet, HashMap, VecDeque};
 use slab::Slab;
 
 use super::device::{QueueId, Taken};
-use crate::array::{Background, Command, Scope, Time, Wait, WaitKey};
+use crate::array::{Background, Command, Scope, Then, Time, Wait, WaitKey};
 use crate::store::Ticket;
 
 /// The most chains kept for reuse.
@@ -16,10 +16,10 @@ pub enum State {
     Waiting(Wait),
     /// Its wait is over. It goes on as soon as its queue is started.
     Ready,
-    /// With `sync`, a flush follows the job. It is a job of its own, which no abort has to await.
+    /// A flush before or after the job is a job of its own, which no abort has to await.
     OnDisk {
         moves_data: bool,
-        sync: bool,
+        then: Then,
     },
 }
 
@@ -60,8 +60,9 @@ impl Tasks {
         }
     }
 
-    pub fn any(&self, scope: Scope) -> bool {
-        self.slab.iter().any(|(_, task)| scope.covers(&task.command))
+    /// Any one command in the scope.
+    pub fn command_in(&self, scope: Scope) -> Option<&Command> {
+        self.slab.iter().map(|(_, task)| &task.command).find(|command| scope.covers(command))
     }
 
     pub fn next_due(&self) -> Option<Time> {

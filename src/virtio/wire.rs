@@ -36,6 +36,9 @@ impl Address {
             [1, 0, high @ (0 | 0x40..=0x7f), low, 0, 0, 0, 0] => {
                 Some(LunId(u16::from_be_bytes([high & 0x3f, low])))
             }
+            [0xc1, 0x01, 0, 0, 0, 0, 0, 0] | [1, 0, 0xc1, 0x01, 0, 0, 0, 0] => {
+                Some(LunId::REPORT_LUNS)
+            }
             [1, 0, ..] => Some(LunId::NONE),
             _ => None,
         }
@@ -128,7 +131,7 @@ impl Control {
             VIRTIO_SCSI_T_TMF_LOGICAL_UNIT_RESET => Function::LunReset,
             VIRTIO_SCSI_T_TMF_QUERY_TASK => Function::QueryTask(request.tag.get()),
             VIRTIO_SCSI_T_TMF_QUERY_TASK_SET => Function::QueryTaskSet,
-            _ => return Self::Answer(vec![service_code(Service::Rejected)]),
+            _ => Function::Unknown,
         };
         Self::Manage(lun, function)
     }

@@ -1,27 +1,34 @@
-//! libiscsi's SCSI test suite, over two paths of the default array.
+//! libiscsi's SCSI test suite, over two paths to a LUN of each block size.
 
 use crate::harness::{Array, Guest};
 
 /// Every suite of the SCSI family but ReportLUNs. Over the sg driver its one test follows a null
 /// iSCSI context before it sends anything, and the crash would end the run.
-const RUN: &str = r"
-suites=$(iscsi-test-cu --list | grep -E '^SCSI\.[^.]+$' | grep -vx SCSI.ReportLUNs | tac | paste -sd,)
-iscsi-test-cu --dataloss --test=$suites $(alua-dev --sg a1) $(alua-dev --sg a2)";
+const SUITES: &str =
+    r"iscsi-test-cu --list | grep -E '^SCSI\.[^.]+$' | grep -vx SCSI.ReportLUNs | tac | paste -sd,";
 
 #[test]
-fn libiscsi_passes_at_least_145_tests_without_skipping() {
-    let array = Array::serve("");
+fn libiscsi_passes_154_tests_without_skipping() {
+    let array = Array::serve("[[lun]]\nblock_size = 512\n[[lun]]\nblock_size = 4096");
     let mut guest = Guest::boot(&array, &[]);
     guest.stop_multipathd();
-    let (_, output) = guest.run(RUN);
-    assert!(output.contains("Run Summary:"), "{output}");
-
-    let tally = Tally::of(&output);
-    let Tally { passed, skipped, failed } = &tally;
-    println!("{} passed, {} skipped, {} failed", passed.len(), skipped.len(), failed.len());
-    println!("skipped: {}", skipped.join(" "));
-    assert!(failed.is_empty(), "{failed:?} failed:\n{output}");
-    assert!(passed.len() >= 145, "only {} passed:\n{output}", passed.len());
+    // Where a physical block holds several logical ones, UnmapSingle wants the first descriptor
+    // to start past the block that it asked for. SBC-3 has it start at that block.
+    let expected = [(153, vec!["GetLBAStatus.UnmapSingle"]), (154, vec![])];
+    let runs = [0, 1].map(|lun| {
+        let paths = format!("$(alua-dev --sg a1 {lun}) $(alua-dev --sg a2 {lun})");
+        let (_, output) =
+            guest.run(&format!("iscsi-test-cu --dataloss --test=$({SUITES}) {paths}"));
+        assert!(output.contains("Run Summary:"), "{output}");
+        let Tally { passed, skipped, failed } = Tally::of(&output);
+        println!("LUN {lun}: {} passed, failed {failed:?}", passed.len());
+        println!("{} skipped: {}", skipped.len(), skipped.join(" "));
+        (passed.len(), failed, output)
+    });
+    for ((passed, failed, output), (passes, failures)) in runs.into_iter().zip(expected) {
+        assert_eq!(failed, failures, "{output}");
+        assert_eq!(passed, passes, "{output}");
+    }
 }
 
 #[test]

@@ -6,6 +6,7 @@ const BOTH: &str = "
 alua = 'both'
 transition_time = '17s'
 pathing_commands = true
+initiator_ports = 'per-nexus'
 [[lun]]
 size = '64M'
 group = 7
@@ -14,12 +15,10 @@ caching = 'per-port'
 control = 'shared'
 ";
 
-/// A guest with its paths at /dev/a1 and so on, which sends nothing unasked.
-fn quiet_guest(array: &Array) -> Guest {
-    let mut guest = Guest::boot(array, &[]);
+/// Links the guest's paths to /dev/a1 and so on, and stops it from sending anything unasked.
+fn quieten(guest: &mut Guest) {
     guest.sh("for port in a1 a2 b1 b2; do sg=$(alua-dev --sg $port); ln -s $sg /dev/$port; done");
     guest.stop_multipathd();
-    guest
 }
 
 /// Waits until no path has a unit attention left.
@@ -30,13 +29,24 @@ fn drain(guest: &mut Guest) {
 #[test]
 fn the_standard_tools_decode_and_drive_the_array() {
     let array = Array::serve(BOTH);
-    let guest = &mut quiet_guest(&array);
+    let guest = &mut Guest::boot(&array, &[]);
+    mpathpersist_registers_each_hba_on_all_target_ports(&array, guest);
+    quieten(guest);
     sg_vpd_decodes_the_designators_and_the_mode_page_policies(&array, guest);
     sg_rtpg_decodes_states_preference_and_an_offline_port(&array, guest);
     sg_stpg_moves_ownership_and_takes_a_port_offline(&array, guest);
     sdparm_changes_a_page_for_those_who_share_it(&array, guest);
     sg_reset_releases_a_reservation_and_tells_the_other_paths(guest);
     sg_raw_groups_paths_and_assigns_the_lun(&array, guest);
+}
+
+fn mpathpersist_registers_each_hba_on_all_target_ports(array: &Array, guest: &mut Guest) {
+    let registered = || array.status()["luns"][0]["registrations"].as_array().unwrap().len();
+    guest.until("alua-paths 4");
+    guest.sh("mpathpersist --out --register --param-alltgpt --param-sark=0xa1 /dev/mapper/mpatha");
+    assert_eq!(registered(), 4);
+    guest.sh("mpathpersist --out --register --param-alltgpt --param-rk=0xa1 /dev/mapper/mpatha");
+    assert_eq!(registered(), 0);
 }
 
 fn sg_vpd_decodes_the_designators_and_the_mode_page_policies(array: &Array, guest: &mut Guest) {

@@ -100,6 +100,25 @@ fn a_failed_stpg_answers_67_0a_and_tells_the_others() {
 }
 
 #[test]
+fn a_failed_stpg_takes_no_port_offline() {
+    for options in ["", "--over 20ms"] {
+        let array = Array::new(EXPLICIT);
+        let b1 = array.path("b1");
+        array.verb(&format!("next-stpg --fail {options}"));
+        b1.expect(&stpg(&[(0, 2), (0xe, 1)]), "04/67/0A");
+        assert_eq!(b1.states(), "03");
+    }
+}
+
+#[test]
+fn an_stpg_that_outlasts_its_own_port_is_not_answered_through_it() {
+    let array = Array::new(EXPLICIT);
+    let b1 = array.path("b1");
+    array.verb("next-stpg --over 20ms --during busy");
+    b1.expect(&stpg(&[(0, 2), (0xe, 3)]), TRANSPORT_FAILURE);
+}
+
+#[test]
 fn an_indivisible_stpg_completes_only_when_its_transition_has() {
     for during in ["inaccessible", "busy"] {
         let array = Array::new(EXPLICIT);

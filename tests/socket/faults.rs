@@ -117,6 +117,34 @@ fn lba_matches_a_command_that_touches_either_end() {
 }
 
 #[test]
+fn lba_matches_every_command_that_changes_those_blocks() {
+    let array = Array::new("");
+    let a1 = array.path("a1");
+    array.verb("fault add --op write --lba 0..0 status busy");
+    writers().iter().for_each(|command| a1.expect(command, "BUSY"));
+    array.verb("fault clear");
+    array.verb("fault add --op write --lba 100..199 status busy");
+    let lists: [&[_]; 5] =
+        [&[(0, 100)], &[(0, 8), (199, 8)], &[(0, 8), (200, 8)], &[(150, 0)], &[]];
+    assert_eq!(hits(lists.map(|list| (&a1, unmap(list)))), "-x---");
+}
+
+#[test]
+fn lba_reads_a_count_of_zero_as_to_the_end_where_the_standard_does() {
+    let array = Array::new("");
+    let a1 = array.path("a1");
+    let sent = || {
+        [(0x34, 0), (0x90, 200), (0x35, 0), (0x35, 200)]
+            .map(|(code, lba)| (&a1, extent(code, lba, 0)))
+    };
+    // A bad block must not fail every flush of the whole cache, unless the rule names flushes.
+    array.verb("fault add --lba 100..199 status busy");
+    assert_eq!(hits(sent()), "x---");
+    array.verb("fault add --op 0x35 --lba 100..199 status busy");
+    assert_eq!(hits(sent()), "x-x-");
+}
+
+#[test]
 fn count_ends_a_rule_and_the_list_shows_its_hits() {
     let array = Array::new("");
     let a1 = array.path("a1");
@@ -193,13 +221,17 @@ fn an_aborted_delayed_write_never_lands() {
     let array = Array::new("");
     let a1 = array.path("a1");
     array.verb("fault add --op write delay 200ms");
+    // Both wait in the rings, so the abort arrives with the write however busy the machine is.
+    a1.stop();
     let aborted = a1.submit(&write(0, &blocks(1, 1)));
-    a1.manage(Function::AbortTask, 0, aborted.id);
-    // On a very busy machine the delay may be over before the abort arrives.
-    let landed = a1.verdict(&aborted) == GOOD;
+    let abort = a1.submit_function(Function::AbortTask, 0, aborted.id);
+    a1.start();
+    assert_eq!(a1.collect(&abort).0, [FUNCTION_COMPLETE]);
+    assert_eq!(a1.verdict(&aborted), "ABORTED");
     // This one is due after the first would have been.
     a1.good(&write(1, &blocks(2, 1)));
-    assert_eq!(a1.good(&read(0, 1)), blocks(landed.into(), 1));
+    assert_eq!(rules(&array)[0]["hits"], 2);
+    assert_eq!(a1.good(&read(0, 2)), [blocks(0, 1), blocks(2, 1)].concat());
 }
 
 #[test]

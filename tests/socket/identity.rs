@@ -140,14 +140,38 @@ fn report_luns_uses_flat_addresses_only_from_256() {
     let expected = "00000020 00000000 0000000000000000 00ff000000000000 \
                     4100000000000000 7fff000000000000";
     assert_eq!(a1.good(&report_luns()), hex(expected));
-    assert_eq!(a1.good(&report_luns().with(2, 0x02)), hex(expected));
-    // There are no well-known logical units.
-    assert_eq!(a1.good(&report_luns().with(2, 0x01)), [0; 8]);
+    let with_well_known = expected.replace("00000020", "00000028") + " c101000000000000";
+    assert_eq!(a1.good(&report_luns().with(2, 0x02)), hex(&with_well_known));
+    assert_eq!(a1.good(&report_luns().with(2, 0x01)), hex("00000008 00000000 c101000000000000"));
     a1.expect(&report_luns().with(2, 0x0f), "05/24/00");
 
     a1.good(&write(0, &blocks(7, 1)).lun(16383));
     assert_eq!(a1.good(&read(0, 1).lun(16383)), blocks(7, 1));
     assert_eq!(a1.good(&read(0, 1).lun(255)), blocks(0, 1));
+}
+
+#[test]
+fn the_report_luns_well_known_lun_has_its_four_commands() {
+    let array = Array::new(TWO_LUNS);
+    let a1 = array.path("a1");
+    array.verb("trace on");
+    // As virtio 1.2, 5.6.6.1 gives it, and as Linux addresses it behind target 0.
+    for address in [[0xc1, 0x01, 0, 0, 0, 0, 0, 0], [1, 0, 0xc1, 0x01, 0, 0, 0, 0]] {
+        let to_it = |command| Command { address, ..command };
+        assert_eq!(a1.good(&to_it(report_luns())), a1.good(&report_luns()));
+        assert_eq!(a1.good(&to_it(inquiry()))[0], 0x1e);
+        assert_eq!(a1.good(&to_it(vpd(0))), hex("1e 00 0002 00 83"));
+        let designators = decoded_by("sg_vpd", &a1.good(&to_it(vpd(0x83))));
+        assert_mentions(&designators, &["Target device that contains addressed lu", "a/a1"]);
+        a1.expect(&to_it(vpd(0xb0)), "05/24/00");
+        a1.good(&to_it(tur()));
+        assert_eq!(a1.good(&to_it(request_sense()))[2], 0);
+        a1.expect(&to_it(read(0, 1)), "05/20/00");
+        let reset = a1.offer(CONTROL_QUEUE, &Function::LunReset.request(address, 0), 1, &whole);
+        assert_eq!(a1.collect(&reset).0, [FUNCTION_COMPLETE]);
+    }
+    assert_mentions(&array.verb("events"), &["REPORT LUNS well-known LUN"]);
+    assert_eq!(a1.attentions(), "");
 }
 
 #[test]

@@ -23,6 +23,9 @@ fn an_offline_port_fails_every_command_and_function_at_the_transport() {
     for function in [Function::AbortTask, Function::LunReset, Function::NexusReset] {
         assert_eq!(a1.manage(function, 0, 0), FUNCTION_UNDELIVERED);
     }
+    let unknown_function = hex("00000000 63000000 0100400000000000 0000000000000000");
+    let response = a1.collect(&a1.offer(CONTROL_QUEUE, &unknown_function, 1, &whole)).0;
+    assert_eq!(response, [FUNCTION_UNDELIVERED]);
     assert_eq!(a2.attentions(), "2A/06");
     a2.good(&read(0, 1));
     assert_eq!(array.status()["ports"][0]["online"], false);
@@ -129,6 +132,69 @@ fn a_stalled_command_meets_the_nexus_loss_when_the_port_returns() {
 }
 
 #[test]
+fn nothing_that_ends_a_stalled_command_is_heard_before_the_stall_ends() {
+    type End<'a> = &'a dyn Fn(&Array, &Path);
+    let verb = |verb| move |array: &Array, _: &Path| drop(array.verb(verb));
+    let function = |function| {
+        move |_: &Array, path: &Path| assert_eq!(path.manage(function, 0, 0), FUNCTION_COMPLETE)
+    };
+    let ends: [End; 8] = [
+        &function(Function::LunReset),
+        &function(Function::ClearTaskSet),
+        &|_, b1| drop(b1.good(&reserve_out(Out::PreemptAndAbort, 1, 0xb, 0xa))),
+        &verb("reset lun 0"),
+        &verb("reset hard"),
+        &verb("reset power"),
+        &verb("reset nexus h1-a1"),
+        &|array, _| {
+            array.verb("lun remove 0");
+            array.verb("lun add 0 --size 1M");
+        },
+    ];
+    for (number, end) in ends.into_iter().enumerate() {
+        for last in ["link h1-a1 up", "link h1-a1 down --stall 1ms"] {
+            let array = Array::new("");
+            let [a1, b1] = array.paths(["a1", "b1"]);
+            a1.good(&register(0xa, 0));
+            b1.good(&register(0xb, 0));
+            array.verb("link h1-a1 down --stall 1h");
+            let stalled = [(); 4].map(|()| array.park(&a1, &write(0, &blocks(1, 1))));
+            end(&array, &b1);
+            assert!(stalled.iter().all(|ticket| a1.is_open(ticket)), "case {number}");
+            array.verb(last);
+            assert_eq!(stalled.map(|it| a1.verdict(&it)), [TRANSPORT_FAILURE; 4], "case {number}");
+            b1.attentions();
+            assert_eq!(b1.good(&read(0, 1)), blocks(0, 1), "case {number}");
+        }
+    }
+}
+
+#[test]
+fn a_command_that_was_in_the_array_when_its_path_stalled_waits_out_the_stall() {
+    let array = Array::new("");
+    let a1 = array.path("a1");
+    array.verb("fault add --op write hold");
+    let held = array.park(&a1, &write(0, &blocks(1, 1)));
+    array.verb("port a1 offline --stall 1h");
+    array.verb("fault clear");
+    assert!(a1.is_open(&held));
+    array.verb("port a1 online");
+    assert_eq!(a1.verdict(&held), TRANSPORT_FAILURE);
+    a1.attentions();
+    assert_eq!(a1.good(&read(0, 1)), blocks(0, 1));
+}
+
+#[test]
+fn a_device_reset_does_not_wait_for_a_stall() {
+    let array = Array::new("");
+    let a1 = array.path("a1");
+    array.verb("port a1 offline --stall 1h");
+    array.park(&a1, &write(0, &blocks(1, 1)));
+    a1.reset_device();
+    assert_eq!(array.nexus("a1")["held"], 0);
+}
+
+#[test]
 fn remove_takes_each_disk_from_the_guest_and_online_brings_a_rescan() {
     let array = Array::new(TWO_LUNS);
     let [a1, a2] = array.paths(["a1", "a2"]);
@@ -201,12 +267,13 @@ fn a_lagging_port_reports_the_old_capacity_and_states() {
 fn a_port_catches_up_when_its_lag_ends() {
     let array = Array::new(MEMORY);
     let a1 = array.path("a1");
-    array.verb("lag a1 --for 300ms");
-    array.verb("lun resize 0 128M");
-    array.verb("failover");
-    let mut heard = a1.attentions();
+    array.verb("lag a1 --for 1h");
+    array.verb("lun resize 0 128M --silent");
+    array.verb("failover --silent");
+    assert_eq!([a1.attentions(), a1.states()], ["", "01"]);
+    // A second `lag` keeps the old view, and sets a new end.
+    array.verb("lag a1 --for 10ms");
     wait_until("the lag ends", || array.status()["ports"][0]["lagging"] == false);
-    heard += &a1.attentions();
-    assert_mentions(&heard, &["2A/06", "2A/09"]);
+    assert_eq!(a1.attentions(), "2A/09 2A/06");
     assert_eq!((a1.states(), a1.capacity()), ("10".into(), 0x4_0000));
 }

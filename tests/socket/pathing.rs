@@ -184,7 +184,7 @@ fn assign_limits_the_lun_to_the_senders_group() {
     one.good(&assign());
     also_one.good(&assign());
     assert_eq!(access([&one, &also_one, &two, &nameless]), [true, true, false, false]);
-    for command in [write(0, &blocks(1, 1)), assign(), unassign(), report(), reserve_6()] {
+    for command in [write(0, &blocks(1, 1)), assign(), report(), reserve_6()] {
         two.expect(&command, CONFLICT);
     }
     for command in [inquiry(), request_sense(), report_luns()] {
@@ -232,6 +232,58 @@ fn a_path_has_its_groups_assignment_exactly_while_it_is_a_member() {
     late.good(&set_icid(NAME | ADD, "ONE"));
     also_one.good(&set_icid(REMOVE, "ONE"));
     assert_eq!(access([&one, &also_one, &late]), [true, false, true]);
+}
+
+#[test]
+fn a_second_establish_groups_a_path_without_giving_it_the_groups_assignment() {
+    let (_array, [one, _, _, late]) = grouped();
+    late.good(&set_icid(NAME, "ONE"));
+    one.good(&assign());
+    one.good(&set_icid(ESTABLISH, "ONE"));
+    assert_eq!(access([&one, &late]), [true, false]);
+    one.good(&assign());
+    assert_eq!((access([&late]), state(&late)), ([true], GROUPED));
+}
+
+#[test]
+fn a_path_that_assigned_itself_loses_that_when_it_leaves_its_group() {
+    for leave in [REMOVE, DISBAND] {
+        let array = Array::new(PATHING);
+        let [first, second, other] = array.paths(["h1-a1", "h1-b1", "h2-a1"]);
+        first.good(&set_icid(NAME, "ONE"));
+        second.good(&set_icid(NAME, "ONE"));
+        first.good(&assign());
+        first.good(&set_icid(ESTABLISH, "ONE"));
+        assert_eq!(access([&first, &second, &other]), [true, false, false]);
+        first.good(&assign());
+        first.good(&set_icid(leave, "ONE"));
+        let open = leave == DISBAND;
+        assert_eq!(access([&first, &second, &other]), [open, true, open]);
+    }
+}
+
+#[test]
+fn a_path_that_is_added_takes_its_groups_lack_of_assignment_too() {
+    let (_array, [one, _, _, late]) = grouped();
+    late.good(&assign());
+    late.good(&set_icid(NAME | ADD, "ONE"));
+    assert_eq!(access([&one, &late]), [true, true]);
+}
+
+#[test]
+fn an_unassigned_path_that_changes_others_assignments_gets_check_condition() {
+    let (_array, [one, _, two, nameless]) = grouped();
+    one.good(&assign());
+    for command in [
+        unassign(),
+        named(0xd3, 0, "ONE"),
+        named(0xd2, 0, "ONE"),
+        control_access(UNASSIGN_ALL, "ANYTHING"),
+    ] {
+        two.expect(&command, "05/2C/00");
+        nameless.expect(&command, "05/2C/00");
+    }
+    assert_eq!(access([&one, &two, &nameless]), [true, false, false]);
 }
 
 #[test]

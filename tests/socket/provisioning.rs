@@ -63,13 +63,13 @@ fn get_lba_status_follows_writes_and_unmaps() {
 }
 
 #[test]
-fn get_lba_status_from_inside_a_mapped_physical_block_starts_at_the_next_one() {
+fn get_lba_status_from_inside_a_mapped_physical_block_starts_at_the_block_asked_for() {
     on_each_store(|_, a1| {
         a1.good(&write(0, &blocks(1, 32)));
         let first = |lba: u64| {
             a1.good(&cdb(&format!("9e 12 {lba:016x} 00000018 00 00")).room(24))[8..].to_vec()
         };
-        assert_eq!(first(1), hex("0000000000000008 00000018 00 000000"));
+        assert_eq!(first(3), hex("0000000000000003 0000001d 00 000000"));
         assert_eq!(first(8), hex("0000000000000008 00000018 00 000000"));
     });
 }

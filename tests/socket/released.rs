@@ -15,8 +15,13 @@ fn hash_of_path(array: &Array) -> String {
 
 #[test]
 fn saved_state_of_version_1_opens_whole() {
+    opens_whole("");
+    opens_whole("initiator_ports = 'per-nexus'\n");
+}
+
+fn opens_whole(config: &str) {
     let array = Array::prepare(&format!(
-        "alua = 'explicit'\npassive = 'standby'\n{TWO_HOSTS}{IMAGE}[mode_pages]\ncaching = 'per-port'"
+        "{config}alua = 'explicit'\npassive = 'standby'\n{TWO_HOSTS}{IMAGE}[mode_pages]\ncaching = 'per-port'"
     ));
     let folder = array.file("state/vhost-alua");
     fs::create_dir_all(&folder).unwrap();

@@ -54,6 +54,16 @@ fn full_status(path: &Path) -> Vec<Vec<u8>> {
     descriptors
 }
 
+fn register_and_move(key: u64, new_key: u64, port: u16, id: &[u8]) -> Command {
+    let head = hex(&format!("{key:016x} {new_key:016x} 0000 {port:04x} {:08x}", id.len()));
+    cdb(&format!("5f 07 03 0000 {:08x} 00", 24 + id.len())).out(&[&head, id].concat())
+}
+
+/// A SAS TransportID with this address.
+fn transport_id(address: &str) -> Vec<u8> {
+    hex(&format!("06000000 {address} 000000000000000000000000"))
+}
+
 #[test]
 fn the_capabilities_list_all_six_types_all_tg_pt_and_aptpl() {
     let array = Array::new(IMAGE);
@@ -83,6 +93,16 @@ fn a_key_is_registered_changed_and_removed_only_by_who_knows_it() {
     assert_eq!((a1.keys(), generation(&a1)), (vec![0xc], 3));
     a1.good(&reserve_out(Register, 0, 0xc, 0));
     assert_eq!(a1.good(&reserve_in(0)), hex("00000004 00000000"));
+}
+
+#[test]
+fn registering_no_key_where_there_is_none_leaves_the_generation() {
+    let (_array, [a, _, stranger]) = cluster();
+    stranger.good(&register(0, 0));
+    stranger.good(&reserve_out(RegisterAndIgnore, 0, 0x9, 0));
+    assert_eq!(generation(&a), 2);
+    a.good(&reserve_out(Register, 0, 0xa, 0xa));
+    assert_eq!(generation(&a), 3);
 }
 
 #[test]
@@ -266,6 +286,55 @@ fn preempt_and_abort_ends_the_victims_commands_before_it_completes() {
 }
 
 #[test]
+fn preempt_and_abort_ends_the_senders_own_commands_when_it_preempts_itself() {
+    for (kind, victim, keys) in [(5, 0xa, vec![0xa, 0xb]), (7, 0, vec![0xa])] {
+        let (array, [a, ..]) = reserved(kind);
+        array.verb("fault add --op write hold");
+        let own = array.park(&a, &write(0, &blocks(1, 1)));
+        a.good(&reserve_out(PreemptAndAbort, kind, 0xa, victim));
+        assert!(!a.is_open(&own));
+        assert_eq!(
+            (a.verdict(&own), a.attentions(), a.keys()),
+            ("ABORTED".into(), "".into(), keys)
+        );
+    }
+}
+
+#[test]
+fn register_and_move_refuses_a_host_that_cannot_see_the_lun() {
+    let array = Array::new(&format!("{TWO_HOSTS}[[lun]]\nhosts = ['h1']"));
+    let a1 = array.path("a1");
+    a1.good(&register(0xa, 0));
+    a1.good(&reserve_out(Reserve, 3, 0xa, 0));
+    a1.expect(&register_and_move(0xa, 0xb, 1, &transport_id("3000000000000002")), "05/26/00");
+    assert_eq!((a1.keys(), a1.reservation()), (vec![0xa], Some((0xa, 3))));
+}
+
+#[test]
+fn with_an_initiator_port_for_each_nexus_all_tg_pt_registers_only_the_sender() {
+    let array = Array::new("initiator_ports = 'per-nexus'\n[mode_pages]\ncaching = 'per-host'");
+    let [a1, b2] = array.paths(["a1", "b2"]);
+    a1.good(&register(0xa, ALL_TG_PT));
+    assert_eq!(a1.keys(), [0xa]);
+    b2.good(&register(0xa, ALL_TG_PT));
+    let [own, other] = ["3001000000000001", "3004000000000001"].map(transport_id);
+    let status = full_status(&a1);
+    assert_eq!([&status[0][24..], &status[1][24..]], [&own, &other]);
+
+    // An HBA reaches one target port, and can be handed the reservation by its neighbour.
+    a1.good(&reserve_out(Reserve, 3, 0xa, 0));
+    a1.expect(&register_and_move(0xa, 0xb, 3, &other), "05/26/00");
+    a1.expect(&register_and_move(0xa, 0xb, 1, &own), "05/26/00");
+    a1.good(&register_and_move(0xa, 0xb, 4, &other));
+    assert_eq!([access(&a1), access(&b2)], ["--", "rw"]);
+
+    // The policy is "per initiator port" in the standard's words.
+    b2.flip(WCE, false);
+    b2.good(&reserve_out(Release, 3, 0xb, 0));
+    assert_eq!([a1.bit(WCE), b2.bit(WCE)], [true, false]);
+}
+
+#[test]
 fn a_write_held_across_a_plain_preempt_does_not_land() {
     let (array, [a, b, _]) = reserved(5);
     array.verb("fault add --op write hold");
@@ -307,12 +376,10 @@ fn register_and_move_hands_the_reservation_to_another_nexus() {
     for (unregister, keys) in [(0x00, vec![0xa, 0xb, 0xd]), (0x02, vec![0xb, 0xd])] {
         let (array, [a, b, _]) = reserved(3);
         let [own_id, other_id] = [0, 1].map(|at| full_status(&a)[at][24..].to_vec());
-        let command = |key: u64, new_key: u64, port: u16, id: &[u8]| {
-            let head = format!(
-                "{key:016x} {new_key:016x} 00 {unregister:02x} {port:04x} {:08x}",
-                id.len()
-            );
-            cdb(&format!("5f 07 03 0000 {:08x} 00", 24 + id.len())).out(&[&hex(&head), id].concat())
+        let command = |key, new_key, port, id: &[u8]| {
+            let mut command = register_and_move(key, new_key, port, id);
+            command.out[17] = unregister;
+            command
         };
         b.expect(&command(0xb, 0xd, 4, &own_id), CONFLICT);
         a.expect(&command(0xa, 0, 4, &other_id), "05/26/00");

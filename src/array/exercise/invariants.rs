@@ -127,8 +127,15 @@ impl Observer {
 
     /// `reply` is `None` for a command that has begun to wait.
     pub fn saw_command(&mut self, command: &Command, reply: Option<&Reply>, status: Status) {
+        if command.stage == Stage::Lost {
+            assert!(
+                reply.is_none_or(|reply| *reply == Reply::Ended(Ending::Lost)),
+                "an aborted command ran"
+            );
+        }
         // The end of a SET TARGET PORT GROUPS that waited has passed every check before.
-        if let Some(reply) = reply.filter(|_| !matches!(command.stage, Stage::InTransition { .. }))
+        if let Some(reply) =
+            reply.filter(|_| !matches!(command.stage, Stage::InTransition { .. } | Stage::Lost))
         {
             assert!(
                 matches!(reply, Reply::Good(_))

@@ -16,7 +16,7 @@ use vmm_sys_util::eventfd::EventFd;
 use self::invariants::Observer;
 use super::saved::{Nvram, SavedLun};
 use super::status::Status;
-use super::{Array, Command, Effect, Medium, Reply, Step, Wait};
+use super::{Array, Command, Effect, Medium, Reply, Step, Then, Wait};
 use crate::config::{Config, LunId, NexusId, Source};
 use crate::scsi::inquiry::Wwid;
 use crate::store::{Buffer, Disks, GuestRam, Memory, Store};
@@ -180,6 +180,7 @@ impl Rig {
                 self.waiting.push((sent, wait));
                 return false;
             }
+            Step::Media { then: Then::Resume, .. } => return self.run(sent),
             Step::Media { op, .. } => {
                 let mut buffer = Buffer::default();
                 buffer.push(0, sent.command.data_out + sent.command.data_in);
@@ -205,10 +206,12 @@ impl Rig {
             while let Some(effect) = self.array.next_effect() {
                 match effect {
                     Effect::End(scope, ending) => {
-                        for (sent, _) in
-                            self.waiting.extract_if(.., |(sent, _)| scope.covers(&sent.command))
-                        {
-                            self.array.answer(sent.command, Reply::Ended(ending));
+                        let covered = |(sent, _): &mut (Sent, Wait)| scope.covers(&sent.command);
+                        for (mut sent, _) in Vec::from_iter(self.waiting.extract_if(.., covered)) {
+                            match self.array.end(&mut sent.command, ending) {
+                                Ok(reply) => drop(self.array.answer(sent.command, reply)),
+                                Err(wait) => self.waiting.push((sent, wait)),
+                            }
                         }
                     }
                     Effect::Release(key) => released.push(key),

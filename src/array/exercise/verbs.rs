@@ -1,10 +1,11 @@
 //! Verbs, resets and task management for the exercise.
 
+use super::super::command::Stage;
 use super::super::fault_spec::FaultAction;
 use super::super::transition_spec::{During, TransitionSpec};
-use super::super::{Function, Outage, RuleSpec, Service};
+use super::super::{Array, Function, Outage, RuleSpec, Service};
 use super::{NEXUSES, Rig, Tape, status_of};
-use crate::config::{ControllerId, NexusId, Place, PortId};
+use crate::config::{ControllerId, LunId, NexusId, Place, PortId};
 use crate::scsi::alua::AccessState::{NonOptimized, Optimized, Standby, Unavailable};
 use crate::units::Span;
 
@@ -24,6 +25,11 @@ fn outage(tape: &mut Tape<'_>) -> Option<Outage> {
         stall: tape.duration(),
         remove_after: tape.one_in(2).then(|| tape.duration()),
     })
+}
+
+fn manage(array: &mut Array, nexus: NexusId, lun: LunId, function: Function) -> Service {
+    let mut request = array.receive_function(nexus, lun, function, |_| None);
+    array.manage(&mut request, |_| false).expect("no rule here holds a function")
 }
 
 impl Rig {
@@ -97,8 +103,7 @@ impl Rig {
                 (all, None, 0x02)
             }
             2 => {
-                let done =
-                    array.manage(nexus, lun, Function::LunReset, |_| false) == Service::Complete;
+                let done = manage(array, nexus, lun, Function::LunReset) == Service::Complete;
                 (if done { all } else { Vec::new() }, Some(lun), 0x03)
             }
             3 => {
@@ -107,11 +112,11 @@ impl Rig {
                 (own, None, 0x07)
             }
             4 => {
-                array.manage(
+                manage(
+                    array,
                     nexus,
                     lun,
                     tape.pick(&[Function::AbortTask(0), Function::ClearTaskSet]),
-                    |_| false,
                 );
                 return;
             }
@@ -123,7 +128,9 @@ impl Rig {
         self.observer.saw_reset(&nexuses, lun, ascq, status_of(&self.array));
         self.settle();
         let survives = |sent: &super::Sent| {
-            nexuses.contains(&sent.command.nexus) && lun.is_none_or(|lun| lun == sent.command.lun)
+            sent.command.stage != Stage::Lost
+                && nexuses.contains(&sent.command.nexus)
+                && lun.is_none_or(|lun| lun == sent.command.lun)
         };
         assert!(
             !self.waiting.iter().any(|(sent, _)| survives(sent)),

@@ -296,8 +296,11 @@ impl Path {
     /// Sends a task management function, and returns its response code.
     #[track_caller]
     pub fn manage(&self, function: Function, lun: u16, tag: u64) -> u8 {
-        let request = function.request(request::address(0, lun), tag);
-        self.collect(&self.offer(CONTROL_QUEUE, &request, 1, &whole)).0[0]
+        self.collect(&self.submit_function(function, lun, tag)).0[0]
+    }
+
+    pub fn submit_function(&self, function: Function, lun: u16, tag: u64) -> Ticket {
+        self.offer(CONTROL_QUEUE, &function.request(request::address(0, lun), tag), 1, &whole)
     }
 
     /// Gives the event queue a buffer.
