@@ -12,7 +12,7 @@ use crate::store::{Buffer, GuestRam, contiguous};
 const MAX_DESCRIPTORS: usize = 2048;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
-pub enum Damage {
+pub enum ChainError {
     #[error("loops, or has over {MAX_DESCRIPTORS} descriptors")]
     TooLong,
     #[error("links to a descriptor beyond its table")]
@@ -58,7 +58,7 @@ impl Chain {
         mut table: Table,
         head: u16,
         sizes: (usize, usize),
-    ) -> Result<(), Damage> {
+    ) -> Result<(), ChainError> {
         for buffer in [&mut self.request, &mut self.data_out, &mut self.response, &mut self.data_in]
         {
             buffer.clear();
@@ -68,19 +68,19 @@ impl Chain {
         let mut links_left = table.len;
         for _ in 0..MAX_DESCRIPTORS {
             if u32::from(index) >= table.len {
-                return Err(Damage::BadLink);
+                return Err(ChainError::BadLink);
             }
-            links_left = links_left.checked_sub(1).ok_or(Damage::TooLong)?;
+            links_left = links_left.checked_sub(1).ok_or(ChainError::TooLong)?;
             let at = table
                 .address
                 .checked_add(u64::from(index) * size_of::<Descriptor>() as u64)
-                .ok_or(Damage::OutOfRange)?;
-            let descriptor = read_descriptor(ram, at).ok_or(Damage::OutOfRange)?;
+                .ok_or(ChainError::OutOfRange)?;
+            let descriptor = read_descriptor(ram, at).ok_or(ChainError::OutOfRange)?;
             let (address, len) = (descriptor.addr(), descriptor.len());
 
             if descriptor.refers_to_indirect_table() {
                 if indirect || len == 0 || !len.is_multiple_of(size_of::<Descriptor>() as u32) {
-                    return Err(Damage::BadIndirect);
+                    return Err(ChainError::BadIndirect);
                 }
                 table = Table { address: address.0, len: len / size_of::<Descriptor>() as u32 };
                 (index, indirect, links_left) = (0, true, table.len);
@@ -90,7 +90,7 @@ impl Chain {
                 && len != 0
                 && !ram.check_range(address, len as usize)
             {
-                verdict = Err(Damage::OutOfRange);
+                verdict = Err(ChainError::OutOfRange);
                 // What follows would take the place of a response that is not there.
                 if descriptor.is_write_only() && self.response.len() < sizes.1 {
                     return verdict;
@@ -100,10 +100,10 @@ impl Chain {
             } else if self.response.len() == 0 {
                 split(address.0, len as usize, sizes.0, &mut self.request, &mut self.data_out);
             } else {
-                verdict = Err(Damage::BadOrder);
+                verdict = Err(ChainError::BadOrder);
             }
             total = total.checked_add(len).unwrap_or_else(|| {
-                verdict = Err(Damage::TooLarge);
+                verdict = Err(ChainError::TooLarge);
                 total
             });
             if !descriptor.has_next() {
@@ -111,7 +111,7 @@ impl Chain {
             }
             index = descriptor.next();
         }
-        Err(Damage::TooLong)
+        Err(ChainError::TooLong)
     }
 
     /// A command has data in one direction at most.
@@ -145,7 +145,7 @@ pub fn fuzz(bytes: &[u8]) {
     let mut chain = Chain::default();
     for head in 0..9 {
         let verdict = chain.read(&ram, Table { address: 0, len: 8 }, head, (51, 108));
-        assert!(head < 8 || verdict == Err(Damage::BadLink));
+        assert!(head < 8 || verdict == Err(ChainError::BadLink));
         assert!(
             chain.request.len() == 51 || (chain.request.len() < 51 && chain.data_out.len() == 0)
         );

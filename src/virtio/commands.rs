@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::Engine;
-use super::device::Taken;
+use super::device::TakenChain;
 use super::tasks::{State, Task};
 use crate::array::{Command, Reply, Step, Then};
 use crate::store::{Job, Op, Outcome, Range};
@@ -12,14 +12,14 @@ use crate::store::{Job, Op, Outcome, Range};
 #[derive(Debug)]
 pub struct Gathered {
     serial: u64,
-    taken: Box<Taken>,
+    taken: Box<TakenChain>,
     command: Command,
     range: Range,
 }
 
 impl Engine {
     /// Runs the commands of one ring's turn. Only the last can be other than a read or write.
-    pub(super) fn begin(&mut self, commands: &mut Vec<(Box<Taken>, Command)>) {
+    pub(super) fn begin(&mut self, commands: &mut Vec<(Box<TakenChain>, Command)>) {
         for (_, command) in commands.iter().skip(1) {
             if let Some(offset) = self.array.first_byte(command) {
                 self.disks.warm(command.lun.0, offset);
@@ -57,7 +57,7 @@ impl Engine {
     }
 
     /// Takes a command as far as it goes without waiting. Most never enter the slab.
-    fn advance(&mut self, serial: u64, taken: Box<Taken>, mut command: Command) {
+    fn advance(&mut self, serial: u64, taken: Box<TakenChain>, mut command: Command) {
         let ram = &self.devices[command.nexus.0].memory.ram;
         let step =
             self.array.step(&mut command, &|list| taken.chain.data_out.read(ram, 0, list).is_ok());
@@ -74,7 +74,7 @@ impl Engine {
     fn run_on_store(
         &mut self,
         serial: u64,
-        mut taken: Box<Taken>,
+        mut taken: Box<TakenChain>,
         command: Command,
         op: Op,
         then: Then,
@@ -93,7 +93,14 @@ impl Engine {
         }
     }
 
-    fn submit(&mut self, serial: u64, mut taken: Box<Taken>, command: Command, op: Op, then: Then) {
+    fn submit(
+        &mut self,
+        serial: u64,
+        mut taken: Box<TakenChain>,
+        command: Command,
+        op: Op,
+        then: Then,
+    ) {
         let (lun, ram) = (command.lun.0, &self.devices[command.nexus.0].memory.ram);
         let (ram, buffer) = (Arc::clone(ram), std::mem::take(taken.chain.data()));
         let state = State::OnDisk { moves_data: op.moves_data(), then };
@@ -104,7 +111,7 @@ impl Engine {
     fn store_done(
         &mut self,
         serial: u64,
-        taken: Box<Taken>,
+        taken: Box<TakenChain>,
         command: Command,
         outcome: Outcome,
         then: Then,
@@ -126,7 +133,7 @@ impl Engine {
         }
     }
 
-    pub(super) fn conclude(&mut self, taken: Box<Taken>, command: Command, reply: Reply) {
+    pub(super) fn conclude(&mut self, taken: Box<TakenChain>, command: Command, reply: Reply) {
         let answer = self.array.answer(command, reply);
         self.deliver(taken, answer);
     }

@@ -55,7 +55,7 @@ pub fn serve(stream: &UnixStream, nexus: NexusId, engine: &Handle) {
         }
         Err(error) => Error::SocketError(error),
     };
-    let complaint = match error {
+    let message = match error {
         Error::ReqHandlerError(error) => Some(error.to_string()),
         // With no RAM to share, QEMU gives up between SET_FEATURES and SET_MEM_TABLE.
         _ if session.lock().is_ok_and(|session| session.awaits_memory) => {
@@ -66,8 +66,8 @@ pub fn serve(stream: &UnixStream, nexus: NexusId, engine: &Handle) {
     };
     engine.call(move |engine| {
         engine.disconnect(nexus);
-        if let Some(complaint) = complaint {
-            engine.array.complain(Some(nexus), complaint);
+        if let Some(message) = message {
+            engine.array.complain(Some(nexus), message);
         }
     });
 }
@@ -176,7 +176,7 @@ impl VhostUserBackendReqHandlerMut for Session {
         let size = size.ok_or_else(|| {
             refuse(format!("the size of queue {index} must be a power of two up to {MAX_SIZE}"))
         })?;
-        self.on_queue(index, move |engine, id| engine.announce(id, |queue| queue.size = size))
+        self.on_queue(index, move |engine, id| engine.configure(id, |queue| queue.size = size))
     }
 
     fn set_vring_addr(
@@ -189,13 +189,13 @@ impl VhostUserBackendReqHandlerMut for Session {
         _: u64,
     ) -> Result<()> {
         self.on_queue(index, move |engine, id| {
-            engine.announce(id, |queue| queue.addresses = Some([descriptors, available, used]))
+            engine.configure(id, |queue| queue.addresses = Some([descriptors, available, used]))
         })
     }
 
     fn set_vring_base(&mut self, index: u32, base: u32) -> Result<()> {
         self.on_queue(index, move |engine, id| {
-            engine.announce(id, |queue| queue.base = base as u16)
+            engine.configure(id, |queue| queue.base = base as u16)
         })
     }
 
@@ -211,13 +211,13 @@ impl VhostUserBackendReqHandlerMut for Session {
                 "queue {index} has no kick descriptor, and rings are not polled without one"
             ))
         })?;
-        self.on_queue(index.into(), move |engine, id| engine.kick_with(id, kick))
+        self.on_queue(index.into(), move |engine, id| engine.attach_kick(id, kick))
     }
 
     fn set_vring_call(&mut self, index: u8, call: Option<File>) -> Result<()> {
         let call = call.map(Call::new);
         self.on_queue(index.into(), move |engine, id| {
-            engine.call_with(id, call);
+            engine.attach_call(id, call);
             Ok(())
         })
     }
@@ -230,16 +230,19 @@ impl VhostUserBackendReqHandlerMut for Session {
         self.on_queue(index, move |engine, id| engine.enable(id, enabled))
     }
 
-    fn get_inflight_fd(&mut self, shape: &VhostUserInflight) -> Result<(VhostUserInflight, File)> {
+    fn get_inflight_fd(
+        &mut self,
+        description: &VhostUserInflight,
+    ) -> Result<(VhostUserInflight, File)> {
         let server = self.call(|engine, _| engine.server_id)?;
-        let (shape, file) = Inflight::create(shape, server)
+        let (description, file) = Inflight::create(description, server)
             .map_err(|error| refuse(format!("no inflight buffer can be made: {error}")))?;
-        self.set_inflight_fd(&shape, file.try_clone().map_err(Error::ReqHandlerError)?)?;
-        Ok((shape, file))
+        self.set_inflight_fd(&description, file.try_clone().map_err(Error::ReqHandlerError)?)?;
+        Ok((description, file))
     }
 
-    fn set_inflight_fd(&mut self, shape: &VhostUserInflight, file: File) -> Result<()> {
-        let inflight = Inflight::open(shape, file)
+    fn set_inflight_fd(&mut self, description: &VhostUserInflight, file: File) -> Result<()> {
+        let inflight = Inflight::open(description, file)
             .map_err(|error| refuse(format!("the inflight buffer cannot be used: {error}")))?;
         self.call(move |engine, nexus| engine.device(nexus).inflight = Some(Arc::new(inflight)))
     }

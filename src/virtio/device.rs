@@ -25,7 +25,7 @@ pub struct QueueId {
 
 /// A chain that has been taken from its ring. These are reused, so that taking one allocates nothing.
 #[derive(Debug)]
-pub struct Taken {
+pub struct TakenChain {
     pub queue: QueueId,
     pub head: u16,
     pub chain: Chain,
@@ -36,7 +36,7 @@ pub struct Taken {
 
 /// What the front end has said of a queue, to be used when it starts.
 #[derive(Debug, Default)]
-pub struct Announced {
+pub struct QueueConfig {
     pub size: u16,
     pub base: u16,
     /// The descriptor table, the available ring and the used ring, in the front end's process.
@@ -45,7 +45,7 @@ pub struct Announced {
 
 #[derive(Debug, Default)]
 pub struct Queue {
-    pub announced: Announced,
+    pub config: QueueConfig,
     pub kick: Option<File>,
     pub call: Option<Call>,
     pub enabled: bool,
@@ -58,7 +58,7 @@ pub struct Queue {
     /// While the engine polls the ring: when it last found work there.
     pub polled: Option<Time>,
     /// Answers that came while the queue was stopped.
-    pub outbox: Vec<(Box<Taken>, Answer)>,
+    pub outbox: Vec<(Box<TakenChain>, Answer)>,
 }
 
 impl Queue {
@@ -110,7 +110,7 @@ pub struct Device {
     pub queues: Vec<Queue>,
     pub notices: Notices,
     /// A driver has used this device under this server before.
-    pub known: bool,
+    pub used_before: bool,
 }
 
 impl Device {

@@ -10,7 +10,7 @@ use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
 use vmm_sys_util::timerfd::TimerFd;
 
 use super::commands::Gathered;
-use super::device::{Device, QueueId, Taken};
+use super::device::{Device, QueueId, TakenChain};
 use super::management::WaitingFunctions;
 use super::tasks::Tasks;
 use super::wire::QUEUES;
@@ -38,9 +38,9 @@ pub struct Engine {
     /// The queues whose rings are being polled.
     pub(super) polled: Vec<QueueId>,
     /// The queues whose drivers may need an interrupt.
-    pub(super) untold: Vec<QueueId>,
+    pub(super) unsignalled: Vec<QueueId>,
     /// Room for the commands of one ring's turn.
-    pub(super) turn: Vec<(Box<Taken>, Command)>,
+    pub(super) turn: Vec<(Box<TakenChain>, Command)>,
     /// Whether this turn's reads of images go together, and those so far.
     pub(super) gathering: bool,
     pub(super) gathered: Vec<Gathered>,
@@ -102,7 +102,7 @@ impl Engine {
             tasks: Tasks::default(),
             functions: WaitingFunctions::default(),
             polled: Vec::new(),
-            untold: Vec::new(),
+            unsignalled: Vec::new(),
             turn: Vec::new(),
             gathering: false,
             gathered: Vec::new(),

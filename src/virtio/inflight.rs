@@ -39,8 +39,8 @@ pub struct Inflight {
     queues: usize,
 }
 
-fn size(shape: &VhostUserInflight) -> io::Result<u64> {
-    match usize::from(shape.num_queues) {
+fn size(description: &VhostUserInflight) -> io::Result<u64> {
+    match usize::from(description.num_queues) {
         queues @ ..=QUEUES => Ok((queues * STRIDE + size_of::<u64>()) as u64),
         queues => Err(io::Error::other(format!("{queues} queues are over the limit of {QUEUES}"))),
     }
@@ -48,8 +48,11 @@ fn size(shape: &VhostUserInflight) -> io::Result<u64> {
 
 impl Inflight {
     /// Makes an empty buffer for the front end to keep.
-    pub fn create(shape: &VhostUserInflight, server: u64) -> io::Result<(VhostUserInflight, File)> {
-        let size = size(shape)?;
+    pub fn create(
+        description: &VhostUserInflight,
+        server: u64,
+    ) -> io::Result<(VhostUserInflight, File)> {
+        let size = size(description)?;
         let file = File::from(rustix::fs::memfd_create(
             "vhost-alua-inflight",
             MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING,
@@ -60,16 +63,16 @@ impl Inflight {
             size - size_of::<u64>() as u64,
         )?;
         rustix::fs::fcntl_add_seals(&file, SealFlags::SHRINK | SealFlags::GROW | SealFlags::SEAL)?;
-        Ok((VhostUserInflight::new(size, 0, shape.num_queues, shape.queue_size), file))
+        Ok((VhostUserInflight::new(size, 0, description.num_queues, description.queue_size), file))
     }
 
-    pub fn open(shape: &VhostUserInflight, file: File) -> io::Result<Self> {
-        let (needed, given) = (size(shape)?, shape.mmap_size);
+    pub fn open(description: &VhostUserInflight, file: File) -> io::Result<Self> {
+        let (needed, given) = (size(description)?, description.mmap_size);
         if given < needed {
             return Err(io::Error::other(format!("it has {given} bytes, and needs {needed}")));
         }
-        let (watch, region) = map_shared(file, shape.mmap_offset, needed)?;
-        Ok(Self { _watch: watch, region, queues: shape.num_queues.into() })
+        let (watch, region) = map_shared(file, description.mmap_offset, needed)?;
+        Ok(Self { _watch: watch, region, queues: description.num_queues.into() })
     }
 
     /// The server that made the buffer, or that last emptied it.

@@ -1,15 +1,15 @@
 //! The control queue: task management functions.
 
 use super::Engine;
-use super::chain::Damage;
-use super::device::{QueueId, Taken};
+use super::chain::ChainError;
+use super::device::{QueueId, TakenChain};
 use super::wire::{self, CONTROL_QUEUE, Control, EVENT_QUEUE};
 use crate::array::{FunctionRequest, Time, Wait, WaitKey};
 use crate::config::NexusId;
 
 #[derive(Debug)]
 struct Waiting {
-    taken: Box<Taken>,
+    taken: Box<TakenChain>,
     request: FunctionRequest,
     wait: Wait,
 }
@@ -44,7 +44,7 @@ impl WaitingFunctions {
 }
 
 impl Engine {
-    pub(super) fn manage(&mut self, taken: Box<Taken>, verdict: Result<(), Damage>) {
+    pub(super) fn manage(&mut self, taken: Box<TakenChain>, verdict: Result<(), ChainError>) {
         let nexus = taken.queue.nexus;
         let mut bytes = vec![0; taken.chain.request.len()];
         let control = verdict.and_then(|()| {
@@ -52,10 +52,10 @@ impl Engine {
                 .chain
                 .request
                 .read(&self.devices[nexus.0].memory.ram, 0, &mut bytes)
-                .map_err(|_| Damage::OutOfRange)?;
+                .map_err(|_| ChainError::OutOfRange)?;
             Control::parse(&bytes)
                 .filter(|_| taken.chain.response.len() != 0)
-                .ok_or(Damage::NotARequest)
+                .ok_or(ChainError::NotARequest)
         });
         let response = match control {
             Ok(Control::Answer(response)) => response,
@@ -65,8 +65,8 @@ impl Engine {
                 let request = self.array.receive_function(nexus, lun, function, find);
                 return self.run_function(taken, request);
             }
-            Err(damage) => {
-                self.report_damage(taken.queue, damage);
+            Err(error) => {
+                self.report_bad_chain(taken.queue, error);
                 vec![wire::FAILURE]
             }
         };
@@ -74,7 +74,7 @@ impl Engine {
     }
 
     /// The commands that the function ends reach their used rings before its response does.
-    fn run_function(&mut self, taken: Box<Taken>, mut request: FunctionRequest) {
+    fn run_function(&mut self, taken: Box<TakenChain>, mut request: FunctionRequest) {
         let result =
             self.array.manage(&mut request, |scope| self.tasks.command_in(scope).is_some());
         self.apply_effects();

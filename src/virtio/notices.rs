@@ -5,8 +5,8 @@ use std::collections::{HashSet, VecDeque};
 use zerocopy::IntoBytes;
 
 use super::Engine;
-use super::chain::Damage;
-use super::device::{QueueId, Taken};
+use super::chain::ChainError;
+use super::device::{QueueId, TakenChain};
 use super::wire::{EVENT_QUEUE, Event};
 use crate::array::Notice;
 use crate::config::NexusId;
@@ -48,16 +48,16 @@ impl Engine {
         }
     }
 
-    pub(super) fn send_event(&mut self, taken: Box<Taken>, verdict: Result<(), Damage>) {
+    pub(super) fn send_event(&mut self, taken: Box<TakenChain>, verdict: Result<(), ChainError>) {
         let fits = if taken.chain.response.len() == size_of::<Event>() {
             Ok(())
         } else {
-            Err(Damage::TooShort)
+            Err(ChainError::TooShort)
         };
         let notice = match verdict.and(fits) {
             Ok(()) => self.devices[taken.queue.nexus.0].notices.pop(),
-            Err(damage) => {
-                self.report_damage(taken.queue, damage);
+            Err(error) => {
+                self.report_bad_chain(taken.queue, error);
                 None
             }
         };

@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use super::Engine;
-use super::chain::Damage;
-use super::device::{QueueId, Taken};
-use super::ring::Fault;
+use super::chain::ChainError;
+use super::device::{QueueId, TakenChain};
+use super::ring::RingError;
 use super::wire::{self, CONTROL_QUEUE, EVENT_QUEUE, Event, RESPONSE_SIZE, Request};
 use crate::array::events::DRIVER_CAUSE;
 
@@ -25,7 +25,7 @@ impl Engine {
                 queue.polled = Some(self.array.now());
                 self.polled.push(id);
             }
-            Some(Err(fault)) => self.break_queue(id, &fault),
+            Some(Err(error)) => self.break_queue(id, &error),
             None => {}
         }
     }
@@ -62,8 +62,8 @@ impl Engine {
         let wanted = device.wants_chains(id.index);
         match device.queues[id.index].open_ring().map(|ring| ring.end_polling(&device.memory.ram)) {
             Some(Ok(waiting)) => waiting && wanted,
-            Some(Err(fault)) => {
-                self.break_queue(id, &fault);
+            Some(Err(error)) => {
+                self.break_queue(id, &error);
                 false
             }
             None => false,
@@ -85,7 +85,10 @@ impl Engine {
         TURN_CHAINS
     }
 
-    pub(super) fn take(&mut self, id: QueueId) -> Option<(Box<Taken>, Result<(), Damage>)> {
+    pub(super) fn take(
+        &mut self,
+        id: QueueId,
+    ) -> Option<(Box<TakenChain>, Result<(), ChainError>)> {
         let device = &mut self.devices[id.nexus.0];
         let sizes = match id.index {
             _ if !device.wants_chains(id.index) => return None,
@@ -96,8 +99,8 @@ impl Engine {
         let (ring, ram) = (device.queues[id.index].open_ring()?, &device.memory.ram);
         let head = match ring.take(ram) {
             Ok(head) => head?,
-            Err(fault) => {
-                self.break_queue(id, &fault);
+            Err(error) => {
+                self.break_queue(id, &error);
                 return None;
             }
         };
@@ -109,7 +112,7 @@ impl Engine {
     }
 
     /// Writes a response if there is room for it, and gives the chain back.
-    pub(super) fn respond(&mut self, taken: Box<Taken>, response: &[u8], data_in: usize) {
+    pub(super) fn respond(&mut self, taken: Box<TakenChain>, response: &[u8], data_in: usize) {
         let (id, room) = (taken.queue, taken.chain.response.len());
         let device = &mut self.devices[id.nexus.0];
         let ram = &device.memory.ram;
@@ -119,17 +122,17 @@ impl Engine {
             _ => room + data_in,
         };
         if let Some(ring) = &mut device.queues[id.index].ring {
-            match ring.give(ram, taken.head, written) {
-                Ok(()) if ring.untold() == 1 => self.untold.push(id),
+            match ring.add_used(ram, taken.head, written) {
+                Ok(()) if ring.unsignalled() == 1 => self.unsignalled.push(id),
                 Ok(()) => {}
-                Err(fault) => self.break_queue(id, &fault),
+                Err(error) => self.break_queue(id, &error),
             }
         }
         self.tasks.reuse(taken);
     }
 
     pub(super) fn send_interrupts(&mut self) {
-        for id in self.untold.drain(..) {
+        for id in self.unsignalled.drain(..) {
             let device = &mut self.devices[id.nexus.0];
             let queue = &mut device.queues[id.index];
             if queue.ring.as_mut().is_some_and(|ring| ring.wants_interrupt(&device.memory.ram)) {
@@ -138,20 +141,20 @@ impl Engine {
         }
     }
 
-    pub(super) fn report_damage(&mut self, id: QueueId, damage: Damage) {
+    pub(super) fn report_bad_chain(&mut self, id: QueueId, error: ChainError) {
         self.array.because(DRIVER_CAUSE);
         self.array.complain(
             Some(id.nexus),
-            format!("a descriptor chain on queue {} {damage}, and is refused", id.index),
+            format!("a descriptor chain on queue {} {error}, and is refused", id.index),
         );
     }
 
-    fn break_queue(&mut self, id: QueueId, fault: &Fault) {
+    fn break_queue(&mut self, id: QueueId, error: &RingError) {
         self.devices[id.nexus.0].queues[id.index].broken = true;
         self.array.because(DRIVER_CAUSE);
         self.array.complain(
             Some(id.nexus),
-            format!("queue {} is out of service until the device is reset: {fault}", id.index),
+            format!("queue {} is out of service until the device is reset: {error}", id.index),
         );
     }
 }

@@ -3,8 +3,8 @@
 use zerocopy::{FromZeros, IntoBytes};
 
 use super::Engine;
-use super::chain::Damage;
-use super::device::{QueueId, Taken};
+use super::chain::ChainError;
+use super::device::{QueueId, TakenChain};
 use super::queues::TURN_CHAINS;
 use super::wire::{self, RESPONSE_SIZE, Request, Response};
 use crate::array::{Answer, Command};
@@ -37,9 +37,9 @@ impl Engine {
     /// Reads the command in a chain, or answers a chain that has none for us.
     fn accept(
         &mut self,
-        taken: Box<Taken>,
-        verdict: Result<(), Damage>,
-    ) -> Option<(Box<Taken>, Command)> {
+        taken: Box<TakenChain>,
+        verdict: Result<(), ChainError>,
+    ) -> Option<(Box<TakenChain>, Command)> {
         let (nexus, chain) = (taken.queue.nexus, &taken.chain);
         let mut request = Request::new_zeroed();
         let verdict = verdict.and_then(|()| {
@@ -48,10 +48,10 @@ impl Engine {
                 .read(&self.devices[nexus.0].memory.ram, 0, request.as_mut_bytes())
                 .is_ok();
             if !whole || chain.response.len() < RESPONSE_SIZE {
-                return Err(Damage::TooShort);
+                return Err(ChainError::TooShort);
             }
             if chain.data_out.len() != 0 && chain.data_in.len() != 0 {
-                Err(Damage::Bidirectional)
+                Err(ChainError::Bidirectional)
             } else {
                 Ok(())
             }
@@ -69,8 +69,8 @@ impl Engine {
                 return Some((taken, command));
             }
             (Ok(()), None) => wire::BAD_TARGET,
-            (Err(damage), _) => {
-                self.report_damage(taken.queue, damage);
+            (Err(error), _) => {
+                self.report_bad_chain(taken.queue, error);
                 wire::FAILURE
             }
         };
@@ -81,7 +81,7 @@ impl Engine {
     }
 
     /// Gives a command's answer to the driver, now or when its queue starts again.
-    pub(super) fn deliver(&mut self, taken: Box<Taken>, answer: Answer) {
+    pub(super) fn deliver(&mut self, taken: Box<TakenChain>, answer: Answer) {
         let device = &mut self.devices[taken.queue.nexus.0];
         let queue = &mut device.queues[taken.queue.index];
         if !queue.started {

@@ -17,7 +17,7 @@ const READ_AHEAD: usize = 32;
 
 /// Where a ring lies in guest memory.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Shape {
+pub struct Layout {
     pub size: u16,
     pub descriptors: GuestAddress,
     pub available: GuestAddress,
@@ -26,7 +26,7 @@ pub struct Shape {
 
 /// What a driver did to its ring, after which nothing on it can be trusted.
 #[derive(Debug, thiserror::Error)]
-pub enum Fault {
+pub enum RingError {
     #[error("{0}")]
     Queue(#[from] virtio_queue::Error),
     #[error("it lies outside guest memory")]
@@ -39,7 +39,7 @@ pub enum Fault {
 
 #[derive(Debug)]
 pub struct Ring {
-    shape: Shape,
+    layout: Layout,
     queue: Queue,
     tracker: Option<Tracker>,
     /// Heads that an earlier connection took and did not complete.
@@ -47,27 +47,27 @@ pub struct Ring {
     /// The next heads on the available ring, read in one go. They have not been taken yet.
     ahead: VecDeque<u16>,
     /// Chains that were given back since the driver was last told.
-    untold: u16,
+    unsignalled: u16,
 }
 
 impl Ring {
     /// `base` is the front end's idea of the next available index.
     pub fn new(
-        shape: Shape,
+        layout: Layout,
         base: u16,
         event_idx: bool,
         mut tracker: Option<Tracker>,
         ram: &GuestRam,
-    ) -> Result<Self, Fault> {
+    ) -> Result<Self, RingError> {
         let mut queue = Queue::new(MAX_SIZE)?;
-        queue.try_set_size(shape.size)?;
-        queue.try_set_desc_table_address(shape.descriptors)?;
-        queue.try_set_avail_ring_address(shape.available)?;
-        queue.try_set_used_ring_address(shape.used)?;
+        queue.try_set_size(layout.size)?;
+        queue.try_set_desc_table_address(layout.descriptors)?;
+        queue.try_set_avail_ring_address(layout.available)?;
+        queue.try_set_used_ring_address(layout.used)?;
         queue.set_event_idx(event_idx);
         queue.set_ready(true);
         if !queue.is_valid(ram) {
-            return Err(Fault::Misplaced);
+            return Err(RingError::Misplaced);
         }
         let used = queue.used_idx(ram, Ordering::Acquire)?.0;
         let recovered = tracker.as_mut().map(|tracker| tracker.recover(used)).unwrap_or_default();
@@ -80,19 +80,19 @@ impl Ring {
             used.wrapping_add(recovered.len() as u16)
         });
         Ok(Self {
-            shape,
+            layout,
             queue,
             tracker,
             recovered: recovered.into(),
             ahead: VecDeque::new(),
-            untold: 0,
+            unsignalled: 0,
         })
     }
 
     /// Whether a front end that sets the ring up like this is continuing where it stopped.
-    pub fn continues(&self, shape: Shape, base: u16, ram: &GuestRam) -> bool {
+    pub fn continues(&self, layout: Layout, base: u16, ram: &GuestRam) -> bool {
         let used = self.queue.used_idx(ram, Ordering::Acquire);
-        shape == self.shape
+        layout == self.layout
             && base == self.next_available()
             && used.is_ok_and(|used| used.0 == self.queue.next_used())
     }
@@ -114,11 +114,11 @@ impl Ring {
     }
 
     pub fn table(&self) -> Table {
-        Table { address: self.shape.descriptors.0, len: self.shape.size.into() }
+        Table { address: self.layout.descriptors.0, len: self.layout.size.into() }
     }
 
     /// Takes the head of the next chain.
-    pub fn take(&mut self, ram: &GuestRam) -> Result<Option<u16>, Fault> {
+    pub fn take(&mut self, ram: &GuestRam) -> Result<Option<u16>, RingError> {
         if let Some(head) = self.recovered.pop_front() {
             return Ok(Some(head));
         }
@@ -131,13 +131,13 @@ impl Ring {
                 .extend(self.queue.iter(ram)?.take(READ_AHEAD).map(|chain| chain.head_index()));
         }
         // The iterator also ends where it cannot read an entry.
-        let head = self.ahead.pop_front().ok_or(Fault::Misplaced)?;
+        let head = self.ahead.pop_front().ok_or(RingError::Misplaced)?;
         self.queue.set_next_avail(next.wrapping_add(1));
-        if head >= self.shape.size {
-            return Err(Fault::BadHead(head));
+        if head >= self.layout.size {
+            return Err(RingError::BadHead(head));
         }
-        if self.queue.next_avail().wrapping_sub(self.queue.next_used()) > self.shape.size {
-            return Err(Fault::Overfull);
+        if self.queue.next_avail().wrapping_sub(self.queue.next_used()) > self.layout.size {
+            return Err(RingError::Overfull);
         }
         if let Some(tracker) = &mut self.tracker {
             tracker.taken(head);
@@ -146,7 +146,7 @@ impl Ring {
     }
 
     /// Gives a chain back, with the number of bytes written to it.
-    pub fn give(&mut self, ram: &GuestRam, head: u16, written: usize) -> Result<(), Fault> {
+    pub fn add_used(&mut self, ram: &GuestRam, head: u16, written: usize) -> Result<(), RingError> {
         if let Some(tracker) = &self.tracker {
             tracker.completing(head);
         }
@@ -154,26 +154,27 @@ impl Ring {
         if let Some(tracker) = &self.tracker {
             tracker.completed(head, self.queue.next_used());
         }
-        self.untold += 1;
+        self.unsignalled += 1;
         Ok(())
     }
 
-    pub fn untold(&self) -> u16 {
-        self.untold
+    pub fn unsignalled(&self) -> u16 {
+        self.unsignalled
     }
 
     /// Whether the driver wants an interrupt for what was given back since the last call.
     pub fn wants_interrupt(&mut self, ram: &GuestRam) -> bool {
-        std::mem::take(&mut self.untold) != 0 && self.queue.needs_notification(ram).unwrap_or(true)
+        std::mem::take(&mut self.unsignalled) != 0
+            && self.queue.needs_notification(ram).unwrap_or(true)
     }
 
     /// Tells the driver that it need not kick.
-    pub fn begin_polling(&mut self, ram: &GuestRam) -> Result<(), Fault> {
+    pub fn begin_polling(&mut self, ram: &GuestRam) -> Result<(), RingError> {
         Ok(self.queue.disable_notification(ram)?)
     }
 
     /// Asks for kicks again. Returns whether chains are waiting already.
-    pub fn end_polling(&mut self, ram: &GuestRam) -> Result<bool, Fault> {
+    pub fn end_polling(&mut self, ram: &GuestRam) -> Result<bool, RingError> {
         Ok(self.queue.enable_notification(ram)? || !self.recovered.is_empty())
     }
 }

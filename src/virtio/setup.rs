@@ -5,9 +5,9 @@ use std::fs::File;
 use virtio_bindings::virtio_ring::VIRTIO_RING_F_EVENT_IDX;
 
 use super::Engine;
-use super::device::{Announced, Call, Device, Queue, QueueId};
+use super::device::{Call, Device, Queue, QueueConfig, QueueId};
 use super::memory::SHARE_RAM;
-use super::ring::{Ring, Shape};
+use super::ring::{Layout, Ring};
 use super::wire::CONTROL_QUEUE;
 use crate::config::NexusId;
 
@@ -23,12 +23,12 @@ impl Engine {
         self.device(id.nexus).queue(id.index)
     }
 
-    pub(super) fn announce(
+    pub(super) fn configure(
         &mut self,
         id: QueueId,
-        say: impl FnOnce(&mut Announced),
+        change: impl FnOnce(&mut QueueConfig),
     ) -> Result<(), String> {
-        say(&mut self.queue(id).announced);
+        change(&mut self.queue(id).config);
         self.start_if_ready(id)
     }
 
@@ -37,7 +37,7 @@ impl Engine {
         self.start_if_ready(id)
     }
 
-    pub(super) fn kick_with(&mut self, id: QueueId, kick: File) -> Result<(), String> {
+    pub(super) fn attach_kick(&mut self, id: QueueId, kick: File) -> Result<(), String> {
         self.set_kick(id, Some(kick)).map_err(|error| {
             format!("the kick descriptor of queue {} cannot be used: {error}", id.index)
         })?;
@@ -47,7 +47,7 @@ impl Engine {
     }
 
     /// QEMU sends the call descriptor after it has enabled the ring, so an interrupt may be owed.
-    pub(super) fn call_with(&mut self, id: QueueId, call: Option<Call>) {
+    pub(super) fn attach_call(&mut self, id: QueueId, call: Option<Call>) {
         let queue = self.queue(id);
         queue.call = call;
         if queue.started {
@@ -58,7 +58,7 @@ impl Engine {
     fn start_if_ready(&mut self, id: QueueId) -> Result<(), String> {
         let queue = self.queue(id);
         if let Some(addresses) = queue
-            .announced
+            .config
             .addresses
             .filter(|_| !queue.started && queue.enabled && queue.kick.is_some())
         {
@@ -71,7 +71,7 @@ impl Engine {
 
     fn start(&mut self, id: QueueId, addresses: [u64; 3]) -> Result<(), String> {
         let device = &self.devices[id.nexus.0];
-        let Announced { size, base, .. } = device.queues[id.index].announced;
+        let QueueConfig { size, base, .. } = device.queues[id.index].config;
         let [Some(descriptors), Some(available), Some(used)] =
             addresses.map(|address| device.memory.translate(address))
         else {
@@ -80,7 +80,7 @@ impl Engine {
                 id.index
             ));
         };
-        let shape = Shape { size, descriptors, available, used };
+        let layout = Layout { size, descriptors, available, used };
         self.debug(
             id.nexus,
             format_args!("queue {} starts at {base}, with {size} entries", id.index),
@@ -88,7 +88,7 @@ impl Engine {
         if device.queues[id.index]
             .ring
             .as_ref()
-            .is_some_and(|ring| !ring.continues(shape, base, &device.memory.ram))
+            .is_some_and(|ring| !ring.continues(layout, base, &device.memory.ram))
         {
             // A front end that has no RESET_DEVICE shows a reset only in this way.
             self.array.because("the rings were set up anew");
@@ -105,14 +105,14 @@ impl Engine {
         match &mut queue.ring {
             Some(ring) => ring.track(tracker),
             None => {
-                let ring = Ring::new(shape, base, event_idx, tracker, &device.memory.ram);
+                let ring = Ring::new(layout, base, event_idx, tracker, &device.memory.ram);
                 let ring =
-                    queue.ring.insert(ring.map_err(|fault| {
-                        format!("queue {} cannot be started: {fault}", id.index)
+                    queue.ring.insert(ring.map_err(|error| {
+                        format!("queue {} cannot be started: {error}", id.index)
                     })?);
                 outlived = match &device.inflight {
                     Some(inflight) => inflight.server() != self.server_id,
-                    None => !device.known && !ring.is_untouched(),
+                    None => !device.used_before && !ring.is_untouched(),
                 };
             }
         }
@@ -142,50 +142,50 @@ impl Engine {
         self.poll(QueueId { index: CONTROL_QUEUE, ..id });
         let queue = self.queue(id);
         if let Some(ring) = queue.ring.as_ref().filter(|_| queue.started) {
-            queue.announced.base = ring.next_available();
+            queue.config.base = ring.next_available();
         }
         queue.started = false;
-        queue.announced.base
+        queue.config.base
     }
 
     /// The device was reset: by its driver, by a reboot, or for an unplug.
     pub(super) fn reset(&mut self, nexus: NexusId, cause: &str) {
-        self.shut(nexus, cause);
+        self.shut_down(nexus, cause);
         self.forget_inflight(nexus);
         self.device(nexus).inflight = None;
     }
 
     /// The front end has gone. Its inflight buffer is left as it is, since it may come back.
     pub(super) fn disconnect(&mut self, nexus: NexusId) {
-        self.shut(nexus, "the front end disconnected");
+        self.shut_down(nexus, "the front end disconnected");
         self.polled.retain(|id| id.nexus != nexus);
-        self.untold.retain(|id| id.nexus != nexus);
+        self.unsignalled.retain(|id| id.nexus != nexus);
         let device = self.device(nexus);
-        *device = Device { known: device.known, ..Device::default() };
+        *device = Device { used_before: device.used_before, ..Device::default() };
     }
 
-    fn shut(&mut self, nexus: NexusId, cause: &str) {
+    fn shut_down(&mut self, nexus: NexusId, cause: &str) {
         self.debug(nexus, format_args!("{cause}"));
         self.array.because(cause);
         for index in 0..self.device(nexus).queues.len() {
             let id = QueueId { nexus, index };
             self.set_kick(id, None).ok();
             let queue = self.queue(id);
-            (queue.started, queue.enabled, queue.announced) = (false, false, Announced::default());
+            (queue.started, queue.enabled, queue.config) = (false, false, QueueConfig::default());
         }
         self.lose_rings(nexus, |_| true);
     }
 
-    /// Loses the nexus, and drops the rings of the stopped queues that `gone` picks.
-    fn lose_rings(&mut self, nexus: NexusId, gone: impl Fn(&Queue) -> bool) {
+    /// Loses the nexus, and drops the rings of the stopped queues that `discard` picks.
+    fn lose_rings(&mut self, nexus: NexusId, discard: impl Fn(&Queue) -> bool) {
         let used = self.device(nexus).queues.iter().any(|queue| queue.ring.is_some());
-        self.device(nexus).known |= used && !self.array.has_outlived_server(nexus);
+        self.device(nexus).used_before |= used && !self.array.has_outlived_server(nexus);
         self.array.detach(nexus);
         self.apply_effects();
         self.end_all(nexus);
         let device = self.device(nexus);
         device.notices = Default::default();
-        for queue in device.queues.iter_mut().filter(|queue| gone(queue)) {
+        for queue in device.queues.iter_mut().filter(|queue| discard(queue)) {
             (queue.ring, queue.broken) = (None, false);
             queue.outbox.clear();
         }

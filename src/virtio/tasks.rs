@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashMap, VecDeque};
 
 use slab::Slab;
 
-use super::device::{QueueId, Taken};
+use super::device::{QueueId, TakenChain};
 use crate::array::{Background, Command, Scope, Then, Time, Wait, WaitKey};
 use crate::store::Ticket;
 
@@ -28,7 +28,7 @@ pub struct Task {
     /// Commands arrive in this order.
     pub serial: u64,
     pub state: State,
-    pub taken: Box<Taken>,
+    pub taken: Box<TakenChain>,
     pub command: Command,
 }
 
@@ -41,20 +41,26 @@ pub struct Tasks {
     pub ready: VecDeque<Ticket>,
     pub background: HashMap<u64, Background>,
     #[expect(clippy::vec_box, reason = "the boxes are what is reused")]
-    spare: Vec<Box<Taken>>,
+    spare: Vec<Box<TakenChain>>,
 }
 
 impl Tasks {
-    pub fn blank(&mut self, queue: QueueId, head: u16) -> Box<Taken> {
+    pub fn blank(&mut self, queue: QueueId, head: u16) -> Box<TakenChain> {
         let new = || {
-            Box::new(Taken { queue, head, chain: Default::default(), data_len: 0, is_read: false })
+            Box::new(TakenChain {
+                queue,
+                head,
+                chain: Default::default(),
+                data_len: 0,
+                is_read: false,
+            })
         };
         let mut taken = self.spare.pop().unwrap_or_else(new);
         (taken.queue, taken.head) = (queue, head);
         taken
     }
 
-    pub fn reuse(&mut self, taken: Box<Taken>) {
+    pub fn reuse(&mut self, taken: Box<TakenChain>) {
         if self.spare.len() < MAX_SPARE {
             self.spare.push(taken);
         }
