@@ -1,14 +1,12 @@
-//! Successful reads and writes: their counts, and the pauses between them.
+//! When reads and writes succeeded, and the pauses between them.
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use super::command::Command;
-use super::events::{About, EventKind};
-use super::status::{HostActivity, Pause};
-use super::table::Class;
-use super::{Array, Refusal, Time, seconds};
-use crate::config::{ControllerId, HostId, LunId, NexusId, Place, Topology};
+use super::context::Context;
+use super::types::status::{HostActivity, Pause};
+use super::types::{Time, seconds};
+use crate::config::{ControllerId, HostId, NexusId, Place, Topology};
 
 /// Pauses are measured to this, so that most commands update one time and no more.
 const RESOLUTION: Duration = Duration::from_micros(500);
@@ -123,6 +121,11 @@ impl LunActivity {
         }
     }
 
+    /// Counts a command towards `follow_io`.
+    pub fn count_for(&mut self, controller: ControllerId) {
+        self.carried[controller.0] += 1;
+    }
+
     /// The controller that carried over half of the I/O since the last call, and whether it did
     /// in the period before too.
     pub fn take_busiest(&mut self) -> Option<(ControllerId, bool)> {
@@ -140,6 +143,8 @@ pub struct Activity {
     mark: Option<Time>,
     /// By host.
     pauses: Vec<VecDeque<Pause>>,
+    /// When `follow_io` next looks at the traffic.
+    follow_at: Option<Time>,
 }
 
 impl Activity {
@@ -148,6 +153,7 @@ impl Activity {
             tracks: Tracks::new(topology),
             mark: None,
             pauses: vec![VecDeque::new(); topology.hosts().len()],
+            follow_at: None,
         }
     }
 
@@ -176,84 +182,69 @@ impl Activity {
             pauses: self.pauses[host.0].iter().copied().collect(),
         }
     }
-}
 
-impl Array {
-    pub(super) fn count_success(&mut self, command: &Command) {
-        let (nexus, bytes) = (&mut self.fabric[command.nexus], command.transferred as u64);
-        let Some(lun) = self.luns.get_mut(command.lun) else { return };
-        let (commands, total, logged) = match command.row.map(|row| row.class) {
-            Some(Class::Read) => {
-                (&mut nexus.traffic.reads, &mut nexus.traffic.read_bytes, &mut lun.counters.reads)
-            }
-            Some(Class::Write) => (
-                &mut nexus.traffic.writes,
-                &mut nexus.traffic.written_bytes,
-                &mut lun.counters.writes,
-            ),
-            _ => return,
-        };
-        *commands += 1;
-        *total += bytes;
-        logged.bytes += bytes;
-
-        let (topology, now) = (&self.config.topology, nanos(self.now));
-        if !lun.activity.tracks.note_quickly(command.nexus, now) {
-            lun.activity.tracks.note(topology, command.nexus, now, self.activity.mark);
+    /// Notes a read or write that succeeded on `lun`.
+    pub fn note_success(
+        &mut self,
+        lun: &mut LunActivity,
+        nexus: NexusId,
+        topology: &Topology,
+        now: Time,
+    ) {
+        if !lun.tracks.note_quickly(nexus, nanos(now)) {
+            lun.tracks.note(topology, nexus, nanos(now), self.mark);
         }
-        if !self.activity.tracks.note_quickly(command.nexus, now) {
-            self.activity.note(topology, command.nexus, self.now);
-        }
-        if let Some(period) = self.config.follow_io {
-            let leader = self.luns.leader(command.lun);
-            self.luns[leader].activity.carried[nexus.controller.0] += 1;
-            if self.follow_at.is_none() {
-                self.follow_at = Some(self.wake_at(self.now + period / 2));
-            }
+        if !self.tracks.note_quickly(nexus, nanos(now)) {
+            self.note(topology, nexus, now);
         }
     }
 
-    pub fn mark(&mut self, label: String) {
-        self.activity.mark = Some(self.now);
-        self.record(EventKind::Mark, label, About::default());
+    pub fn set_mark(&mut self, now: Time) {
+        self.mark = Some(now);
     }
 
-    fn tracks(&self, lun: Option<LunId>) -> Result<&Tracks, Refusal> {
-        lun.map_or(Ok(&self.activity.tracks), |lun| {
-            Ok(&self.luns[self.check_lun(lun)?].activity.tracks)
-        })
+    /// Sets the timer of `follow_io`, which looks twice in each `period`, unless it is set.
+    pub fn start_follow_timer(&mut self, period: Duration, cx: &mut Context<'_>) {
+        self.follow_at.get_or_insert_with(|| cx.wake_at(cx.now + period / 2));
     }
 
-    /// When a read or write last succeeded in a place, and on which nexus.
+    /// Whether the timer of `follow_io` has expired, which also stops it.
+    pub fn follow_timer_expired(&mut self, cx: &mut Context<'_>) -> bool {
+        self.follow_at.take_if(|at| cx.is_due(*at)).is_some()
+    }
+
+    fn tracks<'a>(&'a self, lun: Option<&'a LunActivity>) -> &'a Tracks {
+        lun.map_or(&self.tracks, |lun| &lun.tracks)
+    }
+
+    /// When a read or write last succeeded on one of `nexuses`, and on which.
     pub fn last_io(
         &self,
-        place: Place,
-        lun: Option<LunId>,
-    ) -> Result<Option<(Time, NexusId)>, Refusal> {
-        let tracks = self.tracks(lun)?;
-        let latest = self
-            .topology()
-            .nexuses_in(place)
-            .into_iter()
-            .map(|nexus| (tracks.0[nexus.0].last, nexus))
-            .max();
-        Ok(latest
-            .filter(|(last, _)| *last != 0)
-            .map(|(last, nexus)| (Time::from_nanos(last), nexus)))
+        nexuses: &[NexusId],
+        lun: Option<&LunActivity>,
+    ) -> Option<(Time, NexusId)> {
+        let tracks = self.tracks(lun);
+        let (last, nexus) = nexuses.iter().map(|&nexus| (tracks.0[nexus.0].last, nexus)).max()?;
+        (last != 0).then(|| (Time::from_nanos(last), nexus))
     }
 
     /// The longest pause since the last mark. With no mark, it is since the first success, or
     /// failing that since the array started.
-    pub fn longest_gap(&self, place: Place, lun: Option<LunId>) -> Result<Gap, Refusal> {
-        let (track, mark) =
-            (self.tracks(lun)?.0[Tracks::position(self.topology(), place)], self.activity.mark);
+    pub fn longest_gap(
+        &self,
+        place: Place,
+        lun: Option<&LunActivity>,
+        topology: &Topology,
+        now: Time,
+    ) -> Gap {
+        let (track, mark) = (self.tracks(lun).0[Tracks::position(topology, place)], self.mark);
         let start = Time::from_nanos(track.pause_start(mark).unwrap_or(0));
-        let open = Gap { start, length: self.now - start, open: true };
+        let open = Gap { start, length: now - start, open: true };
         let finished = Gap {
             start: Time::from_nanos(track.longest_start),
             length: Duration::from_nanos(track.longest_since(mark)),
             open: false,
         };
-        Ok(if open.length >= finished.length { open } else { finished })
+        if open.length >= finished.length { open } else { finished }
     }
 }

@@ -1,174 +1,147 @@
 //! The device server: every rule of the T10 documents. It does no I/O and has no threads.
 //! Time comes in through [`Array::advance`], and whatever must happen outside leaves as a
 //! [`Step`] or an [`Effect`].
+//!
+//! [`Array`] only owns the parts and lends them out. Imports run down this list:
+//!
+//! - `dispatch`, `completion`, `task_management`, `queries`: the methods of [`Array`]
+//! - `admin`: the verbs
+//! - `faults`: fault rules
+//! - `commands`: the command table and the handlers
+//! - `disruption`: resets and outages, which change both `lun` and `fabric`
+//! - `lun`: the logical units
+//! - `fabric`, `activity`: controllers, ports and nexuses; the times of successful I/O
+//! - `context`: the time, the cause, and where events and effects go
+//! - `types`: the values that other modules import
 
-mod access;
 mod activity;
-mod attention;
-mod block;
-mod clearing;
-mod command;
-mod diagnostics;
+mod admin;
+mod commands;
+mod completion;
+mod context;
 mod dispatch;
-pub mod events;
+mod disruption;
 #[cfg(any(test, fuzzing))]
 pub mod exercise;
 mod fabric;
-pub mod fault_spec;
 mod faults;
-mod inventory;
-mod journal;
-mod lag;
 mod lun;
-mod management;
-mod mode_pages;
-mod outcome;
-mod ownership;
-mod pathing;
-mod persistent;
-mod port_groups;
-mod primary;
-mod quota;
-mod reserve;
-pub mod saved;
-pub mod status;
-mod table;
-pub mod transition_spec;
-mod view;
+mod queries;
+mod task_management;
+mod types;
 
-use std::collections::VecDeque;
 use std::sync::Arc;
-use std::time::Duration;
 
-pub use self::access::TransitionId;
-pub use self::command::{
-    Answer, Background, Command, Delivery, Effect, Ending, Notice, Reply, Scope, Step, Then, Wait,
-    WaitKey,
+use self::activity::Activity;
+pub use self::admin::Admin;
+pub use self::commands::Command;
+use self::context::Environment;
+use self::fabric::Fabric;
+use self::faults::Faults;
+pub use self::faults::{RuleSpec, fault_spec};
+use self::lun::Luns;
+pub use self::lun::{Medium, saved};
+pub use self::task_management::FunctionRequest;
+use self::types::events::{About, EventKind};
+pub use self::types::{
+    Answer, Background, Delivery, Effect, Ending, Function, Notice, Outage, Refusal, Reply, Scope,
+    Service, Step, Then, Time, TransitionId, Wait, WaitKey, events, status, transition_spec,
 };
-use self::events::{About, EventKind, EventLog};
-pub use self::fabric::Outage;
-pub use self::faults::RuleSpec;
-pub use self::inventory::Medium;
-pub use self::management::{Function, FunctionRequest, Service};
-use crate::config::{Config, Topology};
+use crate::config::{Config, NexusId, Topology};
 
-/// Time since the array started.
-pub type Time = Duration;
-
-/// Why the array did not do what a verb asked. Nothing has changed.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Refusal {
-    /// The request could never work, as with a LUN that does not exist.
-    Mistake(String),
-    /// The array's mode or present state forbids it.
-    NotNow(String),
-}
+/// The cause of what the array does as it starts.
+pub const START_CAUSE: &str = "serve";
 
 pub struct Array {
-    config: Config,
-    now: Time,
-    /// Nothing is due before this.
-    alarm: Option<Time>,
-    luns: lun::Luns,
-    fabric: fabric::Fabric,
-    lags: lag::Lags,
-    faults: faults::Faults,
-    activity: activity::Activity,
-    /// The mode pages that all LUNs share.
-    port_pages: mode_pages::Copies,
-    nvram: Box<dyn saved::Nvram>,
-    /// Numbers transitions and generations of background work.
-    serial: u64,
-    /// When `follow_io` next looks at the traffic.
-    follow_at: Option<Time>,
-    effects: VecDeque<Effect>,
-    log: EventLog,
-    /// What the array is acting on, for the events and attentions that follow.
-    cause: Arc<str>,
-    tracing: bool,
-    /// One for the array, then one for each nexus.
-    complaints: Vec<quota::Quota>,
+    env: Environment,
+    luns: Luns,
+    fabric: Fabric,
+    faults: Faults,
+    activity: Activity,
 }
 
 impl Array {
-    /// An array with no LUNs yet. Those of `config` are for the caller to open and [`Self::map`].
+    /// An array with no LUNs yet. Those of `config` are for the caller to open and [`Admin::map`].
     pub fn new(config: Config, seed: u64, nvram: Box<dyn saved::Nvram>) -> Self {
         let mut array = Self {
-            now: Time::ZERO,
-            alarm: None,
-            luns: lun::Luns::default(),
-            fabric: fabric::Fabric::new(&config.topology),
-            lags: lag::Lags::default(),
-            faults: faults::Faults::new(&config.topology, seed),
-            activity: activity::Activity::new(&config.topology),
-            port_pages: mode_pages::Copies::default(),
-            nvram,
-            serial: 0,
-            follow_at: None,
-            effects: VecDeque::new(),
-            log: EventLog::default(),
-            cause: "serve".into(),
-            tracing: false,
-            complaints: vec![quota::Quota::default(); config.topology.nexuses().len() + 1],
-            config,
+            luns: Luns::new(nvram),
+            fabric: Fabric::new(&config.topology),
+            faults: Faults::new(&config.topology, seed),
+            activity: Activity::new(&config.topology),
+            env: Environment::new(config),
         };
-        array.record(EventKind::Start, "the array is powered on".into(), About::default());
+        let mut cx = array.env.context(START_CAUSE);
+        cx.record(EventKind::Start, "the array is powered on".into(), About::default());
         array
     }
 
     pub fn topology(&self) -> &Topology {
-        &self.config.topology
+        &self.env.config.topology
     }
 
     pub fn now(&self) -> Time {
-        self.now
+        self.env.now
     }
 
     /// When [`Self::advance`] next has something to do.
     pub fn alarm(&self) -> Option<Time> {
-        self.alarm
+        self.env.outputs.alarm
     }
 
     /// Moves the clock, and does what has come due.
     pub fn advance(&mut self, now: Time) {
-        self.now = now;
-        if self.alarm.is_some_and(|alarm| alarm <= now) {
-            // Each of these sets the alarm again for what it still awaits.
-            self.alarm = None;
-            self.end_due_transitions();
-            self.end_due_outages();
-            self.end_due_lags();
-            self.end_due_rules();
-            self.follow_io();
+        self.env.now = now;
+        if self.env.outputs.alarm.take_if(|alarm| *alarm <= now).is_none() {
+            return;
         }
+        // Each of these sets the alarm again for its timers that have not expired, and gives its
+        // events the cause that set the timer.
+        let cx = &mut self.env.context("a timer");
+        self.luns.iter_mut().for_each(|lun| lun.end_transition_if_due(&self.fabric, cx));
+        disruption::remove_due_disks(&self.luns, &mut self.fabric, cx);
+        self.admin("lag").end_due_lags();
+        self.faults.end_due(&mut self.env.context("a timer"));
+        self.admin("follow_io").follow_io();
     }
 
     /// The caller drains these after every call that can change the array, and before it
     /// delivers that call's answer.
     pub fn next_effect(&mut self) -> Option<Effect> {
-        self.effects.pop_front()
+        self.env.outputs.effects.pop_front()
     }
 
-    /// Whether `time` has come. If not, the alarm will ring for it.
-    fn is_due(&mut self, time: Time) -> bool {
-        if time > self.now {
-            self.wake_at(time);
+    /// Lends the parts to a verb. `cause` is the verb's words.
+    pub fn admin(&mut self, cause: impl Into<Arc<str>>) -> Admin<'_> {
+        let Self { env, luns, fabric, faults, activity } = self;
+        Admin { luns, fabric, faults, activity, cx: env.context(cause) }
+    }
+
+    /// Reports an error that no script asked for, as an event and in the log, with a rate limit.
+    pub fn warn(&mut self, nexus: Option<NexusId>, message: String, cause: &str) {
+        self.env.context(cause).warn(nexus, message);
+    }
+
+    /// The guest has started its rings.
+    pub fn attach(&mut self, nexus: NexusId, cause: &str) {
+        self.fabric[nexus].attach(&mut self.env.context(cause));
+    }
+
+    /// The rings that just started were already in use under an earlier server.
+    pub fn outlived_server(&mut self, id: NexusId, cause: &str) {
+        if self.fabric[id].mark_outlived_server() {
+            self.luns.announce_state_change(|nexus| nexus == id, &self.env.context(cause));
         }
-        time <= self.now
     }
 
-    fn wake_at(&mut self, time: Time) -> Time {
-        self.alarm = Some(self.alarm.map_or(time, |alarm| alarm.min(time)));
-        time
+    /// The guest's device was reset or unplugged, or its front end went away.
+    pub fn detach(&mut self, nexus: NexusId, cause: &str) {
+        if self.fabric[nexus].detach() {
+            let cx = &mut self.env.context(cause);
+            cx.emit(Effect::End(
+                Scope { nexus: Some(nexus), ..Scope::default() },
+                Ending::Abandoned,
+            ));
+            disruption::lose_nexus(nexus, &mut self.luns, &mut self.fabric, cx);
+        }
     }
-
-    fn next_serial(&mut self) -> u64 {
-        self.serial += 1;
-        self.serial
-    }
-}
-
-/// A time as JSON shows it, to the microsecond.
-fn seconds(time: Time) -> f64 {
-    time.as_micros() as f64 / 1e6
 }

@@ -158,7 +158,6 @@ impl Peers {
 
 fn report_error(context: &Context, nexus: Option<NexusId>, message: String) {
     context.engine.call(move |engine| {
-        engine.array.because("a connection");
-        engine.array.complain(nexus, message);
+        engine.array.warn(nexus, message, "a connection");
     });
 }

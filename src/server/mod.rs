@@ -22,7 +22,7 @@ use self::session::Context;
 use self::sockets::Claim;
 pub use self::state::Saved;
 use self::state::StateDir;
-use crate::array::Array;
+use crate::array::{Array, START_CAUSE};
 use crate::config::Config;
 use crate::control::{Dir, Error};
 use crate::virtio::Engine;
@@ -83,7 +83,7 @@ impl Server {
         let state = StateDir::new(config.state_dir.take(), options.saved);
         let configured = std::mem::take(&mut config.luns);
         let mut array = Array::new(config, options.seed, Box::new(state.clone()));
-        array.set_tracing(options.trace);
+        array.admin(START_CAUSE).set_tracing(options.trace);
         let (mut engine, handle) =
             Engine::new(array, u64::from_ne_bytes(random().map_err(cannot)?)).map_err(cannot)?;
         let images = stores::map_all(&mut engine, &configured, &state)?;

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use super::process::random;
 use super::state::{self, StateDir};
-use crate::array::Medium;
 use crate::array::saved::SavedLun;
+use crate::array::{Medium, START_CAUSE};
 use crate::config::{Backing, LunConfig, check_size};
 use crate::control::Error;
 use crate::scsi::inquiry::Wwid;
@@ -75,7 +75,8 @@ pub fn map_all(
         let (store, medium) = open(config, state)?;
         engine.array.check_wwid(config, &medium)?;
         let image = medium.image.clone();
-        engine.array.map(config, medium).map_err(|why| state.mismatch(image.as_deref(), &why))?;
+        let mapped = engine.array.admin(START_CAUSE).map(config, medium);
+        mapped.map_err(|why| state.mismatch(image.as_deref(), &why))?;
         engine.disks.insert(config.id.0, store);
         images.extend(image);
     }

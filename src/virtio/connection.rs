@@ -67,7 +67,7 @@ pub fn serve(stream: &UnixStream, nexus: NexusId, engine: &Handle) {
     engine.call(move |engine| {
         engine.disconnect(nexus);
         if let Some(message) = message {
-            engine.array.complain(Some(nexus), message);
+            engine.array.warn(Some(nexus), message, "the front end disconnected");
         }
     });
 }

@@ -30,12 +30,12 @@ impl Engine {
     /// be called back, so it is awaited here, and completes if nothing is left of it.
     fn end(&mut self, scope: Scope, ending: Ending) {
         self.cancel_jobs(scope);
-        self.finish_jobs(|task| scope.covers(&task.command));
+        self.finish_jobs(|task| task.command.is_in(scope));
         // Those that just finished may have queued their flushes.
         self.cancel_jobs(scope);
-        for ticket in self.tasks.find(|task| scope.covers(&task.command)) {
+        for ticket in self.tasks.find(|task| task.command.is_in(scope)) {
             let Some(mut task) = self.tasks.remove(ticket) else { continue };
-            match self.array.end(&mut task.command, ending) {
+            match self.array.end(&mut task.command, &ending) {
                 Ok(reply) => self.conclude(task.taken, task.command, reply),
                 Err(wait) => _ = self.tasks.insert(Task { state: State::Waiting(wait), ..task }),
             }
@@ -47,7 +47,7 @@ impl Engine {
 
     fn cancel_jobs(&mut self, scope: Scope) {
         let doomed =
-            |task: &Task| matches!(task.state, State::OnDisk { .. }) && scope.covers(&task.command);
+            |task: &Task| matches!(task.state, State::OnDisk { .. }) && task.command.is_in(scope);
         let luns: BTreeSet<_> = self
             .tasks
             .slab
@@ -94,11 +94,11 @@ impl Engine {
     }
 
     /// Flushes and closes the store of a LUN that the array has just unmapped.
-    pub fn close_store(&mut self, lun: LunId) {
+    pub fn close_store(&mut self, lun: LunId, cause: &str) {
         self.apply_effects();
         self.tasks.background.retain(|_, work| work.lun != lun);
         if let Err(error) = self.disks.flush(Some(lun.0)) {
-            self.array.complain(None, error);
+            self.array.warn(None, error, cause);
         }
         self.disks.remove(lun.0);
     }

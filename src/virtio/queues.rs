@@ -142,19 +142,19 @@ impl Engine {
     }
 
     pub(super) fn report_bad_chain(&mut self, id: QueueId, error: ChainError) {
-        self.array.because(DRIVER_CAUSE);
-        self.array.complain(
+        self.array.warn(
             Some(id.nexus),
             format!("a descriptor chain on queue {} {error}, and is refused", id.index),
+            DRIVER_CAUSE,
         );
     }
 
     fn break_queue(&mut self, id: QueueId, error: &RingError) {
         self.devices[id.nexus.0].queues[id.index].broken = true;
-        self.array.because(DRIVER_CAUSE);
-        self.array.complain(
+        self.array.warn(
             Some(id.nexus),
             format!("queue {} is out of service until the device is reset: {error}", id.index),
+            DRIVER_CAUSE,
         );
     }
 }

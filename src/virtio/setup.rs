@@ -91,8 +91,7 @@ impl Engine {
             .is_some_and(|ring| !ring.continues(layout, base, &device.memory.ram))
         {
             // A front end that has no RESET_DEVICE shows a reset only in this way.
-            self.array.because("the rings were set up anew");
-            self.lose_rings(id.nexus, |queue| !queue.started);
+            self.lose_rings(id.nexus, "the rings were set up anew", |queue| !queue.started);
             self.forget_inflight(id.nexus);
         }
 
@@ -124,11 +123,9 @@ impl Engine {
         }
         self.tasks.wake_queue(id);
 
-        self.array.because("the guest started its rings");
-        self.array.attach(id.nexus);
+        self.array.attach(id.nexus, "the guest started its rings");
         if outlived {
-            self.array.because("the server was restarted under a live guest");
-            self.array.outlived_server(id.nexus);
+            self.array.outlived_server(id.nexus, "the server was restarted under a live guest");
         }
         Ok(())
     }
@@ -166,21 +163,21 @@ impl Engine {
 
     fn shut_down(&mut self, nexus: NexusId, cause: &str) {
         self.debug(nexus, format_args!("{cause}"));
-        self.array.because(cause);
+
         for index in 0..self.device(nexus).queues.len() {
             let id = QueueId { nexus, index };
             self.set_kick(id, None).ok();
             let queue = self.queue(id);
             (queue.started, queue.enabled, queue.config) = (false, false, QueueConfig::default());
         }
-        self.lose_rings(nexus, |_| true);
+        self.lose_rings(nexus, cause, |_| true);
     }
 
     /// Loses the nexus, and drops the rings of the stopped queues that `discard` picks.
-    fn lose_rings(&mut self, nexus: NexusId, discard: impl Fn(&Queue) -> bool) {
+    fn lose_rings(&mut self, nexus: NexusId, cause: &str, discard: impl Fn(&Queue) -> bool) {
         let used = self.device(nexus).queues.iter().any(|queue| queue.ring.is_some());
         self.device(nexus).used_before |= used && !self.array.has_outlived_server(nexus);
-        self.array.detach(nexus);
+        self.array.detach(nexus, cause);
         self.apply_effects();
         self.end_all(nexus);
         let device = self.device(nexus);

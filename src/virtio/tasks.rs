@@ -68,7 +68,7 @@ impl Tasks {
 
     /// Any one command in the scope.
     pub fn command_in(&self, scope: Scope) -> Option<&Command> {
-        self.slab.iter().map(|(_, task)| &task.command).find(|command| scope.covers(command))
+        self.slab.iter().map(|(_, task)| &task.command).find(|command| command.is_in(scope))
     }
 
     pub fn next_due(&self) -> Option<Time> {

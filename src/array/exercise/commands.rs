@@ -1,8 +1,8 @@
 //! Commands for the exercise: well-formed ones that change state, and mangled ones of every kind.
 
-use super::super::Command;
-use super::super::table::ROWS;
 use super::{BUFFER, Rig, Sent, Tape};
+use crate::array::commands::Command;
+use crate::array::commands::table::ROWS;
 use crate::config::LunId;
 use crate::scsi::alua::AluaMode;
 use crate::scsi::cdb::Cdb;
@@ -11,7 +11,7 @@ use crate::scsi::mode::Page;
 impl Rig {
     pub(super) fn send(&mut self, tape: &mut Tape<'_>) {
         let (nexus, lun) = (tape.nexus(), if tape.one_in(32) { LunId(9) } else { tape.lun() });
-        let (bytes, mut data) = command(tape, self.array.config.alua);
+        let (bytes, mut data) = command(tape, self.array.env.config.alua);
         let mut cdb = [0; 16];
         cdb[..bytes.len()].copy_from_slice(&bytes);
         if tape.one_in(8) {

@@ -1,10 +1,10 @@
 //! What must hold after every step of the exercise, judged from replies and `status` alone,
 //! with the documents' own numbers.
 
-use super::super::command::Stage;
-use super::super::status::{GroupState, LunStatus, RegistrationStatus, ReservationStatus, Status};
-use super::super::{Command, Ending, Reply};
 use super::{LUNS, NEXUSES};
+use crate::array::commands::Stage;
+use crate::array::status::{GroupState, LunStatus, RegistrationStatus, ReservationStatus, Status};
+use crate::array::{Command, Ending, Reply};
 use crate::config::{LunId, NexusId};
 use crate::scsi::alua::AluaMode;
 use crate::scsi::sense::Asc;
@@ -127,15 +127,15 @@ impl Observer {
 
     /// `reply` is `None` for a command that has begun to wait.
     pub fn saw_command(&mut self, command: &Command, reply: Option<&Reply>, status: Status) {
-        if command.stage == Stage::Lost {
+        if command.progress.stage == Stage::Lost {
             assert!(
                 reply.is_none_or(|reply| *reply == Reply::Ended(Ending::Lost)),
                 "an aborted command ran"
             );
         }
         // The end of a SET TARGET PORT GROUPS that waited has passed every check before.
-        if let Some(reply) =
-            reply.filter(|_| !matches!(command.stage, Stage::InTransition { .. } | Stage::Lost))
+        if let Some(reply) = reply
+            .filter(|_| !matches!(command.progress.stage, Stage::InTransition { .. } | Stage::Lost))
         {
             assert!(
                 matches!(reply, Reply::Good(_))

@@ -113,6 +113,7 @@ fn power_on(config: &Config, flash: &Flash) -> Array {
         let saved =
             kept.map_or_else(SavedLun::default, |json| serde_json::from_str(&json).unwrap());
         array
+            .admin("start")
             .map(
                 lun,
                 Medium {
@@ -135,7 +136,7 @@ pub fn exercise(bytes: &[u8]) {
     let mut tape = Tape(bytes);
     let (config, flash) = (config(&mut tape), Flash::default());
     let mut array = power_on(&config, &flash);
-    config.topology.nexuses().for_each(|nexus| array.attach(nexus));
+    config.topology.nexuses().for_each(|nexus| array.attach(nexus, "start"));
     let mut disks = Disks::new(EventFd::new(0).unwrap());
     (0..LUNS).for_each(|lun| disks.insert(lun, Store::Memory(Memory::new(LUN_SIZE))));
     let ram = GuestRam::from_ranges(&[(GuestAddress(0), BUFFER)]).unwrap();
@@ -206,9 +207,9 @@ impl Rig {
             while let Some(effect) = self.array.next_effect() {
                 match effect {
                     Effect::End(scope, ending) => {
-                        let covered = |(sent, _): &mut (Sent, Wait)| scope.covers(&sent.command);
+                        let covered = |(sent, _): &mut (Sent, Wait)| sent.command.is_in(scope);
                         for (mut sent, _) in Vec::from_iter(self.waiting.extract_if(.., covered)) {
-                            match self.array.end(&mut sent.command, ending) {
+                            match self.array.end(&mut sent.command, &ending) {
                                 Ok(reply) => drop(self.array.answer(sent.command, reply)),
                                 Err(wait) => self.waiting.push((sent, wait)),
                             }
@@ -242,7 +243,7 @@ impl Rig {
 
     /// No command is ever dropped: with the faults gone and time passed, none is left waiting.
     fn heal(&mut self) {
-        self.array.clear_rules(None).unwrap();
+        self.array.admin("end").clear_rules(None).unwrap();
         for _ in 0..4 {
             self.pass(Duration::from_secs(1));
             self.settle();

@@ -1,10 +1,10 @@
 //! Verbs, resets and task management for the exercise.
 
-use super::super::command::Stage;
-use super::super::fault_spec::FaultAction;
-use super::super::transition_spec::{During, TransitionSpec};
-use super::super::{Array, Function, Outage, RuleSpec, Service};
 use super::{NEXUSES, Rig, Tape, status_of};
+use crate::array::commands::Stage;
+use crate::array::fault_spec::FaultAction;
+use crate::array::transition_spec::{During, TransitionSpec};
+use crate::array::{Array, Function, Outage, RuleSpec, Service};
 use crate::config::{ControllerId, LunId, NexusId, Place, PortId};
 use crate::scsi::alua::AccessState::{NonOptimized, Optimized, Standby, Unavailable};
 use crate::units::Span;
@@ -35,7 +35,7 @@ fn manage(array: &mut Array, nexus: NexusId, lun: LunId, function: Function) -> 
 impl Rig {
     pub(super) fn verb(&mut self, tape: &mut Tape<'_>) {
         let (array, controller, port) =
-            (&mut self.array, ControllerId(tape.below(2)), PortId(tape.below(3)));
+            (&mut self.array.admin("verb"), ControllerId(tape.below(2)), PortId(tape.below(3)));
         let lun = tape.one_in(2).then(|| tape.lun());
         let kind = tape.below(14);
         let mut done = Ok(());
@@ -95,11 +95,11 @@ impl Rig {
         let (all, own) = ((0..NEXUSES).map(NexusId).collect(), vec![nexus]);
         let (nexuses, lun, ascq) = match tape.below(6) {
             0 => {
-                array.reset_power();
+                array.admin("reset").reset_power();
                 (all, None, 0x01)
             }
             1 => {
-                array.reset_hard();
+                array.admin("reset").reset_hard();
                 (all, None, 0x02)
             }
             2 => {
@@ -107,8 +107,8 @@ impl Rig {
                 (if done { all } else { Vec::new() }, Some(lun), 0x03)
             }
             3 => {
-                array.detach(nexus);
-                array.attach(nexus);
+                array.detach(nexus, "reset");
+                array.attach(nexus, "reset");
                 (own, None, 0x07)
             }
             4 => {
@@ -121,14 +121,14 @@ impl Rig {
                 return;
             }
             _ => {
-                array.reset_nexus(nexus, false).unwrap();
+                array.admin("reset").reset_nexus(nexus, false).unwrap();
                 (own, None, 0x07)
             }
         };
         self.observer.saw_reset(&nexuses, lun, ascq, status_of(&self.array));
         self.settle();
         let survives = |sent: &super::Sent| {
-            sent.command.stage != Stage::Lost
+            sent.command.progress.stage != Stage::Lost
                 && nexuses.contains(&sent.command.nexus)
                 && lun.is_none_or(|lun| lun == sent.command.lun)
         };

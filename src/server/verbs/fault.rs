@@ -3,7 +3,7 @@
 use serde_json::Value;
 
 use super::request::{Request, to_json};
-use crate::array::{Array, RuleSpec};
+use crate::array::{Admin, Array, RuleSpec};
 use crate::control::{Error, Fault, FaultAdded, FaultRule};
 
 pub fn perform(request: Request<'_>, fault: Fault) -> Result<Value, Error> {
@@ -26,7 +26,7 @@ pub fn perform(request: Request<'_>, fault: Fault) -> Result<Value, Error> {
     }
 }
 
-fn rule_spec(array: &Array, rule: FaultRule, words: String) -> Result<RuleSpec, Error> {
+fn rule_spec(array: &Admin<'_>, rule: FaultRule, words: String) -> Result<RuleSpec, Error> {
     let FaultRule { at, op, lba, count, duration, chance, seed, effect } = rule;
     Ok(RuleSpec {
         words,

@@ -39,9 +39,9 @@ pub fn perform(request: Request<'_>, action: LunAction) -> Result<Value, Error> 
                 engine.array.check_wwid(&config, &medium)?;
                 let image = medium.image.clone();
                 state.forget_if_fresh(image.as_slice())?;
-                engine.array.because(cause);
                 engine
                     .array
+                    .admin(cause)
                     .add_lun(&config, medium, silent)
                     .map_err(|why| state.mismatch(image.as_deref(), &why))?;
                 engine.disks.insert(lun.0, store);
@@ -49,9 +49,8 @@ pub fn perform(request: Request<'_>, action: LunAction) -> Result<Value, Error> 
             })
         }
         LunAction::Remove { lun, silent } => session.call(move |engine| {
-            engine.array.because(cause);
-            engine.array.remove_lun(lun, silent)?;
-            engine.close_store(lun);
+            engine.array.admin(cause.as_str()).remove_lun(lun, silent)?;
+            engine.close_store(lun, &cause);
             Ok(no_result())
         }),
         LunAction::Resize { lun, size, silent } => session.call(move |engine| {
@@ -59,8 +58,7 @@ pub fn perform(request: Request<'_>, action: LunAction) -> Result<Value, Error> 
             engine.disks.resize(lun.0, size.0).map_err(|error| {
                 Error::refused(format!("the image of LUN {lun} cannot be resized: {error}"))
             })?;
-            engine.array.because(cause);
-            engine.array.resize_lun(lun, size.0, silent);
+            engine.array.admin(cause).resize_lun(lun, size.0, silent);
             Ok(no_result())
         }),
     }

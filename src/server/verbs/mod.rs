@@ -65,7 +65,7 @@ pub fn perform(session: &Session<'_>, verb: Verb) -> Result<Value, Error> {
         }),
         Verb::Expect(expect) => to_json(expect::check(session, expect)?),
         Verb::Mark { label } => request.change(move |array| {
-            history.lock().last_mark = Some(expect::next_event(array));
+            history.lock().last_mark = Some(array.next_event());
             array.mark(label.unwrap_or_default());
             Ok(())
         }),

@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use crate::array::{Array, Outage};
+use crate::array::{Admin, Outage};
 use crate::control::{self, Error, LinkAction, PortAction};
 
-pub fn port(array: &mut Array, name: &str, action: PortAction) -> Result<(), Error> {
+pub fn port(array: &mut Admin<'_>, name: &str, action: PortAction) -> Result<(), Error> {
     let outage = match action {
         PortAction::Offline(options) => Some(outage(options)),
         PortAction::Remove => {
@@ -16,7 +16,7 @@ pub fn port(array: &mut Array, name: &str, action: PortAction) -> Result<(), Err
     Ok(array.port(array.topology().port(name)?, outage)?)
 }
 
-pub fn link(array: &mut Array, name: &str, action: LinkAction) -> Result<(), Error> {
+pub fn link(array: &mut Admin<'_>, name: &str, action: LinkAction) -> Result<(), Error> {
     let outage = match action {
         LinkAction::Down(options) => Some(outage(options)),
         LinkAction::Up => None,

@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use crate::array::{Array, TransitionId};
+use crate::array::{Admin, Array, TransitionId};
 use crate::control::Error;
 use crate::server::session::Session;
 
@@ -29,7 +29,7 @@ impl Request<'_> {
     /// Changes the array, and replies with an empty result.
     pub fn change(
         self,
-        change: impl FnOnce(&mut Array) -> Result<(), Error> + Send + 'static,
+        change: impl FnOnce(&mut Admin<'_>) -> Result<(), Error> + Send + 'static,
     ) -> Result<Value, Error> {
         self.apply(change).map(|()| no_result())
     }
@@ -37,7 +37,7 @@ impl Request<'_> {
     /// Begins a transition, and replies at once or, with `--wait`, when it has ended.
     pub fn transition(
         self,
-        begin: impl FnOnce(&mut Array) -> Result<TransitionId, Error> + Send + 'static,
+        begin: impl FnOnce(&mut Admin<'_>) -> Result<TransitionId, Error> + Send + 'static,
     ) -> Result<Value, Error> {
         let (session, wait) = (self.session, self.wait);
         let id = self.apply(begin)?;
@@ -51,13 +51,10 @@ impl Request<'_> {
     /// Changes the array with the verb as the cause, and returns what `change` does.
     pub fn apply<T: Send + 'static>(
         self,
-        change: impl FnOnce(&mut Array) -> Result<T, Error> + Send + 'static,
+        change: impl FnOnce(&mut Admin<'_>) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Error> {
         let cause = self.cause;
-        self.session.call(move |engine| {
-            engine.array.because(cause);
-            change(&mut engine.array)
-        })
+        self.session.call(move |engine| change(&mut engine.array.admin(cause)))
     }
 }
 

@@ -1,9 +1,9 @@
 //! The effects of `reset`.
 
-use crate::array::Array;
+use crate::array::Admin;
 use crate::control::{Error, Reset};
 
-pub fn apply(array: &mut Array, reset: Reset) -> Result<(), Error> {
+pub fn apply(array: &mut Admin<'_>, reset: Reset) -> Result<(), Error> {
     match reset {
         Reset::Nexus { nexus, new_identity } => {
             array.reset_nexus(array.topology().nexus(&nexus)?, new_identity)?

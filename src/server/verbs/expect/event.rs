@@ -9,7 +9,7 @@ use crate::server::session::Session;
 use crate::text::count;
 
 /// The `seq` that the array's next event will have.
-pub fn next_event(array: &Array) -> u64 {
+fn next_event(array: &Array) -> u64 {
     array.events(u64::MAX).next
 }
 

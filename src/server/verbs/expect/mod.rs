@@ -6,7 +6,6 @@ mod paths;
 mod reservations;
 mod verdict;
 
-pub use self::event::next_event;
 use self::verdict::Watch;
 use crate::control::{Error, Expect, Observed};
 use crate::server::session::Session;

@@ -1,0 +1,71 @@
+//! The `reset` and `attention` verbs.
+
+use super::Admin;
+use crate::array::disruption::{Reset, clear, lose_nexus};
+use crate::array::types::Refusal;
+use crate::array::types::events::{About, EventKind};
+use crate::config::{LunId, NexusId, Place};
+use crate::scsi::sense::Asc;
+
+/// How many different attentions a script may leave pending on one path.
+const MAX_SCRIPTED: usize = 64;
+
+impl Admin<'_> {
+    pub fn reset_nexus(&mut self, nexus: NexusId, new_identity: bool) -> Result<(), Refusal> {
+        if new_identity {
+            self.luns
+                .renew_identity(nexus, self.fabric, self.cx.topology())
+                .map_err(Refusal::NotNow)?;
+            let cause = self.cx.cause();
+            for lun in self.luns.iter_mut() {
+                lun.pathing.forget(nexus);
+                lun[nexus].pending = Default::default();
+                lun[nexus].pending.raise(Asc::POWER_ON_OCCURRED, &cause);
+            }
+        }
+        lose_nexus(nexus, self.luns, self.fabric, &mut self.cx);
+        self.fabric[nexus].bring_up(&mut self.cx);
+        Ok(())
+    }
+
+    pub fn reset_lun(&mut self, lun: LunId) -> Result<(), Refusal> {
+        self.luns.check(lun)?;
+        self.cx.record(
+            EventKind::Reset,
+            format!("LUN {lun} is reset"),
+            self.cx.about(None, Some(lun)),
+        );
+        clear(Reset::LunReset(lun), self.luns, self.fabric, &mut self.cx);
+        Ok(())
+    }
+
+    pub fn reset_hard(&mut self) {
+        self.cx.record(EventKind::Reset, "the array has a hard reset".into(), About::default());
+        clear(Reset::HardReset, self.luns, self.fabric, &mut self.cx);
+    }
+
+    pub fn reset_power(&mut self) {
+        self.cx.record(EventKind::Reset, "the array has its power cycled".into(), About::default());
+        clear(Reset::PowerOn, self.luns, self.fabric, &mut self.cx);
+    }
+
+    /// The `attention` verb.
+    pub fn attention(&mut self, asc: Asc, place: Place, lun: Option<LunId>) -> Result<(), Refusal> {
+        let (luns, nexuses) = (self.luns.chosen(lun)?, self.cx.topology().nexuses_in(place));
+        for &lun in &luns {
+            if let Some(&nexus) = nexuses
+                .iter()
+                .find(|&&nexus| self.luns[lun][nexus].pending.queued() >= MAX_SCRIPTED)
+            {
+                let path = self.cx.path_name(nexus, lun);
+                return Err(Refusal::NotNow(format!(
+                    "{path} has {MAX_SCRIPTED} unit attentions pending, which is the limit"
+                )));
+            }
+        }
+        for lun in luns {
+            self.luns[lun].raise(asc, |nexus| nexuses.binary_search(&nexus).is_ok(), &self.cx);
+        }
+        Ok(())
+    }
+}

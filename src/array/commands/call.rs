@@ -1,0 +1,107 @@
+//! What a command's handler is given, and what it returns.
+
+use crate::array::context::Context;
+use crate::array::fabric::Initiator;
+use crate::array::types::{Reply, Step, Then};
+use crate::config::{LunId, NexusId, PortId};
+use crate::scsi::cdb::Cdb;
+use crate::scsi::sense::Sense;
+use crate::store::Op;
+
+/// How far a command got before it had to wait.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum Stage {
+    #[default]
+    Arrived,
+    PastRules,
+    PastLatency,
+    /// It has passed every check, and the flush that it asked for is done.
+    Flushed,
+    /// It was aborted on a path that is stalled, and fails when the stall ends.
+    Lost,
+    /// A SET TARGET PORT GROUPS whose transition has begun.
+    InTransition {
+        fails: bool,
+    },
+}
+
+/// The part of a command that changes while it runs.
+#[derive(Debug, Default)]
+pub struct Progress {
+    pub stage: Stage,
+    /// Bytes taken from the data-out buffer, or put straight into the data-in buffer.
+    pub transferred: usize,
+    /// Sense data to report if the command succeeds.
+    pub success_sense: Option<Sense>,
+    /// A deferred error to leave behind if the command succeeds.
+    pub deferred_error: Option<Sense>,
+    /// An error of the store is to be reported as a failed self-test.
+    pub is_self_test: bool,
+}
+
+/// Copies the start of a command's data-out buffer, or returns false if it is not in guest memory.
+pub type DataOut<'a> = &'a dyn Fn(&mut [u8]) -> bool;
+
+/// A command while its handler runs.
+pub struct Call<'a> {
+    pub nexus: NexusId,
+    pub lun: LunId,
+    pub cdb: Cdb,
+    pub initiator: Initiator,
+    pub port: PortId,
+    /// The CDB has IMMED set.
+    pub immediate: bool,
+    /// The sizes of the initiator's buffers.
+    pub data_out_len: usize,
+    pub data_in_len: usize,
+    pub data_out: DataOut<'a>,
+    pub progress: &'a mut Progress,
+    pub cx: Context<'a>,
+}
+
+/// A handler's result. An error is a reply that ends the command early.
+pub type Handled = Result<Step, Reply>;
+
+pub const GOOD: Handled = Ok(Step::Done(Reply::Good(Vec::new())));
+
+/// Has the store do something that need not reach stable storage.
+pub fn on_store(op: Op) -> Handled {
+    Ok(Step::Media { op, then: Then::Complete })
+}
+
+/// Replies with as much of `data` as the CDB's allocation length asks for.
+pub fn data_in(mut data: Vec<u8>, allocation_length: usize) -> Handled {
+    data.truncate(allocation_length);
+    Ok(Step::Done(Reply::Good(data)))
+}
+
+impl Call<'_> {
+    /// The step that flushes the LUN and then runs the handler again, unless that has been done.
+    pub fn flush_first(&mut self) -> Option<Step> {
+        (std::mem::replace(&mut self.progress.stage, Stage::Flushed) != Stage::Flushed)
+            .then_some(Step::Media { op: Op::Flush, then: Then::Resume })
+    }
+
+    /// Copies a parameter list out of guest memory, once. The caller has bounded `len`.
+    pub fn parameters(&mut self, len: usize) -> Result<Vec<u8>, Reply> {
+        self.claim_data_out(len as u64)?;
+        let mut list = vec![0; len];
+        if (self.data_out)(&mut list) { Ok(list) } else { Err(Reply::BadBuffer) }
+    }
+
+    /// Claims `len` bytes of the data-out buffer.
+    pub fn claim_data_out(&mut self, len: u64) -> Result<(), Reply> {
+        self.claim(len, self.data_out_len)
+    }
+
+    /// Claims `len` bytes of the data-in buffer.
+    pub fn claim_data_in(&mut self, len: u64) -> Result<(), Reply> {
+        self.claim(len, self.data_in_len)
+    }
+
+    fn claim(&mut self, len: u64, available: usize) -> Result<(), Reply> {
+        self.progress.transferred =
+            usize::try_from(len).ok().filter(|&len| len <= available).ok_or(Reply::Overrun)?;
+        Ok(())
+    }
+}

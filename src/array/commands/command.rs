@@ -1,0 +1,121 @@
+//! A command from its arrival to its completion.
+
+use super::call::{Call, DataOut, Progress};
+use super::row::{Blocks, Row};
+use super::table;
+use crate::array::context::{Cause, Context};
+use crate::array::fabric::Nexus;
+use crate::array::types::Scope;
+use crate::config::{LunId, NexusId};
+use crate::scsi::block::Extent;
+use crate::scsi::cdb::Cdb;
+
+/// One command in the task set. `Array::answer` consumes it, so it is answered once.
+#[derive(Debug)]
+#[must_use]
+pub struct Command {
+    pub nexus: NexusId,
+    pub lun: LunId,
+    pub tag: u64,
+    pub(in crate::array) cdb: Cdb,
+    pub(in crate::array) row: Option<&'static Row>,
+    /// The sizes of the initiator's buffers.
+    pub(in crate::array) data_out: usize,
+    pub(in crate::array) data_in: usize,
+    /// The command is counted among its nexus's held ones.
+    pub(in crate::array) waiting: bool,
+    pub(in crate::array) progress: Progress,
+}
+
+impl Command {
+    pub fn new(
+        nexus: NexusId,
+        lun: LunId,
+        tag: u64,
+        cdb: Cdb,
+        data_out: usize,
+        data_in: usize,
+    ) -> Self {
+        let row = table::find(&cdb);
+        Self {
+            nexus,
+            lun,
+            tag,
+            cdb,
+            row,
+            data_out,
+            data_in,
+            waiting: false,
+            progress: Progress::default(),
+        }
+    }
+
+    pub fn is_in(&self, scope: Scope) -> bool {
+        scope.nexus.is_none_or(|nexus| nexus == self.nexus)
+            && scope.lun.is_none_or(|lun| lun == self.lun)
+            && scope.tag.is_none_or(|tag| tag == self.tag)
+    }
+
+    /// Whether this is a READ or a WRITE, whose work is the size of its buffer.
+    pub fn is_plain_io(&self) -> bool {
+        self.row.is_some_and(|row| row.is_plain_io)
+    }
+
+    pub(in crate::array) fn is_immediate(&self) -> bool {
+        self.row.is_some_and(|row| row.is_immediate(&self.cdb))
+    }
+
+    /// The blocks that the CDB names, if it names any.
+    pub(in crate::array) fn extent(&self) -> Option<Extent> {
+        match self.row?.blocks {
+            Blocks::InCdb | Blocks::ToEnd | Blocks::ToFlush => Some(Extent::of(&self.cdb).0),
+            Blocks::None | Blocks::ToUnmap => None,
+        }
+    }
+
+    /// The command's name, and the blocks that it names.
+    pub(in crate::array) fn describe(&self) -> String {
+        match (self.row, self.extent()) {
+            (Some(row), Some(extent)) => {
+                format!("{} lba {} blocks {}", row.name, extent.lba, extent.blocks)
+            }
+            (Some(row), None) => row.name.to_owned(),
+            (None, _) => format!("operation code 0x{:02x}", self.cdb.opcode()),
+        }
+    }
+
+    pub(in crate::array) fn cause(&self) -> Cause {
+        let name = self.row.map_or("an unknown command", |row| row.name);
+        Cause::Request { name, nexus: self.nexus }
+    }
+
+    /// Lends the command to its handler.
+    pub(in crate::array) fn call<'a>(
+        &'a mut self,
+        nexus: &Nexus,
+        data_out: DataOut<'a>,
+        cx: Context<'a>,
+    ) -> Call<'a> {
+        Call {
+            nexus: self.nexus,
+            lun: self.lun,
+            cdb: self.cdb,
+            initiator: nexus.initiator(),
+            port: nexus.port,
+            immediate: self.is_immediate(),
+            data_out_len: self.data_out,
+            data_in_len: self.data_in,
+            data_out,
+            progress: &mut self.progress,
+            cx,
+        }
+    }
+
+    /// Keeps the nexus's count of held commands in step with this one.
+    pub(in crate::array) fn set_waiting(&mut self, waiting: bool, nexus: &mut Nexus) {
+        if std::mem::replace(&mut self.waiting, waiting) != waiting {
+            let held = &mut nexus.traffic.held;
+            *held = if waiting { *held + 1 } else { *held - 1 };
+        }
+    }
+}

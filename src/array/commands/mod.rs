@@ -1,0 +1,17 @@
+//! The SCSI commands: one table that describes them all, and a file of handlers for each family.
+
+mod block;
+mod call;
+mod command;
+mod diagnostics;
+mod mode_pages;
+mod pathing;
+mod port_groups;
+mod primary;
+mod reservations;
+mod row;
+pub mod table;
+
+pub use self::call::{DataOut, GOOD, Handled, Stage};
+pub use self::command::Command;
+pub use self::row::{Blocks, Class, Row, States};

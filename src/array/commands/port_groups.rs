@@ -1,0 +1,136 @@
+//! REPORT and SET TARGET PORT GROUPS (T10/06-390r1 6.24, 6.32).
+
+use super::call::{Call, GOOD, Handled, Stage, data_in};
+use crate::array::disruption::set_port;
+use crate::array::fabric::Fabric;
+use crate::array::lun::{Layout, Luns, Plan};
+use crate::array::types::transition_spec::During;
+use crate::array::types::{Outage, Step, Wait, WaitKey};
+use crate::config::{ControllerId, PortId, Topology};
+use crate::scsi::alua::{AccessState, SetDescriptor, parse_set_list};
+use crate::scsi::cdb::{bad_field, bad_parameter};
+use crate::scsi::sense::{Asc, Key, Sense};
+
+pub fn report(luns: &mut Luns, fabric: &Fabric, call: &mut Call<'_>) -> Handled {
+    let extended = call.cdb.bit(1, 5).then_some(call.cx.config.transition_time);
+    let data = match luns[call.lun].stale_views.get(&call.port) {
+        Some(view) => view.groups.encode(extended),
+        None => luns[call.lun].port_groups(fabric, call.cx.topology()).encode(extended),
+    };
+    data_in(data, call.cdb.length(6, 4))
+}
+
+pub fn set(luns: &mut Luns, fabric: &mut Fabric, call: &mut Call<'_>) -> Handled {
+    // Far more than one descriptor for each group and port.
+    const MAX_LIST: usize = 4096;
+    let len = call.cdb.length(6, 4);
+    if !len.is_multiple_of(4) || len > MAX_LIST {
+        return Err(bad_field(6).into());
+    }
+    let (groups, mut offline) = resolve(&call.parameters(len)?, fabric, call.cx.topology())?;
+
+    let mut step = GOOD;
+    if !groups.is_empty() {
+        let access = &luns[call.lun].access;
+        // 6.32: a target should not process two of these at once.
+        if access.during().is_some() {
+            return Err(Sense::not_ready(Asc::ACCESS_STATE_TRANSITION).into());
+        }
+        let (to, subject) = requested_layout(&access.layout, &groups, call.cx.config.passive);
+        let plan = Plan {
+            to,
+            subject,
+            spec: access.next_stpg.unwrap_or_default(),
+            asker: Some(call.nexus),
+        };
+        let (spec, outcome) = (plan.spec, plan.outcome(&access.layout));
+        let members = luns.members(call.lun);
+        let failed = Sense::new(Key::HARDWARE_ERROR, Asc::SET_TARGET_PORT_GROUPS_FAILED);
+        luns.save_layout(call.nexus, &members, &outcome, &mut call.cx).map_err(|_| failed)?;
+
+        let id = luns.new_transition();
+        for lun in members {
+            luns[lun].access.next_stpg = None;
+            luns[lun].begin_transition(id, plan.clone(), fabric, &mut call.cx);
+        }
+        if spec.fail {
+            offline.clear();
+        }
+        // The command may end before a transition that lets other commands through, but not
+        // before one that is indivisible or that it must report as failed.
+        if !spec.over.is_zero()
+            && (spec.fail || matches!(spec.during, During::Inaccessible | During::Busy))
+        {
+            call.progress.stage = Stage::InTransition { fails: spec.fail };
+            step = Ok(Step::Wait(Wait {
+                key: WaitKey::Transition(id),
+                until: Some(call.cx.now + spec.over),
+            }));
+        } else if spec.fail {
+            step = Err(failed.into());
+        }
+    }
+    for port in offline {
+        set_port(port, Some(Outage::default()), Some(call.nexus), luns, fabric, &mut call.cx);
+    }
+    step
+}
+
+/// The states that a list asks for, and the ports that it takes offline.
+type Request = (Vec<(ControllerId, AccessState)>, Vec<PortId>);
+
+/// Checks a whole parameter list before any of it is applied.
+fn resolve(list: &[u8], fabric: &Fabric, topology: &Topology) -> Result<Request, Sense> {
+    let (mut groups, mut offline, mut named) = (Vec::new(), Vec::new(), Vec::new());
+    for (at, descriptor) in parse_set_list(list)? {
+        match descriptor {
+            SetDescriptor::Offline { port } => {
+                offline.push(
+                    topology
+                        .ports()
+                        .find(|id| id.relative() == port)
+                        .ok_or(bad_parameter(at + 2))?,
+                );
+            }
+            SetDescriptor::Group { id, state } => {
+                let controller = topology
+                    .controllers()
+                    .find(|known| known.group() == id && !named.contains(&id));
+                let controller = controller.ok_or(bad_parameter(at + 2))?;
+                named.push(id);
+                match (fabric.is_down(controller), state) {
+                    (false, _) => groups.push((controller, state)),
+                    (true, AccessState::Unavailable) => {}
+                    (true, _) => return Err(bad_parameter(at)),
+                }
+            }
+        }
+    }
+    Ok((groups, offline))
+}
+
+/// Making a group optimized gives it the LUN, unless the list keeps the owner optimized too.
+/// Optimized groups that the list leaves out then become passive.
+fn requested_layout(
+    from: &Layout,
+    groups: &[(ControllerId, AccessState)],
+    passive: AccessState,
+) -> (Layout, ControllerId) {
+    let mut to = from.clone();
+    let optimized =
+        || groups.iter().filter(|(_, state)| *state == AccessState::Optimized).map(|(id, _)| *id);
+    if let Some(first) = optimized().next() {
+        to.owner = optimized().find(|&id| id == from.owner).unwrap_or(first);
+        to.states
+            .iter_mut()
+            .filter(|state| **state == AccessState::Optimized)
+            .for_each(|state| *state = passive);
+    }
+    for &(id, state) in groups {
+        to.states[id.0] = state;
+    }
+    let changed =
+        || groups.iter().map(|(id, _)| *id).filter(|id| to.states[id.0] != from.states[id.0]);
+    let subject = changed().min_by_key(|id| to.states[id.0] as u8).unwrap_or(groups[0].0);
+    (to, subject)
+}

@@ -1,0 +1,223 @@
+//! The commands of both kinds of reservation, and how the two kinds interact (SPC-2 5.5.1,
+//! SPC-4 5.13.3). `lun::reservations` has the rules of the persistent kind.
+
+use super::call::{Call, GOOD, Handled, data_in};
+use crate::array::fabric::{Fabric, Initiator};
+use crate::array::lun::{Fallout, Lun, Luns, Reservations};
+use crate::array::types::events::EventKind;
+use crate::array::types::{Effect, Ending, Reply, Scope};
+use crate::config::{Config, InitiatorPorts};
+use crate::scsi::cdb::{bad_length, bad_parameter};
+use crate::scsi::reservation::{self, FullStatus, Kind, MoveParameters, Parameters, TransportId};
+
+pub fn reserve(lun: &mut Lun, call: &mut Call<'_>) -> Handled {
+    set_reserved(lun, call, true)
+}
+
+pub fn release(lun: &mut Lun, call: &mut Call<'_>) -> Handled {
+    set_reserved(lun, call, false)
+}
+
+fn set_reserved(lun: &mut Lun, call: &mut Call<'_>, wanted: bool) -> Handled {
+    // Beside registrations, these do nothing for those who have access, and conflict for the rest.
+    if !lun.reservations.registrations.is_empty() {
+        return if lun.reservations.favours(call.initiator) { GOOD } else { Err(Reply::CONFLICT) };
+    }
+    if lun.reserved_by.is_some_and(|holder| holder != call.nexus) {
+        return if wanted { Err(Reply::CONFLICT) } else { GOOD };
+    }
+    if lun.reserved_by.is_some() != wanted {
+        lun.reserved_by = wanted.then_some(call.nexus);
+        call.cx.record_on_path(
+            EventKind::Reservation,
+            call.nexus,
+            call.lun,
+            if wanted { "reserved" } else { "released" },
+        );
+    }
+    GOOD
+}
+
+/// While a RESERVE stands, every persistent reservation command conflicts, even its holder's.
+fn reservations(lun: &Lun) -> Result<&Reservations, Reply> {
+    if lun.reserved_by.is_some() { Err(Reply::CONFLICT) } else { Ok(&lun.reservations) }
+}
+
+fn report(lun: &Lun, call: &Call<'_>, encode: impl FnOnce(&Reservations) -> Vec<u8>) -> Handled {
+    data_in(encode(reservations(lun)?), call.cdb.length(7, 2))
+}
+
+pub fn read_keys(lun: &mut Lun, call: &mut Call<'_>) -> Handled {
+    report(lun, call, |state| {
+        reservation::keys(
+            state.generation,
+            state.registrations.iter().map(|registration| registration.key),
+        )
+    })
+}
+
+pub fn read_reservation(lun: &mut Lun, call: &mut Call<'_>) -> Handled {
+    report(lun, call, |state| {
+        let held = state.reservation.map(|held| {
+            (held.holder.and_then(|holder| state.key_of(holder)).unwrap_or(0), held.kind)
+        });
+        reservation::reservation(state.generation, held)
+    })
+}
+
+pub fn report_capabilities(lun: &mut Lun, call: &mut Call<'_>) -> Handled {
+    report(lun, call, |state| reservation::capabilities(state.aptpl))
+}
+
+pub fn read_full_status(lun: &mut Lun, call: &mut Call<'_>) -> Handled {
+    let topology = call.cx.topology();
+    report(lun, call, |state| {
+        let registrants = state.registrations.iter().map(|registration| FullStatus {
+            key: registration.key,
+            holds: state.held_by(registration.who),
+            relative_port: topology.port_of(registration.who.nexus).relative(),
+            initiator: transport_id(registration.who, call.cx.config),
+        });
+        reservation::full_status(state.generation, registrants)
+    })
+}
+
+fn transport_id(who: Initiator, config: &Config) -> TransportId {
+    let topology = &config.topology;
+    TransportId {
+        host: topology.host_of(who.nexus).0 as u16 + 1,
+        relative_port: match config.initiator_ports {
+            InitiatorPorts::PerHost => 0,
+            InitiatorPorts::PerNexus => topology.port_of(who.nexus).relative() as u8,
+        },
+        identity: who.identity,
+    }
+}
+
+fn parameter_list(lun: &Lun, call: &mut Call<'_>) -> Result<Vec<u8>, Reply> {
+    const MAX_LIST: usize = 8192;
+    reservations(lun)?;
+    match call.cdb.length(5, 4) {
+        len @ ..=MAX_LIST => call.parameters(len),
+        _ => Err(bad_length().into()),
+    }
+}
+
+/// Makes a change on a copy, saves it, and only then lets it take effect. Returns the preempted.
+fn change(
+    luns: &mut Luns,
+    fabric: &Fabric,
+    call: &mut Call<'_>,
+    make: impl FnOnce(&mut Reservations, Initiator) -> Result<Fallout, Reply>,
+) -> Result<Vec<Initiator>, Reply> {
+    let mut state = luns[call.lun].reservations.clone();
+    let mut fallout = make(&mut state, call.initiator)?;
+
+    let held = state.reservation.map_or("no reservation".into(), |held| match held.holder {
+        Some(holder) => {
+            format!("{} held by {}", held.kind, call.cx.topology().nexus_name(holder.nexus))
+        }
+        None => held.kind.to_string(),
+    });
+    let message = format!("registrations: {}; {held}", state.registrations.len());
+    luns.set_reservations(call.nexus, call.lun, state, fabric, &mut call.cx)?;
+    call.cx.record_on_path(EventKind::Reservation, call.nexus, call.lun, message);
+
+    // What was registered under an identity that has gone is no concern of the nexus now.
+    let cause = call.cx.cause();
+    for (who, asc) in fallout.attentions {
+        if fabric.is_current(who) {
+            luns[call.lun][who.nexus].pending.raise(asc, &cause);
+        }
+    }
+    fallout.preempted.retain(|&who| fabric.is_current(who));
+    Ok(fallout.preempted)
+}
+
+/// As [`change`], for a sender that must be registered with the key that it gives.
+fn authorized(
+    luns: &mut Luns,
+    fabric: &Fabric,
+    call: &mut Call<'_>,
+    make: impl FnOnce(&mut Reservations, Initiator, Parameters) -> Result<Fallout, Reply>,
+) -> Result<Vec<Initiator>, Reply> {
+    let parameters = Parameters::parse(&parameter_list(&luns[call.lun], call)?)?;
+    change(luns, fabric, call, |state, who| {
+        state.authorize(who, parameters.key)?;
+        make(state, who, parameters)
+    })
+}
+
+pub fn register<const IGNORE_KEY: bool>(
+    luns: &mut Luns,
+    fabric: &Fabric,
+    call: &mut Call<'_>,
+) -> Handled {
+    let parameters = Parameters::parse(&parameter_list(&luns[call.lun], call)?)?;
+    let topology = call.cx.topology();
+    let siblings = topology.nexuses_in(call.cx.config.initiator_port(call.nexus)).into_iter();
+    let other_ports: Vec<_> = siblings
+        .filter(|&nexus| parameters.all_target_ports && nexus != call.nexus)
+        .map(|nexus| fabric[nexus].initiator())
+        .collect();
+    let old_key = (!IGNORE_KEY).then_some(parameters.key);
+    change(luns, fabric, call, |state, who| {
+        state.register(who, &other_ports, old_key, parameters.action_key, parameters.aptpl)
+    })?;
+    GOOD
+}
+
+pub fn persistent_reserve(luns: &mut Luns, fabric: &Fabric, call: &mut Call<'_>) -> Handled {
+    let kind = Kind::of(&call.cdb)?;
+    authorized(luns, fabric, call, |state, who, _| state.reserve(who, kind))?;
+    GOOD
+}
+
+pub fn persistent_release(luns: &mut Luns, fabric: &Fabric, call: &mut Call<'_>) -> Handled {
+    let kind = Kind::of(&call.cdb).ok();
+    authorized(luns, fabric, call, |state, who, _| state.release(who, kind))?;
+    GOOD
+}
+
+pub fn clear(luns: &mut Luns, fabric: &Fabric, call: &mut Call<'_>) -> Handled {
+    authorized(luns, fabric, call, |state, who, _| state.clear(who))?;
+    GOOD
+}
+
+pub fn preempt<const ABORT: bool>(
+    luns: &mut Luns,
+    fabric: &Fabric,
+    call: &mut Call<'_>,
+) -> Handled {
+    let kind = Kind::of(&call.cdb);
+    let preempted = authorized(luns, fabric, call, |state, who, parameters| {
+        state.preempt(who, parameters.action_key, kind)
+    })?;
+    for victim in preempted.into_iter().filter(|_| ABORT) {
+        let scope = Scope { nexus: Some(victim.nexus), lun: Some(call.lun), tag: None };
+        call.cx
+            .emit(Effect::End(scope, Ending::Aborted { by: call.nexus, cause: call.cx.cause() }));
+    }
+    GOOD
+}
+
+pub fn register_and_move(luns: &mut Luns, fabric: &Fabric, call: &mut Call<'_>) -> Handled {
+    let parameters = MoveParameters::parse(&parameter_list(&luns[call.lun], call)?)?;
+    let topology = call.cx.topology();
+    let own = transport_id(call.initiator, call.cx.config);
+    let port = topology.ports().find(|port| port.relative() == parameters.relative_port);
+    let id = parameters.initiator;
+    let heir = port.ok_or(bad_parameter(MoveParameters::PORT_AT)).and_then(|port| {
+        topology
+            .hosts()
+            .map(|host| Initiator { nexus: topology.nexus_of(host, port), identity: id.identity })
+            .find(|&heir| id != own && transport_id(heir, call.cx.config) == id)
+            .filter(|heir| luns[call.lun].is_visible_to(&fabric[heir.nexus]))
+            .ok_or(bad_parameter(MoveParameters::INITIATOR_AT))
+    });
+    change(luns, fabric, call, |state, who| {
+        state.authorize(who, parameters.key)?;
+        state.hand_over(who, heir?, parameters.action_key, parameters.unregister, parameters.aptpl)
+    })?;
+    GOOD
+}

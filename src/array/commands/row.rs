@@ -1,0 +1,212 @@
+//! The columns of the command table.
+
+use super::call::{Call, Handled};
+use crate::array::fabric::{Fabric, Nexus};
+use crate::array::lun::{Lun, Luns, Sharing};
+use crate::config::Config;
+use crate::scsi::alua::{AluaMode, GroupState};
+use crate::scsi::cdb::{Cdb, bad_field};
+use crate::scsi::opcodes::Supported;
+use crate::scsi::sense::Sense;
+
+/// The states that admit a command (T10/06-390r1 5.8.2.4, 5.8.2.5). Each includes those above it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum States {
+    Active,
+    Standby,
+    Unavailable,
+    Transitioning,
+}
+
+impl States {
+    pub fn admit(self, state: GroupState) -> bool {
+        self >= match state {
+            GroupState::Optimized | GroupState::NonOptimized => Self::Active,
+            GroupState::Standby => Self::Standby,
+            GroupState::Unavailable => Self::Unavailable,
+            GroupState::Transitioning => Self::Transitioning,
+        }
+    }
+}
+
+/// What a command is to fault rules, counters and a stopped unit.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Class {
+    Read,
+    Write,
+    /// Needs the unit started, but is not counted as I/O.
+    Medium,
+    Other,
+    /// Passes unit attentions by, and is answered for a LUN that is not there.
+    Discovery,
+}
+
+/// Where a command names the blocks that it works on.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Blocks {
+    None,
+    InCdb,
+    /// In the CDB, where a count of zero means "to the end".
+    ToEnd,
+    /// As `ToEnd`, for a flush. Hosts flush the whole cache with a count of zero, which `--lba`
+    /// matches only in a rule that has `--op`.
+    ToFlush,
+    /// In an UNMAP parameter list. `--op write` matches such a command, since it changes data.
+    ToUnmap,
+}
+
+/// A command's handler, by the parts of the array that it is given.
+#[derive(Debug, Clone, Copy)]
+pub enum Handler {
+    /// No state at all.
+    Stateless(fn(&mut Call<'_>) -> Handled),
+    /// The sender's nexus.
+    OnNexus(fn(&mut Nexus, &mut Call<'_>) -> Handled),
+    /// The addressed LUN, which is known to exist.
+    OnLun(fn(&mut Lun, &mut Call<'_>) -> Handled),
+    /// Every LUN, and the fabric to read.
+    OnLuns(fn(&mut Luns, &Fabric, &mut Call<'_>) -> Handled),
+    /// Every LUN, and the fabric to change.
+    OnPorts(fn(&mut Luns, &mut Fabric, &mut Call<'_>) -> Handled),
+}
+
+/// The setting without which a command is not offered.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Needs {
+    Nothing,
+    Alua,
+    ExplicitAlua,
+    Pathing,
+}
+
+#[derive(Debug)]
+pub struct Row {
+    pub name: &'static str,
+    /// The operation code, then a mask of the bits that may be set. No mask has NACA, as ACA
+    /// is not offered.
+    usage: &'static [u8],
+    /// The bits of a whole [`Cdb`] that `usage` forbids.
+    forbidden: u128,
+    pub service_action: Option<u8>,
+    pub states: States,
+    pub sharing: Sharing,
+    pub class: Class,
+    needs: Needs,
+    handler: Handler,
+    pub blocks: Blocks,
+    /// The position of IMMED in byte 1 of the CDB.
+    immed_bit: Option<u8>,
+    /// A READ or WRITE, whose work is in proportion to its buffer and which aborts no command.
+    pub is_plain_io: bool,
+    /// The REPORT LUNS well-known LUN accepts the command.
+    pub on_well_known_lun: bool,
+    /// The word for the command in `--op`.
+    pub op_name: Option<&'static str>,
+}
+
+pub const fn row(
+    name: &'static str,
+    usage: &'static [u8],
+    states: States,
+    sharing: Sharing,
+    class: Class,
+    handler: Handler,
+) -> Row {
+    let mut forbidden = [0; 16];
+    let mut at = 1;
+    while at < usage.len() {
+        forbidden[at] = !usage[at];
+        at += 1;
+    }
+    Row {
+        name,
+        usage,
+        forbidden: u128::from_be_bytes(forbidden),
+        service_action: None,
+        states,
+        sharing,
+        class,
+        needs: Needs::Nothing,
+        handler,
+        blocks: if matches!(class, Class::Read | Class::Write) {
+            Blocks::InCdb
+        } else {
+            Blocks::None
+        },
+        immed_bit: None,
+        is_plain_io: false,
+        on_well_known_lun: matches!(class, Class::Discovery),
+        op_name: None,
+    }
+}
+
+impl Row {
+    pub const fn action(self, action: u8) -> Self {
+        Self { service_action: Some(action), ..self }
+    }
+
+    pub const fn needs(self, needs: Needs) -> Self {
+        Self { needs, ..self }
+    }
+
+    pub const fn blocks(self, blocks: Blocks) -> Self {
+        Self { blocks, ..self }
+    }
+
+    pub const fn immed(self, bit: u8) -> Self {
+        Self { immed_bit: Some(bit), ..self }
+    }
+
+    pub const fn plain_io(self) -> Self {
+        Self { is_plain_io: true, ..self }
+    }
+
+    pub const fn well_known(self) -> Self {
+        Self { on_well_known_lun: true, ..self }
+    }
+
+    pub const fn op(self, name: &'static str) -> Self {
+        Self { op_name: Some(name), ..self }
+    }
+
+    pub const fn opcode(&self) -> u8 {
+        self.usage[0]
+    }
+
+    /// Whether the CDB asks for status before the command's work is done.
+    pub fn is_immediate(&self, cdb: &Cdb) -> bool {
+        self.immed_bit.is_some_and(|bit| cdb.bit(1, bit))
+    }
+
+    /// Calls the handler with the parts that it takes.
+    pub fn run(&self, luns: &mut Luns, fabric: &mut Fabric, call: &mut Call<'_>) -> Handled {
+        match self.handler {
+            Handler::Stateless(handler) => handler(call),
+            Handler::OnNexus(handler) => handler(&mut fabric[call.nexus], call),
+            Handler::OnLun(handler) => handler(&mut luns[call.lun], call),
+            Handler::OnLuns(handler) => handler(luns, fabric, call),
+            Handler::OnPorts(handler) => handler(luns, fabric, call),
+        }
+    }
+
+    pub fn is_offered(&self, config: &Config) -> bool {
+        match self.needs {
+            Needs::Nothing => true,
+            Needs::Alua => config.alua != AluaMode::None,
+            Needs::ExplicitAlua => config.alua.explicit(),
+            Needs::Pathing => config.pathing_commands,
+        }
+    }
+
+    /// Refuses a CDB that sets a reserved bit, or one for a feature that is not offered.
+    pub fn check(&self, cdb: &Cdb) -> Result<(), Sense> {
+        match u128::from_be_bytes(cdb.0) & self.forbidden {
+            0 => Ok(()),
+            bits => Err(bad_field(bits.leading_zeros() as usize / 8)),
+        }
+    }
+
+    pub fn supported(&self) -> Supported {
+        Supported { service_action: self.service_action, usage: self.usage }
+    }
+}

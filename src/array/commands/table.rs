@@ -1,0 +1,143 @@
+//! The command table. One row says all that the array knows of a command: its CDB, the states and
+//! reservations that admit it, its handler, and what it is to fault rules.
+//! REPORT SUPPORTED OPERATION CODES is generated from the rows.
+
+use super::call::{Call, Handled, data_in};
+use super::row::Blocks::{InCdb, ToEnd, ToFlush, ToUnmap};
+use super::row::Class::{Discovery, Medium, Other, Read, Write};
+use super::row::Handler::{OnLun, OnLuns, OnNexus, OnPorts, Stateless};
+use super::row::States::{Active, Standby, Transitioning, Unavailable};
+use super::row::{Needs, Row, row};
+use super::{block, diagnostics, mode_pages, pathing, port_groups, primary, reservations};
+use crate::array::lun::Sharing::{Free, Own, Probe, Reader, Unlocker, Writer};
+use crate::scsi::cdb::{Cdb, bad_field};
+use crate::scsi::opcodes;
+
+/// The rows of one operation code: several if it has service actions.
+pub fn rows_of(opcode: u8) -> impl Iterator<Item = &'static Row> + Clone {
+    const FIRST: [u8; 256] = {
+        let mut first = [ROWS.len() as u8; 256];
+        let mut index = ROWS.len();
+        while index > 0 {
+            index -= 1;
+            first[ROWS[index].opcode() as usize] = index as u8;
+        }
+        first
+    };
+    ROWS[usize::from(FIRST[usize::from(opcode)])..]
+        .iter()
+        .take_while(move |row| row.opcode() == opcode)
+}
+
+pub fn find(cdb: &Cdb) -> Option<&'static Row> {
+    rows_of(cdb.opcode())
+        .find(|row| row.service_action.is_none_or(|action| action == cdb.service_action()))
+}
+
+fn report_opcodes(call: &mut Call<'_>) -> Handled {
+    let (timeouts, opcode, action) = (call.cdb.bit(2, 7), call.cdb.byte(3), call.cdb.field(4, 2));
+    let offered = |row: &&Row| row.is_offered(call.cx.config);
+    let mut rows = rows_of(opcode).filter(offered).map(Row::supported).peekable();
+    let has_actions = rows.peek().map(|row| row.service_action.is_some());
+    let data = match (call.cdb.byte(2) & 7, has_actions) {
+        (0, _) => opcodes::all(ROWS.iter().filter(offered).map(Row::supported), timeouts),
+        (1, None | Some(false)) => opcodes::one(rows.next(), timeouts),
+        (2, None | Some(true)) | (3, _) => opcodes::one(
+            rows.find(|row| u64::from(row.service_action.unwrap_or(0)) == action),
+            timeouts,
+        ),
+        _ => return Err(bad_field(2).into()),
+    };
+    data_in(data, call.cdb.length(6, 4))
+}
+
+const X: u8 = 0xff;
+
+/// In the order of their operation codes.
+#[rustfmt::skip]
+pub static ROWS: &[Row] = &[
+    row("TEST UNIT READY", &[0x00, 0, 0, 0, 0, 0], Active, Probe, Medium, Stateless(primary::test_unit_ready)).well_known().op("tur"),
+    row("REQUEST SENSE", &[0x03, 0x01, 0, 0, X, 0], Transitioning, Free, Discovery, OnLuns(primary::request_sense)),
+    row("READ(6)", &[0x08, 0x1f, X, X, X, 0], Active, Reader, Read, OnLun(block::read)).plain_io(),
+    row("WRITE(6)", &[0x0a, 0x1f, X, X, X, 0], Active, Writer, Write, OnLun(block::write)).plain_io(),
+    row("INQUIRY", &[0x12, 0x01, X, X, X, 0], Transitioning, Free, Discovery, OnLuns(primary::inquiry)),
+    row("MODE SELECT(6)", &[0x15, 0x11, 0, 0, X, 0], Standby, Writer, Other, OnLuns(mode_pages::select)),
+    row("RESERVE(6)", &[0x16, 0, 0, 0, 0, 0], Active, Own, Other, OnLun(reservations::reserve)),
+    row("RELEASE(6)", &[0x17, 0, 0, 0, 0, 0], Active, Own, Other, OnLun(reservations::release)),
+    row("MODE SENSE(6)", &[0x1a, 0x08, X, X, X, 0], Standby, Reader, Other, OnLuns(mode_pages::sense)),
+    row("START STOP UNIT", &[0x1b, 0x01, 0, 0, 0x05, 0], Active, Own, Other, OnLun(block::start_stop)).immed(0),
+    row("RECEIVE DIAGNOSTIC RESULTS", &[0x1c, 0x01, X, X, X, 0], Standby, Reader, Other, Stateless(diagnostics::receive_results)),
+    row("SEND DIAGNOSTIC", &[0x1d, 0x17, 0, X, X, 0], Standby, Writer, Other, OnLun(diagnostics::send)),
+    row("READ CAPACITY(10)", &[0x25, 0, X, X, X, X, 0, 0, 0x01, 0], Standby, Free, Other, OnLun(block::read_capacity)),
+    row("READ(10)", &[0x28, 0x1a, X, X, X, X, 0x1f, X, X, 0], Active, Reader, Read, OnLun(block::read)).plain_io(),
+    row("WRITE(10)", &[0x2a, 0x1a, X, X, X, X, 0x1f, X, X, 0], Active, Writer, Write, OnLun(block::write)).plain_io(),
+    row("WRITE AND VERIFY(10)", &[0x2e, 0x12, X, X, X, X, 0x1f, X, X, 0], Active, Writer, Write, OnLun(block::write_verify)),
+    row("VERIFY(10)", &[0x2f, 0x16, X, X, X, X, 0x1f, X, X, 0], Active, Reader, Medium, OnLun(block::verify)).blocks(InCdb),
+    row("PRE-FETCH(10)", &[0x34, 0x02, X, X, X, X, 0x1f, X, X, 0], Active, Reader, Medium, OnLun(block::pre_fetch)).blocks(ToEnd).immed(1),
+    row("SYNCHRONIZE CACHE(10)", &[0x35, 0x06, X, X, X, X, 0x1f, X, X, 0], Active, Writer, Medium, OnLun(block::synchronize_cache)).blocks(ToFlush).immed(1),
+    row("READ DEFECT DATA(10)", &[0x37, 0, 0x1f, 0, 0, 0, 0, X, X, 0], Active, Reader, Medium, Stateless(block::read_defect_data)),
+    row("WRITE BUFFER", &[0x3b, 0x1f, X, X, X, X, X, X, X, 0], Transitioning, Writer, Other, OnNexus(diagnostics::write_buffer)),
+    row("READ BUFFER", &[0x3c, 0x1f, X, X, X, X, X, X, X, 0], Transitioning, Reader, Other, OnNexus(diagnostics::read_buffer)),
+    row("WRITE SAME(10)", &[0x41, 0x08, X, X, X, X, 0x1f, X, X, 0], Active, Writer, Write, OnLun(block::write_same)),
+    row("UNMAP", &[0x42, 0, 0, 0, 0, 0, 0x1f, X, X, 0], Active, Writer, Medium, OnLun(block::unmap)).blocks(ToUnmap),
+    row("LOG SELECT", &[0x4c, 0x02, X, X, 0, 0, 0, X, X, 0], Standby, Writer, Other, OnLun(diagnostics::log_select)),
+    row("LOG SENSE", &[0x4d, 0, X, X, 0, X, X, X, X, 0], Standby, Free, Other, OnLun(diagnostics::log_sense)),
+    row("MODE SELECT(10)", &[0x55, 0x11, 0, 0, 0, 0, 0, X, X, 0], Standby, Writer, Other, OnLuns(mode_pages::select)),
+    row("RESERVE(10)", &[0x56, 0, 0, 0, 0, 0, 0, 0, 0, 0], Active, Own, Other, OnLun(reservations::reserve)),
+    row("RELEASE(10)", &[0x57, 0, 0, 0, 0, 0, 0, 0, 0, 0], Active, Own, Other, OnLun(reservations::release)),
+    row("MODE SENSE(10)", &[0x5a, 0x18, X, X, 0, 0, 0, X, X, 0], Standby, Reader, Other, OnLuns(mode_pages::sense)),
+    row("PERSISTENT RESERVE IN: READ KEYS", PR_IN, Standby, Own, Other, OnLun(reservations::read_keys)).action(0),
+    row("PERSISTENT RESERVE IN: READ RESERVATION", PR_IN, Standby, Own, Other, OnLun(reservations::read_reservation)).action(1),
+    row("PERSISTENT RESERVE IN: REPORT CAPABILITIES", PR_IN, Standby, Own, Other, OnLun(reservations::report_capabilities)).action(2),
+    row("PERSISTENT RESERVE IN: READ FULL STATUS", PR_IN, Standby, Own, Other, OnLun(reservations::read_full_status)).action(3),
+    row("PERSISTENT RESERVE OUT: REGISTER", PR_OUT, Standby, Own, Other, OnLuns(reservations::register::<false>)).action(0),
+    row("PERSISTENT RESERVE OUT: RESERVE", PR_OUT, Standby, Own, Other, OnLuns(reservations::persistent_reserve)).action(1),
+    row("PERSISTENT RESERVE OUT: RELEASE", PR_OUT, Standby, Own, Other, OnLuns(reservations::persistent_release)).action(2),
+    row("PERSISTENT RESERVE OUT: CLEAR", PR_OUT, Standby, Own, Other, OnLuns(reservations::clear)).action(3),
+    row("PERSISTENT RESERVE OUT: PREEMPT", PR_OUT, Standby, Own, Other, OnLuns(reservations::preempt::<false>)).action(4),
+    row("PERSISTENT RESERVE OUT: PREEMPT AND ABORT", PR_OUT, Standby, Own, Other, OnLuns(reservations::preempt::<true>)).action(5),
+    row("PERSISTENT RESERVE OUT: REGISTER AND IGNORE EXISTING KEY", PR_OUT, Standby, Own, Other, OnLuns(reservations::register::<true>)).action(6),
+    row("PERSISTENT RESERVE OUT: REGISTER AND MOVE", PR_OUT, Standby, Own, Other, OnLuns(reservations::register_and_move)).action(7),
+    row("READ(16)", &[0x88, 0x1a, X, X, X, X, X, X, X, X, X, X, X, X, 0x1f, 0], Active, Reader, Read, OnLun(block::read)).plain_io(),
+    row("COMPARE AND WRITE", &[0x89, 0x1a, X, X, X, X, X, X, X, X, 0, 0, 0, X, 0x1f, 0], Active, Writer, Write, OnLun(block::compare_and_write)),
+    row("WRITE(16)", &[0x8a, 0x1a, X, X, X, X, X, X, X, X, X, X, X, X, 0x1f, 0], Active, Writer, Write, OnLun(block::write)).plain_io(),
+    row("ORWRITE(16)", &[0x8b, 0x1a, X, X, X, X, X, X, X, X, X, X, X, X, 0x1f, 0], Active, Writer, Write, OnLun(block::or_write)),
+    row("WRITE AND VERIFY(16)", &[0x8e, 0x12, X, X, X, X, X, X, X, X, X, X, X, X, 0x1f, 0], Active, Writer, Write, OnLun(block::write_verify)),
+    row("VERIFY(16)", &[0x8f, 0x16, X, X, X, X, X, X, X, X, X, X, X, X, 0x1f, 0], Active, Reader, Medium, OnLun(block::verify)).blocks(InCdb),
+    row("PRE-FETCH(16)", &[0x90, 0x02, X, X, X, X, X, X, X, X, X, X, X, X, 0x1f, 0], Active, Reader, Medium, OnLun(block::pre_fetch)).blocks(ToEnd).immed(1),
+    row("SYNCHRONIZE CACHE(16)", &[0x91, 0x06, X, X, X, X, X, X, X, X, X, X, X, X, 0x1f, 0], Active, Writer, Medium, OnLun(block::synchronize_cache)).blocks(ToFlush).immed(1),
+    row("WRITE SAME(16)", &[0x93, 0x09, X, X, X, X, X, X, X, X, X, X, X, X, 0x1f, 0], Active, Writer, Write, OnLun(block::write_same)),
+    row("READ CAPACITY(16)", &[0x9e, 0x1f, X, X, X, X, X, X, X, X, X, X, X, X, 0x01, 0], Standby, Free, Other, OnLun(block::read_capacity)).action(0x10),
+    row("GET LBA STATUS", &[0x9e, 0x1f, X, X, X, X, X, X, X, X, X, X, X, X, 0, 0], Active, Reader, Medium, OnLun(block::get_lba_status)).action(0x12),
+    row("REPORT LUNS", &[0xa0, 0, X, 0, 0, 0, X, X, X, X, 0, 0], Transitioning, Free, Discovery, OnLuns(primary::report_luns)),
+    row("REPORT TARGET PORT GROUPS", &[0xa3, 0x3f, 0, 0, 0, 0, X, X, X, X, 0, 0], Transitioning, Free, Other, OnLuns(port_groups::report)).action(0x0a).needs(Needs::Alua).op("rtpg"),
+    row("REPORT SUPPORTED OPERATION CODES", &[0xa3, 0x1f, 0x87, X, X, X, X, X, X, X, 0, 0], Active, Reader, Other, Stateless(report_opcodes)).action(0x0c),
+    row("REPORT SUPPORTED TASK MANAGEMENT FUNCTIONS", &[0xa3, 0x1f, 0x80, 0, 0, 0, X, X, X, X, 0, 0], Active, Reader, Other, Stateless(primary::report_functions)).action(0x0d),
+    row("SET TARGET PORT GROUPS", &[0xa4, 0x1f, 0, 0, 0, 0, X, X, X, X, 0, 0], Unavailable, Writer, Other, OnPorts(port_groups::set)).action(0x0a).needs(Needs::ExplicitAlua),
+    row("READ(12)", &[0xa8, 0x1a, X, X, X, X, X, X, X, X, 0x1f, 0], Active, Reader, Read, OnLun(block::read)).plain_io(),
+    row("WRITE(12)", &[0xaa, 0x1a, X, X, X, X, X, X, X, X, 0x1f, 0], Active, Writer, Write, OnLun(block::write)).plain_io(),
+    row("WRITE AND VERIFY(12)", &[0xae, 0x12, X, X, X, X, X, X, X, X, 0x1f, 0], Active, Writer, Write, OnLun(block::write_verify)),
+    row("VERIFY(12)", &[0xaf, 0x16, X, X, X, X, X, X, X, X, 0x1f, 0], Active, Reader, Medium, OnLun(block::verify)).blocks(InCdb),
+    row("READ DEFECT DATA(12)", &[0xb7, 0x1f, X, X, X, X, X, X, X, X, 0, 0], Active, Reader, Medium, Stateless(block::read_defect_data)),
+    row("SET ICID", &[0xd0, 0, 0x3f, 0, 0, 0, 0, X, X, 0], Active, Writer, Other, OnLun(pathing::set_icid)).needs(Needs::Pathing),
+    row("REPORT PATH STATUS", &[0xd1, 0, 0, 0, 0, 0, 0, 0, 0, 0], Active, Writer, Other, OnLuns(pathing::report_status)).needs(Needs::Pathing),
+    row("ASSIGN", &[0xd2, 0, 0, 0, 0, 0, 0, X, X, 0], Active, Unlocker, Other, OnLun(pathing::assign)).needs(Needs::Pathing),
+    row("UNASSIGN", &[0xd3, 0, 0, 0, 0, 0, 0, X, X, 0], Active, Unlocker, Other, OnLun(pathing::unassign)).needs(Needs::Pathing),
+    row("CONTROL ACCESS", &[0xd4, 0, 0, 0, 0, 0, 0, X, X, 0], Active, Unlocker, Other, OnLun(pathing::control_access)).needs(Needs::Pathing),
+];
+
+const PR_IN: &[u8] = &[0x5e, 0x1f, 0, 0, 0, 0, 0, X, X, 0];
+const PR_OUT: &[u8] = &[0x5f, 0x1f, X, 0, 0, X, X, X, X, 0];
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn rows_are_in_order_and_as_long_as_their_group_code_says() {
+        assert!(ROWS.is_sorted_by_key(|row| (row.opcode(), row.service_action)));
+        for row in ROWS {
+            assert_eq!(row.supported().usage.len(), Cdb([row.opcode(); 16]).size(), "{}", row.name);
+        }
+    }
+}

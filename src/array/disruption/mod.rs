@@ -1,0 +1,8 @@
+//! The events that change the fabric and the LUNs together. Commands, task management and verbs
+//! can all cause them.
+
+mod outages;
+mod resets;
+
+pub use self::outages::{remove_due_disks, set_link, set_port};
+pub use self::resets::{Reset, clear, lose_nexus};

@@ -1,0 +1,66 @@
+//! Ports that go offline and links that go down, and their return.
+
+use super::resets::lose_nexus;
+use crate::array::context::Context;
+use crate::array::fabric::Fabric;
+use crate::array::lun::Luns;
+use crate::array::types::Outage;
+use crate::config::{NexusId, Place, PortId};
+use crate::scsi::alua::StatusCode;
+
+/// Takes a port offline, or with no outage brings it online (T10/06-390r1 5.8.2.4.6). `asker` is
+/// the nexus whose SET TARGET PORT GROUPS does it.
+pub fn set_port(
+    port: PortId,
+    outage: Option<Outage>,
+    asker: Option<NexusId>,
+    luns: &mut Luns,
+    fabric: &mut Fabric,
+    cx: &mut Context<'_>,
+) {
+    let status = if asker.is_some() { StatusCode::Explicit } else { StatusCode::Implicit };
+    if fabric.set_offline(port, outage.is_some(), status, cx) {
+        luns.announce_state_change(|nexus| Some(nexus) != asker, cx);
+    }
+    for nexus in cx.topology().nexuses_in(Place::Port(port)) {
+        update_nexus(nexus, outage, luns, fabric, cx);
+    }
+}
+
+/// Takes a link down, or with no outage brings it up.
+pub fn set_link(
+    id: NexusId,
+    outage: Option<Outage>,
+    luns: &mut Luns,
+    fabric: &mut Fabric,
+    cx: &mut Context<'_>,
+) {
+    fabric[id].set_link_down(outage.is_some(), cx);
+    update_nexus(id, outage, luns, fabric, cx);
+}
+
+/// Brings a nexus in line with its port and link, one of which has just been set.
+fn update_nexus(
+    id: NexusId,
+    outage: Option<Outage>,
+    luns: &mut Luns,
+    fabric: &mut Fabric,
+    cx: &mut Context<'_>,
+) {
+    let was_cut = fabric.update_cut(id);
+    if let Some(outage) = outage {
+        if !was_cut {
+            lose_nexus(id, luns, fabric, cx);
+        }
+        fabric[id].begin_outage(outage, |nexus| luns.visible_to(nexus), cx);
+    } else if was_cut && !fabric[id].is_cut() {
+        fabric[id].end_outage(|nexus| luns.visible_to(nexus), cx);
+    }
+}
+
+/// Removes the disks of each nexus whose `--remove-after` has expired.
+pub fn remove_due_disks(luns: &Luns, fabric: &mut Fabric, cx: &mut Context<'_>) {
+    for id in cx.topology().nexuses() {
+        fabric[id].remove_disks_if_due(|nexus| luns.visible_to(nexus), cx);
+    }
+}

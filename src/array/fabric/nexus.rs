@@ -1,0 +1,220 @@
+//! One I_T nexus: whether it is up, the outage that it is in, and its counters.
+
+use std::mem::{replace, take};
+use std::sync::Arc;
+
+use indexmap::IndexSet;
+
+use crate::array::context::Context;
+use crate::array::types::events::{About, EventKind};
+use crate::array::types::status::Traffic;
+use crate::array::types::{Effect, Ending, Notice, Outage, Reply, Step, Time, Wait, WaitKey};
+use crate::config::{ControllerId, LunId, NexusId, PortId, Topology};
+
+/// A nexus under one identity of its host.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Initiator {
+    pub nexus: NexusId,
+    pub identity: u32,
+}
+
+#[derive(Debug)]
+pub struct Nexus {
+    pub id: NexusId,
+    pub port: PortId,
+    pub controller: ControllerId,
+    /// Counts the times that the host came back as a new initiator port.
+    pub identity: u32,
+    pub traffic: Traffic,
+    /// The echo buffer of WRITE BUFFER and READ BUFFER.
+    pub echo: Option<Vec<u8>>,
+    up: bool,
+    losses: u64,
+    link_down: bool,
+    /// The guest's driver was already running under an earlier server.
+    outlived_server: bool,
+    /// The guest's rings are running.
+    attached: bool,
+    /// The port is offline or the link is down.
+    cut: bool,
+    stall_until: Time,
+    /// When `--remove-after` expires, and the verb that set it.
+    remove_at: Option<(Time, Arc<str>)>,
+    /// LUN changes to send to the guest when the outage ends.
+    undelivered: IndexSet<Notice>,
+    /// The guest has no disks on this path, and must scan it when the outage ends.
+    lacks_disks: bool,
+}
+
+impl Nexus {
+    pub(super) fn new(id: NexusId, topology: &Topology) -> Self {
+        let port = topology.port_of(id);
+        Self {
+            id,
+            port,
+            controller: topology.controller_of(port),
+            identity: 0,
+            up: false,
+            losses: 0,
+            traffic: Traffic::default(),
+            link_down: false,
+            outlived_server: false,
+            echo: None,
+            attached: false,
+            cut: false,
+            stall_until: Time::ZERO,
+            remove_at: None,
+            undelivered: IndexSet::new(),
+            lacks_disks: false,
+        }
+    }
+
+    pub fn initiator(&self) -> Initiator {
+        Initiator { nexus: self.id, identity: self.identity }
+    }
+
+    pub fn is_up(&self) -> bool {
+        self.up
+    }
+
+    pub fn losses(&self) -> u64 {
+        self.losses
+    }
+
+    /// Whether the port is offline or the link is down.
+    pub fn is_cut(&self) -> bool {
+        self.cut
+    }
+
+    pub fn link_is_down(&self) -> bool {
+        self.link_down
+    }
+
+    pub fn has_outlived_server(&self) -> bool {
+        self.outlived_server
+    }
+
+    /// Returns whether this is new.
+    pub fn mark_outlived_server(&mut self) -> bool {
+        !replace(&mut self.outlived_server, true)
+    }
+
+    /// The guest has started its rings.
+    pub fn attach(&mut self, cx: &mut Context<'_>) {
+        if !replace(&mut self.attached, true) {
+            // The guest's scan finds no disks during an outage.
+            self.lacks_disks = self.cut;
+            self.bring_up(cx);
+        }
+    }
+
+    /// The guest's rings are gone. Returns whether they were running.
+    pub fn detach(&mut self) -> bool {
+        self.outlived_server = false;
+        self.undelivered.clear();
+        take(&mut self.attached)
+    }
+
+    /// Marks the nexus up, if its rings are running and it is in no outage.
+    pub fn bring_up(&mut self, cx: &mut Context<'_>) {
+        if self.attached && !self.cut && !replace(&mut self.up, true) {
+            self.record(EventKind::Nexus, "is up", true, cx);
+        }
+    }
+
+    /// Marks the nexus down. `resets::lose_nexus` does this and clears the nexus's state.
+    pub fn mark_lost(&mut self, cx: &mut Context<'_>) {
+        if take(&mut self.up) {
+            self.losses += 1;
+            self.record(EventKind::Nexus, "is lost", false, cx);
+        }
+    }
+
+    pub fn set_link_down(&mut self, down: bool, cx: &mut Context<'_>) {
+        if replace(&mut self.link_down, down) != down {
+            let what = if down { "has its link down" } else { "has its link up" };
+            self.record(EventKind::Link, what, !down, cx);
+        }
+    }
+
+    /// Takes in the state of the port and the link. Returns whether the nexus was cut before.
+    pub(super) fn update_cut(&mut self, port_is_offline: bool) -> bool {
+        replace(&mut self.cut, self.link_down || port_is_offline)
+    }
+
+    /// During an outage, what becomes of a command: it waits out the stall, and then fails.
+    pub fn outage_step(&self, now: Time) -> Option<Step> {
+        self.cut.then(|| match self.stall_until {
+            until if until > now => {
+                Step::Wait(Wait { key: WaitKey::Stall(self.id), until: Some(until) })
+            }
+            _ => Step::Done(Reply::Ended(Ending::Lost)),
+        })
+    }
+
+    /// Starts an outage's timers. Here and below, `disks` lists the LUNs that a nexus sees.
+    pub fn begin_outage(
+        &mut self,
+        outage: Outage,
+        disks: impl FnOnce(&Self) -> Vec<LunId>,
+        cx: &mut Context<'_>,
+    ) {
+        self.set_stall(cx.now + outage.stall, cx);
+        if let Some(after) = outage.remove_after {
+            self.remove_at = Some((cx.now + after, cx.cause()));
+            self.remove_disks_if_due(disks, cx);
+        }
+    }
+
+    pub fn end_outage(&mut self, disks: impl FnOnce(&Self) -> Vec<LunId>, cx: &mut Context<'_>) {
+        self.remove_at = None;
+        self.set_stall(Time::ZERO, cx);
+        self.bring_up(cx);
+        let mut changes = take(&mut self.undelivered);
+        if take(&mut self.lacks_disks) {
+            changes.extend(disks(self).into_iter().map(Notice::Rescan));
+        }
+        changes.into_iter().for_each(|change| self.notify(change, cx));
+    }
+
+    pub fn remove_disks_if_due(
+        &mut self,
+        disks: impl FnOnce(&Self) -> Vec<LunId>,
+        cx: &mut Context<'_>,
+    ) {
+        let Some((_, cause)) = self.remove_at.take_if(|(at, _)| cx.is_due(*at)) else { return };
+        // Linux waits for a disk's open commands before it removes the disk.
+        self.set_stall(Time::ZERO, cx);
+        if self.attached {
+            self.lacks_disks = true;
+            for lun in disks(self) {
+                cx.emit(Effect::Notify(self.id, Notice::Removed(lun)));
+            }
+            let message = format!("{} has its disks removed", cx.topology().nexus_name(self.id));
+            let about = cx.about(Some(self.id), None);
+            cx.with_cause(cause).record(EventKind::Setting, message, about);
+        }
+    }
+
+    /// Tells the guest of a LUN change, now or when the outage ends. A guest that is not running
+    /// is not told, because it scans when it starts.
+    pub fn notify(&mut self, change: Notice, cx: &mut Context<'_>) {
+        if self.attached && self.cut {
+            self.undelivered.shift_remove(&change);
+            self.undelivered.insert(change);
+        } else if self.attached {
+            cx.emit(Effect::Notify(self.id, change));
+        }
+    }
+
+    /// Also releases the stalled commands, so that each is checked against the new time.
+    fn set_stall(&mut self, until: Time, cx: &mut Context<'_>) {
+        self.stall_until = until;
+        cx.emit(Effect::Release(WaitKey::Stall(self.id)));
+    }
+
+    fn record(&self, kind: EventKind, what: &str, up: bool, cx: &mut Context<'_>) {
+        let message = format!("{} {what}", cx.topology().nexus_name(self.id));
+        cx.record(kind, message, About { up: Some(up), ..cx.about(Some(self.id), None) });
+    }
+}

@@ -1,0 +1,200 @@
+//! The options that choose what a rule hits: `--op`, `--lba` and `--chance`.
+
+use std::fmt;
+use std::str::FromStr;
+
+use serde::{Deserialize, Serialize};
+
+use crate::array::commands::table::ROWS;
+use crate::array::commands::{Blocks, Class, Command, DataOut};
+use crate::array::types::Function;
+use crate::scsi::block::{Extent, MAX_UNMAP_DESCRIPTORS, parse_unmap_list};
+use crate::text::serde_as_text;
+
+/// The commands or task management functions that a rule applies to.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum OpFilter {
+    Read,
+    Write,
+    Io,
+    /// The commands that have this name in the command table, such as `tur`.
+    Named(&'static str),
+    Code(u8),
+    /// ABORT TASK and ABORT TASK SET.
+    Abort,
+    LunReset,
+    /// Every task management function.
+    Tmf,
+}
+
+impl OpFilter {
+    /// Every filter that is written as a word.
+    fn words() -> Vec<Self> {
+        let mut words = vec![Self::Read, Self::Write, Self::Io];
+        for named in ROWS.iter().filter_map(|row| row.op_name).map(Self::Named) {
+            if !words.contains(&named) {
+                words.push(named);
+            }
+        }
+        words.extend([Self::Abort, Self::LunReset, Self::Tmf]);
+        words
+    }
+
+    pub(super) fn is_task_management(self) -> bool {
+        match self {
+            Self::Read | Self::Write | Self::Io | Self::Named(_) | Self::Code(_) => false,
+            Self::Abort | Self::LunReset | Self::Tmf => true,
+        }
+    }
+
+    pub(super) fn matches_command(self, command: &Command) -> bool {
+        let reads = command.row.is_some_and(|row| row.class == Class::Read);
+        let writes = command
+            .row
+            .is_some_and(|row| row.class == Class::Write || row.blocks == Blocks::ToUnmap);
+        match self {
+            Self::Read => reads,
+            Self::Write => writes,
+            Self::Io => reads || writes,
+            Self::Named(name) => command.row.is_some_and(|row| row.op_name == Some(name)),
+            Self::Code(code) => command.cdb.opcode() == code,
+            Self::Abort | Self::LunReset | Self::Tmf => false,
+        }
+    }
+
+    pub(super) fn matches_function(self, function: Function) -> bool {
+        match self {
+            Self::Abort => matches!(function, Function::AbortTask(_) | Function::AbortTaskSet),
+            Self::LunReset => function == Function::LunReset,
+            Self::Tmf => true,
+            Self::Read | Self::Write | Self::Io | Self::Named(_) | Self::Code(_) => false,
+        }
+    }
+}
+
+impl FromStr for OpFilter {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let word = text.to_ascii_lowercase();
+        let named = Self::words().into_iter().find(|op| op.to_string() == word);
+        named
+            .or_else(|| u8::from_str_radix(word.strip_prefix("0x")?, 16).ok().map(Self::Code))
+            .ok_or_else(|| {
+                let names = Vec::from_iter(Self::words().iter().map(Self::to_string)).join(", ");
+                format!("{text:?} is not one of: {names}, or a code from 0x00 to 0xff")
+            })
+    }
+}
+
+impl fmt::Display for OpFilter {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Code(code) => write!(f, "0x{code:02x}"),
+            Self::Read => f.write_str("read"),
+            Self::Write => f.write_str("write"),
+            Self::Io => f.write_str("io"),
+            Self::Named(name) => f.write_str(name),
+            Self::Abort => f.write_str("abort"),
+            Self::LunReset => f.write_str("lun-reset"),
+            Self::Tmf => f.write_str("tmf"),
+        }
+    }
+}
+
+serde_as_text!(OpFilter);
+
+/// Logical blocks, with both ends included.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct LbaRange {
+    pub first: u64,
+    pub last: u64,
+}
+
+impl LbaRange {
+    /// Whether a command touches any of these blocks. `has_op` says whether the rule has `--op`.
+    pub(super) fn matches(self, command: &Command, data_out: DataOut<'_>, has_op: bool) -> bool {
+        let overlaps = |Extent { lba, blocks }| {
+            blocks != 0 && lba <= self.last && lba.saturating_add(blocks - 1) >= self.first
+        };
+        let zero_is_to_end = match command.row.map_or(Blocks::None, |row| row.blocks) {
+            Blocks::None => return false,
+            Blocks::ToUnmap => return unmapped(command, data_out).into_iter().any(overlaps),
+            Blocks::InCdb => false,
+            Blocks::ToEnd => true,
+            Blocks::ToFlush => has_op,
+        };
+        command.extent().is_some_and(|extent| {
+            let to_end = zero_is_to_end && extent.blocks == 0;
+            overlaps(if to_end { Extent { blocks: u64::MAX, ..extent } } else { extent })
+        })
+    }
+}
+
+/// The blocks in an UNMAP's parameter list. A list that is malformed has none.
+fn unmapped(command: &Command, data_out: DataOut<'_>) -> Vec<Extent> {
+    let len = command.cdb.length(7, 2).min(command.data_out);
+    let mut list = vec![0; len.min(8 + 16 * MAX_UNMAP_DESCRIPTORS)];
+    if data_out(&mut list) { parse_unmap_list(&list).unwrap_or_default() } else { Vec::new() }
+}
+
+impl FromStr for LbaRange {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let number = |digits: &str| match digits.to_ascii_lowercase().strip_prefix("0x") {
+            Some(hex) => u64::from_str_radix(hex, 16).ok(),
+            None => digits.parse().ok(),
+        };
+        let (first, last) = text.split_once("..").unwrap_or((text, text));
+        match (number(first), number(last)) {
+            (Some(first), Some(last)) if first <= last => Ok(Self { first, last }),
+            _ => Err(format!(
+                "{text:?} is not a range of blocks; write it like 0..2047, lowest first"
+            )),
+        }
+    }
+}
+
+impl fmt::Display for LbaRange {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}..{}", self.first, self.last)
+    }
+}
+
+serde_as_text!(LbaRange);
+
+/// A probability, from 0 to 1.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(try_from = "f64")]
+pub struct Chance(pub f64);
+
+impl TryFrom<f64> for Chance {
+    type Error = String;
+
+    fn try_from(share: f64) -> Result<Self, String> {
+        if (0.0..=1.0).contains(&share) {
+            Ok(Self(share))
+        } else {
+            Err(format!("{share} is not a chance; write 0 to 1, or 0% to 100%"))
+        }
+    }
+}
+
+impl FromStr for Chance {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let (digits, whole) = text.strip_suffix('%').map_or((text, 1.0), |digits| (digits, 100.0));
+        let number: f64 = digits
+            .parse()
+            .map_err(|_| format!("{text:?} is not a chance; write it like 0.05 or 5%"))?;
+        (number / whole).try_into()
+    }
+}
+
+impl fmt::Display for Chance {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}

@@ -1,0 +1,13 @@
+//! Fault rules: which commands and task management functions they match, and what they do to them.
+
+mod action;
+mod matchers;
+mod rules;
+
+pub use self::rules::{Faults, RuleSpec};
+
+/// The parts of a fault rule, as a script writes them.
+pub mod fault_spec {
+    pub use super::action::*;
+    pub use super::matchers::{Chance, LbaRange, OpFilter};
+}

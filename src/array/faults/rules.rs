@@ -1,0 +1,218 @@
+//! The list of fault rules: adding and clearing them, their limits, and finding the one that hits.
+
+use std::time::Duration;
+
+use super::action::{FaultAction, Hit};
+use super::matchers::{LbaRange, OpFilter};
+use crate::array::commands::{Command, DataOut};
+use crate::array::context::Context;
+use crate::array::types::events::{About, EventKind};
+use crate::array::types::status::RuleStatus;
+use crate::array::types::{Effect, Function, Refusal, Time, WaitKey};
+use crate::config::{LunId, NexusId, Place, Topology};
+
+const MAX_RULES: usize = 1024;
+
+#[derive(Debug, Clone)]
+pub struct RuleSpec {
+    /// The rule as it was written.
+    pub words: String,
+    pub place: Place,
+    pub lun: Option<LunId>,
+    pub op: Option<OpFilter>,
+    pub lba: Option<LbaRange>,
+    pub count: Option<u64>,
+    pub duration: Option<Duration>,
+    pub chance: Option<f64>,
+    pub seed: Option<u64>,
+    pub action: FaultAction,
+}
+
+#[derive(Debug)]
+struct Rule {
+    id: u32,
+    spec: RuleSpec,
+    hits: u64,
+    /// Its `--count` and `--for` have not run out.
+    active: bool,
+    ends: Option<Time>,
+    random: oorandom::Rand64,
+}
+
+#[derive(Debug)]
+pub struct Faults {
+    /// Oldest first.
+    rules: Vec<Rule>,
+    /// For each nexus, the positions of its active rules. Rules elsewhere cost a command nothing.
+    by_nexus: Vec<Vec<usize>>,
+    last_id: u32,
+    seed: u64,
+}
+
+impl Faults {
+    pub fn new(topology: &Topology, seed: u64) -> Self {
+        Self {
+            rules: Vec::new(),
+            by_nexus: vec![Vec::new(); topology.nexuses().len()],
+            last_id: 0,
+            seed,
+        }
+    }
+
+    fn index(&mut self, topology: &Topology) {
+        for (nexus, list) in topology.nexuses().zip(&mut self.by_nexus) {
+            list.clear();
+            list.extend((0..self.rules.len()).filter(|&at| {
+                self.rules[at].active && topology.covers(self.rules[at].spec.place, nexus)
+            }));
+        }
+    }
+
+    /// The caller has checked the rule's action and LUN.
+    pub fn add(&mut self, spec: RuleSpec, cx: &mut Context<'_>) -> Result<u32, Refusal> {
+        let rules = &mut self.rules;
+        if rules.len() >= MAX_RULES {
+            // The oldest rule that is spent, and can hold nothing, makes room.
+            let spent = rules.iter().position(|rule| {
+                !rule.active
+                    && rule.ends.is_none()
+                    && (!rule.spec.action.holds() || rule.spec.duration.is_some())
+            });
+            let full = || {
+                Refusal::NotNow(format!(
+                    "there are {MAX_RULES} rules, which is the limit; remove some with `fault clear`"
+                ))
+            };
+            rules.remove(spent.ok_or_else(full)?);
+        }
+        self.last_id = self.last_id.wrapping_add(1);
+        let id = self.last_id;
+        let seed = spec.seed.map_or(u128::from(id) << 64 | u128::from(self.seed), u128::from);
+        let ends = spec.duration.map(|duration| cx.wake_at(cx.now + duration));
+        record(id, &format!("is added: {}", spec.words), cx);
+        self.rules.push(Rule {
+            id,
+            spec,
+            hits: 0,
+            active: true,
+            ends,
+            random: oorandom::Rand64::new(seed),
+        });
+        self.index(cx.topology());
+        Ok(id)
+    }
+
+    pub fn clear(&mut self, id: Option<u32>, cx: &mut Context<'_>) -> Result<(), Refusal> {
+        let ids: Vec<_> = self.rules.iter().map(|rule| rule.id).collect();
+        if let Some(id) = id.filter(|id| !ids.contains(id)) {
+            let valid: Vec<_> = ids.iter().map(u32::to_string).collect();
+            let choice = if ids.is_empty() {
+                "there are none".into()
+            } else {
+                format!("choose from: {}", valid.join(", "))
+            };
+            return Err(Refusal::Mistake(format!("there is no rule {id}; {choice}")));
+        }
+        self.rules.retain(|rule| id.is_some_and(|id| id != rule.id));
+        self.index(cx.topology());
+        for id in id.map_or(ids, |id| vec![id]) {
+            cx.emit(Effect::Release(WaitKey::Rule(id)));
+            record(id, "is cleared", cx);
+        }
+        Ok(())
+    }
+
+    pub fn status(&self) -> Vec<RuleStatus> {
+        let status = |rule: &Rule| RuleStatus {
+            id: rule.id,
+            rule: rule.spec.words.clone(),
+            hits: rule.hits,
+            active: rule.active,
+        };
+        self.rules.iter().map(status).collect()
+    }
+
+    pub fn end_due(&mut self, cx: &mut Context<'_>) {
+        for at in 0..self.rules.len() {
+            if self.rules[at].ends.is_some_and(|ends| cx.is_due(ends)) {
+                let rule = &mut self.rules[at];
+                (rule.active, rule.ends) = (false, None);
+                let (id, cause) = (rule.id, format!("fault add {}", rule.spec.words));
+                if rule.spec.action.holds() {
+                    cx.emit(Effect::Release(WaitKey::Rule(id)));
+                }
+                self.index(cx.topology());
+                record(id, "has run out of time", &mut cx.with_cause(cause));
+            }
+        }
+    }
+
+    /// The hit of the oldest rule that matches a command.
+    pub fn match_command(
+        &mut self,
+        command: &Command,
+        data_out: DataOut<'_>,
+        cx: &mut Context<'_>,
+    ) -> Option<Hit> {
+        let matches = |spec: &RuleSpec| {
+            spec.op.is_none_or(|op| op.matches_command(command))
+                && spec.lba.is_none_or(|lba| lba.matches(command, data_out, spec.op.is_some()))
+        };
+        self.hit(command.nexus, command.lun, matches, || command.describe(), cx)
+    }
+
+    /// The hit of the oldest rule whose `--op` names a function. `describe` is for the event.
+    pub fn match_function(
+        &mut self,
+        nexus: NexusId,
+        lun: LunId,
+        function: Function,
+        describe: impl FnOnce() -> String,
+        cx: &mut Context<'_>,
+    ) -> Option<Hit> {
+        let matches = |spec: &RuleSpec| spec.op.is_some_and(|op| op.matches_function(function));
+        self.hit(nexus, lun, matches, describe, cx)
+    }
+
+    /// Counts and logs a hit by the oldest rule that `matches`.
+    fn hit(
+        &mut self,
+        nexus: NexusId,
+        lun: LunId,
+        matches: impl Fn(&RuleSpec) -> bool,
+        describe: impl FnOnce() -> String,
+        cx: &mut Context<'_>,
+    ) -> Option<Hit> {
+        let Faults { rules, by_nexus, .. } = self;
+        let at = *by_nexus[nexus.0].iter().find(|&&at| {
+            let Rule { spec, random, .. } = &mut rules[at];
+            // A number is drawn only for a command that matches, so that a seed gives the same
+            // hits whatever else the host sends.
+            spec.lun.is_none_or(|only| only == lun)
+                && matches(spec)
+                && spec.chance.is_none_or(|chance| random.rand_float() < chance)
+        })?;
+        let rule = &mut rules[at];
+        rule.hits += 1;
+        let (id, action, lba) = (rule.id, rule.spec.action, rule.spec.lba);
+        let cx = &mut cx.with_cause(format!("fault add {}", rule.spec.words));
+        if rule.spec.count == Some(rule.hits) {
+            rule.active = false;
+            self.index(cx.topology());
+        }
+
+        let message =
+            format!("{}: rule {id} hits {}: {action}", cx.path_name(nexus, lun), describe());
+        cx.record(
+            EventKind::Fault,
+            message,
+            About { fault: Some(id), ..cx.about(Some(nexus), Some(lun)) },
+        );
+        Some(Hit { rule: id, action, lba, time: cx.now })
+    }
+}
+
+fn record(id: u32, what: &str, cx: &mut Context<'_>) {
+    let about = About { fault: Some(id), ..About::default() };
+    cx.record(EventKind::Fault, format!("rule {id} {what}"), about);
+}

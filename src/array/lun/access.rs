@@ -1,0 +1,154 @@
+//! The access states of one LUN, and the transition that is changing them (T10/06-390r1 5.8.2).
+
+use std::sync::Arc;
+
+use crate::array::fabric::Fabric;
+use crate::array::types::transition_spec::{During, TransitionSpec};
+use crate::array::types::{Time, TransitionId};
+use crate::config::{Config, ControllerId, NexusId};
+use crate::scsi::alua::{AccessState, GroupState, StatusCode};
+
+/// Who owns a LUN, and each controller's state for it. A controller that is down shows as
+/// unavailable whatever stands here.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Layout {
+    pub owner: ControllerId,
+    pub states: Vec<AccessState>,
+}
+
+impl Layout {
+    /// The owner optimized, and the others passive.
+    pub fn owned_by(owner: ControllerId, config: &Config) -> Self {
+        let state = |id| if id == owner { AccessState::Optimized } else { config.passive };
+        Self { owner, states: config.topology.controllers().map(state).collect() }
+    }
+
+    pub fn with(mut self, controller: ControllerId, state: AccessState) -> Self {
+        self.states[controller.0] = state;
+        self
+    }
+}
+
+/// A change of layout.
+#[derive(Debug, Clone)]
+pub struct Plan {
+    pub to: Layout,
+    /// The controller that the change is about. It is in transition even if its state stays,
+    /// and it is the one that fails.
+    pub subject: ControllerId,
+    pub spec: TransitionSpec,
+    /// The nexus that asked, if the change is explicit.
+    pub asker: Option<NexusId>,
+}
+
+impl Plan {
+    pub fn outcome(&self, from: &Layout) -> Layout {
+        if self.spec.fail {
+            from.clone().with(self.subject, AccessState::Unavailable)
+        } else {
+            self.to.clone()
+        }
+    }
+}
+
+#[derive(Debug)]
+pub struct Transition {
+    pub id: TransitionId,
+    pub plan: Plan,
+    pub ends: Time,
+    pub cause: Arc<str>,
+}
+
+#[derive(Debug)]
+pub struct Access {
+    /// The configured owner.
+    pub home: ControllerId,
+    pub layout: Layout,
+    /// By controller, as is `status`.
+    pub preferred: Vec<bool>,
+    pub status: Vec<StatusCode>,
+    pub next_stpg: Option<TransitionSpec>,
+    transition: Option<Box<Transition>>,
+}
+
+impl Access {
+    /// The configured states. If `home` is down, the next controller that is up owns the LUN.
+    pub fn configured(home: ControllerId, fabric: &Fabric, config: &Config) -> Self {
+        let stand_in =
+            (config.alua.implicit() && fabric.is_down(home)).then(|| fabric.next_up(home));
+        let controllers = config.topology.controllers();
+        Self {
+            home,
+            layout: Layout::owned_by(stand_in.flatten().unwrap_or(home), config),
+            preferred: controllers.clone().map(|id| config.prefer_owner && id == home).collect(),
+            status: vec![StatusCode::None; controllers.len()],
+            next_stpg: None,
+            transition: None,
+        }
+    }
+
+    /// How commands are answered, while a transition runs.
+    pub fn during(&self) -> Option<During> {
+        self.transition.as_ref().map(|transition| transition.plan.spec.during)
+    }
+
+    /// The layout once any running transition has ended.
+    pub fn settled(&self) -> Layout {
+        self.transition
+            .as_ref()
+            .map_or_else(|| self.layout.clone(), |transition| transition.plan.outcome(&self.layout))
+    }
+
+    /// The running plan, if it has this controller in transition.
+    fn moving(&self, controller: ControllerId) -> Option<&Plan> {
+        let plan = &self.transition.as_ref()?.plan;
+        (controller == plan.subject
+            || plan.to.states[controller.0] != self.layout.states[controller.0])
+            .then_some(plan)
+    }
+
+    /// The state that REPORT TARGET PORT GROUPS and `status` show.
+    pub fn reported_state(&self, controller: ControllerId, fabric: &Fabric) -> GroupState {
+        match self.moving(controller) {
+            _ if fabric.is_down(controller) => GroupState::Unavailable,
+            Some(_) => GroupState::Transitioning,
+            None => self.layout.states[controller.0].into(),
+        }
+    }
+
+    /// The state by which commands through a controller are answered.
+    pub fn effective_state(&self, controller: ControllerId) -> GroupState {
+        match self.moving(controller) {
+            Some(plan) if plan.spec.during == During::New => plan.to.states[controller.0].into(),
+            Some(plan) if plan.spec.during != During::Old => GroupState::Transitioning,
+            _ => self.layout.states[controller.0].into(),
+        }
+    }
+
+    pub fn transition(&self) -> Option<&Transition> {
+        self.transition.as_deref()
+    }
+
+    /// The caller has ended any transition that was running.
+    pub(super) fn begin(&mut self, transition: Transition) {
+        self.transition = Some(Box::new(transition));
+    }
+
+    /// Applies the running transition. Returns it, and whether hosts may have seen a change.
+    pub(super) fn finish(&mut self) -> Option<(Transition, bool)> {
+        let transition = *self.transition.take()?;
+        let plan = &transition.plan;
+        let after = plan.outcome(&self.layout);
+        let before = std::mem::replace(&mut self.layout, after);
+        // A host may have read "transitioning", and must be told that it is over.
+        let mut changed = !plan.spec.over.is_zero();
+        for (index, status) in self.status.iter_mut().enumerate() {
+            if before.states[index] != self.layout.states[index] {
+                *status =
+                    if plan.asker.is_some() { StatusCode::Explicit } else { StatusCode::Implicit };
+                changed = true;
+            }
+        }
+        Some((transition, changed))
+    }
+}

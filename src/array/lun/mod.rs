@@ -1,0 +1,21 @@
+//! The logical units. [`Lun`] holds the state of one, in a type for each subject. [`Luns`] holds
+//! them all, with what they share: groups, port-wide mode pages and non-volatile memory.
+
+mod access;
+mod attention;
+mod mode_changes;
+mod mode_pages;
+mod pathing;
+mod persistence;
+mod reservations;
+pub mod saved;
+mod set;
+mod transitions;
+mod unit;
+
+pub use self::access::{Access, Layout, Plan};
+pub use self::mode_pages::sharers;
+pub use self::pathing::Pathing;
+pub use self::reservations::{Fallout, Reservations, Sharing};
+pub use self::set::Luns;
+pub use self::unit::{Lun, Medium, StaleView};

@@ -1,0 +1,188 @@
+//! The state of one logical unit.
+
+use std::collections::BTreeMap;
+use std::ops::{Index, IndexMut};
+use std::path::PathBuf;
+
+use super::access::Access;
+use super::attention::Pending;
+use super::mode_pages::{Copies, Modes};
+use super::pathing::Pathing;
+use super::reservations::{Reservations, Sharing};
+use super::saved::SavedLun;
+use crate::array::activity::LunActivity;
+use crate::array::context::Context;
+use crate::array::fabric::{Fabric, Initiator, Nexus};
+use crate::array::types::Background;
+use crate::config::{Config, LunConfig, LunId, NexusId, PortId};
+use crate::scsi::alua::Groups;
+use crate::scsi::block::Geometry;
+use crate::scsi::inquiry::Wwid;
+use crate::scsi::log::Counters;
+use crate::scsi::sense::Asc;
+
+/// What the array needs to know of a LUN's store.
+#[derive(Debug, Clone)]
+pub struct Medium {
+    pub size: u64,
+    pub wwid: Wwid,
+    /// The image, and what was saved for it.
+    pub image: Option<PathBuf>,
+    pub saved: SavedLun,
+}
+
+/// What a lagging port goes on saying of one LUN.
+#[derive(Debug)]
+pub struct StaleView {
+    pub blocks: u64,
+    pub groups: Groups,
+}
+
+#[derive(Debug)]
+pub struct Lun {
+    pub id: LunId,
+    pub geometry: Geometry,
+    pub wwid: Wwid,
+    pub image: Option<PathBuf>,
+    pub read_only: bool,
+    pub group: Option<u16>,
+    pub stopped: bool,
+    pub access: Access,
+    /// By nexus.
+    paths: Vec<Path>,
+    pub(super) pages: Copies,
+    /// The holder of a RESERVE.
+    pub reserved_by: Option<NexusId>,
+    pub reservations: Reservations,
+    pub pathing: Pathing,
+    pub counters: Counters,
+    pub activity: LunActivity,
+    /// For each port that lags.
+    pub stale_views: BTreeMap<PortId, StaleView>,
+    /// A reset changes this number, which aborts the background work begun under the old one.
+    background_generation: u64,
+    background_jobs: usize,
+
+    /// What non-volatile memory holds.
+    pub(super) saved: SavedLun,
+}
+
+/// What a LUN keeps for one nexus: an I_T_L nexus.
+#[derive(Debug, Default)]
+pub struct Path {
+    /// False where the LUN is masked from the host.
+    pub mapped: bool,
+    pub pending: Pending,
+    pub modes: Modes,
+}
+
+impl Lun {
+    /// `generation` is a number that no LUN's background work has had.
+    pub(super) fn new(
+        config: &LunConfig,
+        medium: Medium,
+        generation: u64,
+        fabric: &Fabric,
+        array: &Config,
+    ) -> Self {
+        let topology = &array.topology;
+        let path = |nexus| {
+            let mapped =
+                config.hosts.as_ref().is_none_or(|hosts| hosts.contains(&topology.host_of(nexus)));
+            Path { mapped, ..Path::default() }
+        };
+        Self {
+            id: config.id,
+            geometry: Geometry {
+                blocks: medium.size / u64::from(config.block_size),
+                block_size: config.block_size,
+            },
+            wwid: config.wwid.unwrap_or(medium.wwid),
+            image: medium.image,
+            read_only: config.read_only,
+            group: config.group,
+            stopped: false,
+            access: Access::configured(config.owner, fabric, array),
+            paths: topology.nexuses().map(path).collect(),
+            pages: Default::default(),
+            reserved_by: None,
+            reservations: Default::default(),
+            pathing: Default::default(),
+            counters: Default::default(),
+            activity: LunActivity::new(topology),
+            stale_views: BTreeMap::new(),
+            background_generation: generation,
+            background_jobs: 0,
+            saved: medium.saved,
+        }
+    }
+
+    /// Whether the LUN exists for a nexus. A memory LUN is hidden from a guest that outlived an
+    /// earlier server, which would take it for the disk that it had before.
+    pub fn is_visible_to(&self, nexus: &Nexus) -> bool {
+        self[nexus.id].mapped && (self.image.is_some() || !nexus.has_outlived_server())
+    }
+
+    /// Queues a unit attention for the nexuses that `wanted` picks.
+    pub fn raise(&mut self, asc: Asc, wanted: impl Fn(NexusId) -> bool, cx: &Context<'_>) {
+        let cause = cx.cause();
+        for (index, path) in self.paths.iter_mut().enumerate() {
+            if path.mapped && wanted(NexusId(index)) {
+                path.pending.raise(asc, &cause);
+            }
+        }
+    }
+
+    /// Whether the reservations let a command through.
+    pub fn admits(&self, who: Initiator, sharing: Sharing) -> bool {
+        let reserved = self.reserved_by.is_some_and(|holder| holder != who.nexus);
+        match (sharing, self.reservations.reservation) {
+            (Sharing::Free | Sharing::Own, _) => true,
+            _ if reserved => false,
+            (Sharing::Probe, _) | (_, None) => true,
+            (Sharing::Reader, Some(held)) if held.kind.admits_readers() => true,
+            _ => self.reservations.favours(who),
+        }
+    }
+
+    /// The capacity that a port reports, which is an old one while the port lags.
+    pub fn reported_geometry(&self, port: PortId) -> Geometry {
+        let blocks = self.stale_views.get(&port).map_or(self.geometry.blocks, |view| view.blocks);
+        Geometry { blocks, ..self.geometry }
+    }
+
+    /// Counts a background job in. `None` at the limit, without which a guest could queue work
+    /// without end.
+    pub fn begin_background(&mut self, nexus: NexusId) -> Option<Background> {
+        const MAX_JOBS: usize = 64;
+        (self.background_jobs < MAX_JOBS).then(|| {
+            self.background_jobs += 1;
+            Background { nexus, lun: self.id, generation: self.background_generation }
+        })
+    }
+
+    /// Counts a background job out. Returns false if a reset has aborted it.
+    pub fn end_background(&mut self, work: Background) -> bool {
+        self.background_jobs -= 1;
+        work.generation == self.background_generation
+    }
+
+    /// `generation` is as for [`Self::new`].
+    pub fn abort_background(&mut self, generation: u64) {
+        self.background_generation = generation;
+    }
+}
+
+impl Index<NexusId> for Lun {
+    type Output = Path;
+
+    fn index(&self, nexus: NexusId) -> &Path {
+        &self.paths[nexus.0]
+    }
+}
+
+impl IndexMut<NexusId> for Lun {
+    fn index_mut(&mut self, nexus: NexusId) -> &mut Path {
+        &mut self.paths[nexus.0]
+    }
+}

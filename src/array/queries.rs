@@ -1,0 +1,212 @@
+//! Reads the array without changing it: for `status`, expectations, and checks before a verb.
+
+use std::path::PathBuf;
+
+use super::Array;
+use super::activity::{Gap, LunActivity};
+use super::commands::Command;
+use super::lun::{Lun, Medium};
+use super::types::events::Events;
+use super::types::status::{
+    ControllerStatus, LunStatus, NexusStatus, PathGroupStatus, PortStatus, RegistrationStatus,
+    ReservationStatus, RuleStatus, Sample, Status,
+};
+use super::types::{Refusal, Time, TransitionId, seconds};
+use crate::config::{LunConfig, LunId, MAX_PATHS, NexusId, Place, PortId, check_size};
+
+impl Array {
+    /// `socket` gives the path for a nexus's name.
+    pub fn status(&self, socket: impl Fn(&str) -> PathBuf) -> Status {
+        let topology = self.topology();
+        let controller = |id| ControllerStatus {
+            name: topology.controller_name(id).into(),
+            id: id.group(),
+            up: !self.fabric.is_down(id),
+        };
+        let port = |id| PortStatus {
+            name: topology.port_name(id).into(),
+            id: id.relative(),
+            controller: topology.controller_name(topology.controller_of(id)).into(),
+            online: !self.fabric.is_offline(id),
+            lagging: self.fabric.lags_until(id).is_some(),
+        };
+        let nexus = |id| NexusStatus {
+            name: topology.nexus_name(id).into(),
+            host: topology.host_name(topology.host_of(id)).into(),
+            port: topology.port_name(topology.port_of(id)).into(),
+            socket: socket(topology.nexus_name(id)),
+            up: self.fabric[id].is_up(),
+            link: !self.fabric[id].link_is_down(),
+            losses: self.fabric[id].losses(),
+            traffic: self.fabric[id].traffic,
+        };
+        Status {
+            time: seconds(self.now()),
+            next_event: self.env.outputs.log.next(),
+            alua: self.env.config.alua,
+            passive: self.env.config.passive,
+            hosts: topology.hosts().map(|id| topology.host_name(id).into()).collect(),
+            controllers: topology.controllers().map(controller).collect(),
+            ports: topology.ports().map(port).collect(),
+            luns: self.luns.iter().map(|(id, lun)| self.lun_status(id, lun)).collect(),
+            nexuses: topology.nexuses().map(nexus).collect(),
+            faults: self.rules(),
+        }
+    }
+
+    fn lun_status(&self, id: LunId, lun: &Lun) -> LunStatus {
+        let topology = self.topology();
+        let nexus_name = |nexus: NexusId| topology.nexus_name(nexus).to_owned();
+        let key = |key: u64| format!("{key:#x}");
+        let hosts = topology.hosts().filter(|&host| lun[topology.nexus_of(host, PortId(0))].mapped);
+        let registrations = lun.reservations.registrations.iter().map(|known| RegistrationStatus {
+            nexus: nexus_name(known.who.nexus),
+            key: key(known.key),
+            former_identity: !self.fabric.is_current(known.who),
+        });
+        let path_groups =
+            lun.pathing.groups().into_iter().map(|(name, assigned)| PathGroupStatus {
+                name: name.text(),
+                nexuses: lun.pathing.members(name).map(nexus_name).collect(),
+                assigned,
+            });
+        LunStatus {
+            id,
+            size: lun.geometry.bytes(lun.geometry.blocks),
+            block_size: lun.geometry.block_size,
+            read_only: lun.read_only,
+            wwid: lun.wwid.to_string(),
+            // JSON has no way to carry a name that is not UTF-8.
+            image: lun.image.as_ref().map(|path| path.to_string_lossy().into_owned().into()),
+            group: lun.group,
+            hosts: hosts.map(|host| topology.host_name(host).into()).collect(),
+            owner: topology.controller_name(lun.access.layout.owner).into(),
+            home: topology.controller_name(lun.access.home).into(),
+            states: lun.reported_states(&self.fabric, topology),
+            preferred: topology
+                .controllers()
+                .filter(|id| lun.access.preferred[id.0])
+                .map(|id| topology.controller_name(id).into())
+                .collect(),
+            reserved_by: lun.reserved_by.map(nexus_name),
+            registrations: registrations.collect(),
+            reservation: lun.reservations.reservation.map(|held| ReservationStatus {
+                kind: held.kind.to_string(),
+                holder: held.holder.map(|holder| nexus_name(holder.nexus)),
+                key: held.holder.and_then(|holder| lun.reservations.key_of(holder)).map(key),
+            }),
+            path_groups: path_groups.collect(),
+            assigned: topology
+                .nexuses()
+                .filter(|&nexus| lun.pathing.is_assigned(nexus))
+                .map(nexus_name)
+                .collect(),
+        }
+    }
+
+    pub fn sample(&self) -> Sample {
+        let topology = self.topology();
+        Sample {
+            time: seconds(self.now()),
+            nexuses: topology
+                .nexuses()
+                .map(|id| (topology.nexus_name(id).into(), self.fabric[id].traffic))
+                .collect(),
+            hosts: topology
+                .hosts()
+                .map(|id| (topology.host_name(id).into(), self.activity.of_host(topology, id)))
+                .collect(),
+        }
+    }
+
+    pub fn rules(&self) -> Vec<RuleStatus> {
+        self.faults.status()
+    }
+
+    pub fn has_events(&self, since: u64) -> bool {
+        self.env.outputs.log.next() > since
+    }
+
+    pub fn events(&self, since: u64) -> Events {
+        self.env.outputs.log.since(since)
+    }
+
+    pub fn is_running(&self, id: TransitionId) -> bool {
+        self.luns
+            .iter()
+            .any(|(_, lun)| lun.access.transition().is_some_and(|running| running.id == id))
+    }
+
+    pub fn has_outlived_server(&self, id: NexusId) -> bool {
+        self.fabric[id].has_outlived_server()
+    }
+
+    /// Whether the nexus is up, and how often it has been lost.
+    pub fn presence(&self, id: NexusId) -> (bool, u64) {
+        (self.fabric[id].is_up(), self.fabric[id].losses())
+    }
+
+    /// Where in its LUN's store a command will begin, if it gets that far.
+    pub fn first_byte(&self, command: &Command) -> Option<u64> {
+        command.extent()?.lba.checked_mul(self.luns.get(command.lun)?.geometry.block_size.into())
+    }
+
+    /// When a read or write last succeeded in a place, and on which nexus.
+    pub fn last_io(
+        &self,
+        place: Place,
+        lun: Option<LunId>,
+    ) -> Result<Option<(Time, NexusId)>, Refusal> {
+        Ok(self.activity.last_io(&self.topology().nexuses_in(place), self.activity_of(lun)?))
+    }
+
+    /// The longest pause in successful I/O since the last mark.
+    pub fn longest_gap(&self, place: Place, lun: Option<LunId>) -> Result<Gap, Refusal> {
+        Ok(self.activity.longest_gap(place, self.activity_of(lun)?, self.topology(), self.now()))
+    }
+
+    fn activity_of(&self, lun: Option<LunId>) -> Result<Option<&LunActivity>, Refusal> {
+        lun.map(|lun| Ok(&self.luns[self.check_lun(lun)?].activity)).transpose()
+    }
+
+    /// Checks a LUN number that a verb gave.
+    pub fn check_lun(&self, id: LunId) -> Result<LunId, Refusal> {
+        self.luns.check(id)
+    }
+
+    /// Checks what can be checked before a store is opened for a new LUN. `image` has no links in it.
+    pub fn check_new_lun(&self, id: LunId, image: Option<&std::path::Path>) -> Result<(), Refusal> {
+        let limit = MAX_PATHS / self.topology().nexuses().len();
+        let why = if self.luns.get(id).is_some() {
+            format!("LUN {id} exists already; remove it first, or choose another number")
+        } else if self.luns.len() >= limit {
+            format!("this array can have up to {limit} LUNs")
+        } else if let Some((image, other)) =
+            image.and_then(|it| Some((it, self.luns.of_image(it)?)))
+        {
+            // Even if the file was replaced since: the WWID and the saved state go by the path.
+            format!(
+                "LUN {id}: {} is the image of LUN {other} too; use another file",
+                image.display()
+            )
+        } else {
+            return Ok(());
+        };
+        Err(Refusal::NotNow(why))
+    }
+
+    /// Refuses a second disk with one WWID, which a host would take for more paths to the first.
+    pub fn check_wwid(&self, config: &LunConfig, medium: &Medium) -> Result<(), Refusal> {
+        let wwid = config.wwid.unwrap_or(medium.wwid);
+        self.luns.of_wwid(wwid).map_or(Ok(()), |other| {
+            let id = config.id;
+            Err(Refusal::NotNow(format!("LUN {id} would have the WWID of LUN {other}, {wwid}")))
+        })
+    }
+
+    /// Checks a new size before the store is changed.
+    pub fn check_resize(&self, id: LunId, size: u64) -> Result<(), Refusal> {
+        check_size(size, self.luns[self.check_lun(id)?].geometry.block_size)
+            .map_err(Refusal::Mistake)
+    }
+}

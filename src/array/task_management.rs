@@ -1,0 +1,137 @@
+//! Carries out task management functions (SAM-5 7).
+
+use super::Array;
+use super::commands::Command;
+use super::context::{Cause, Context};
+use super::disruption::{Reset, clear, lose_nexus};
+use super::faults::Faults;
+use super::types::events::{About, EventKind};
+use super::types::{Effect, Ending, Function, Scope, Service, Wait};
+use crate::config::{LunId, NexusId};
+
+/// A function from its arrival to its response.
+#[derive(Debug)]
+pub struct FunctionRequest {
+    pub nexus: NexusId,
+    lun: LunId,
+    function: Function,
+    /// The command with the function's tag, if there was one when the function arrived.
+    command: Option<String>,
+    /// How often the nexus had been lost by then. A function does not outlive its nexus.
+    losses: u64,
+    /// The rule that hit it. A function meets the rules once.
+    rule: Option<u32>,
+}
+
+impl FunctionRequest {
+    /// The sender's commands that the function names.
+    fn scope(&self) -> Scope {
+        let lun = (self.function != Function::NexusReset).then_some(self.lun);
+        Scope { nexus: Some(self.nexus), lun, tag: self.function.tag() }
+    }
+
+    /// The response that a fault rule gives in the function's place, or the wait that it imposes.
+    fn apply_rules(
+        &mut self,
+        faults: &mut Faults,
+        cx: &mut Context<'_>,
+    ) -> Result<Option<Service>, Wait> {
+        if self.rule.is_some() {
+            return Ok(None);
+        }
+        let describe = || format!("{}{}", self.function.name(), self.for_command());
+        let hit = faults.match_function(self.nexus, self.lun, self.function, describe, cx);
+        self.rule = hit.as_ref().map(|hit| hit.rule);
+        hit.map(|hit| hit.apply_to_function()).transpose()
+    }
+
+    fn record(&self, service: Service, cx: &mut Context<'_>) {
+        let Self { nexus, lun, function, .. } = *self;
+        let message = format!(
+            "{}: {}: {}{}",
+            cx.path_name(nexus, lun),
+            function.name(),
+            service.name(),
+            self.for_command()
+        );
+        let about = About {
+            function: Some(function.name().into()),
+            response: Some(service.name().into()),
+            tag: function.tag().map(|tag| format!("{tag:#x}")),
+            command: self.command.clone(),
+            fault: self.rule,
+            ..cx.about(Some(nexus), Some(lun))
+        };
+        cx.record(EventKind::TaskManagement, message, about);
+    }
+
+    fn for_command(&self) -> String {
+        self.command.as_ref().map_or(String::new(), |command| format!(", for {command}"))
+    }
+}
+
+impl Array {
+    /// `find` gives a command of the task set that is in a scope.
+    pub fn receive_function<'a>(
+        &self,
+        nexus: NexusId,
+        lun: LunId,
+        function: Function,
+        find: impl Fn(Scope) -> Option<&'a Command>,
+    ) -> FunctionRequest {
+        let losses = self.fabric[nexus].losses();
+        let request = FunctionRequest { nexus, lun, function, command: None, losses, rule: None };
+        let command = function.tag().and_then(|_| find(request.scope())).map(Command::describe);
+        FunctionRequest { command, ..request }
+    }
+
+    /// Carries out a function, unless a rule makes it wait. `any_task` says whether the task set
+    /// has a command in a scope.
+    pub fn manage(
+        &mut self,
+        request: &mut FunctionRequest,
+        any_task: impl Fn(Scope) -> bool,
+    ) -> Result<Service, Wait> {
+        let (nexus, lun, function, own) =
+            (request.nexus, request.lun, request.function, request.scope());
+        let Self { env, luns, fabric, faults, .. } = self;
+        let cx = &mut env.context(Cause::Request { name: function.name(), nexus });
+        let lost = fabric[nexus].is_cut() || fabric[nexus].losses() != request.losses;
+        let injected =
+            if lost { Some(Service::TransportFailure) } else { request.apply_rules(faults, cx)? };
+        let lun_exists = luns.visible(lun, &fabric[nexus]).is_some() || lun == LunId::REPORT_LUNS;
+
+        let service = injected.unwrap_or_else(|| match function {
+            Function::NexusReset => Service::Complete,
+            Function::Unknown => Service::Rejected,
+            _ if !lun_exists => Service::IncorrectLun,
+            Function::ClearAca => Service::Rejected,
+            Function::QueryTask(_) | Function::QueryTaskSet if any_task(own) => Service::Succeeded,
+            _ => Service::Complete,
+        });
+        request.record(service, cx);
+
+        let cause = cx.cause();
+
+        let abort = |scope| Effect::End(scope, Ending::Aborted { by: nexus, cause });
+        match function {
+            Function::ClearAca
+            | Function::QueryTask(_)
+            | Function::QueryTaskSet
+            | Function::Unknown => {}
+            // Linux goes on to reuse the memory of the commands that the function named.
+            _ if service != Service::Complete => cx.emit(Effect::End(own, Ending::Abandoned)),
+            Function::AbortTask(_) | Function::AbortTaskSet => cx.emit(abort(own)),
+            Function::ClearTaskSet => cx.emit(abort(Scope { nexus: None, ..own })),
+            Function::LunReset if lun == LunId::REPORT_LUNS => {
+                cx.emit(Effect::End(Scope { nexus: None, ..own }, Ending::Reset))
+            }
+            Function::LunReset => clear(Reset::LunReset(lun), luns, fabric, cx),
+            Function::NexusReset => {
+                lose_nexus(nexus, luns, fabric, cx);
+                fabric[nexus].bring_up(cx);
+            }
+        }
+        Ok(service)
+    }
+}

@@ -1,0 +1,113 @@
+//! The format of events: what happened, and what caused it.
+
+use indexmap::IndexMap;
+use serde::{Deserialize, Serialize};
+
+use crate::config::LunId;
+use crate::scsi::alua::GroupState;
+
+/// The version of the event format. Every event carries it.
+pub const VERSION: u32 = 1;
+/// The cause of an error that is the host's own doing.
+pub const DRIVER_CAUSE: &str = "the guest's driver";
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum EventKind {
+    /// The array began to serve.
+    Start,
+    /// A LUN's states or owner changed: `lun`, `owner`, `states`.
+    State,
+    /// `port`, `up`.
+    Port,
+    /// `nexus`, `up`.
+    Link,
+    /// `controller`, `up`.
+    Controller,
+    /// A nexus came up or was lost: `nexus`, `up`.
+    Nexus,
+    /// A unit attention was delivered: `nexus`, `lun`, `code`.
+    Attention,
+    /// A task management function was answered: `nexus`, `lun`, `function`, `response`; `fault`
+    /// if a rule hit it; `tag` if it names a command, and `command` if the array had that one.
+    TaskManagement,
+    /// A rule was added, ended or hit: `fault`, and for a hit `nexus` and `lun`.
+    Fault,
+    /// An LU reset, hard reset or power cycle.
+    Reset,
+    /// A LUN was added, removed or resized: `lun`, and for the first two `up`.
+    Lun,
+    /// A registration, reservation or path assignment changed: `nexus`, `lun`.
+    Reservation,
+    /// A PREF bit, mode page, lag or other setting changed.
+    Setting,
+    /// `message` is the label.
+    Mark,
+    /// The backing store, the saved state or a front end failed.
+    Error,
+    /// One command and its answer, while tracing: `nexus`, `lun`.
+    Command,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Event {
+    pub version: u32,
+    /// Counts from 0. A gap is events that have left the log.
+    pub seq: u64,
+    /// Seconds since the array started.
+    pub time: f64,
+    pub kind: EventKind,
+    /// What happened, in words that stand alone.
+    pub message: String,
+    /// The verb, command or front-end action behind it.
+    pub cause: String,
+    #[serde(flatten)]
+    pub about: About,
+}
+
+/// What an event concerns. [`EventKind`] says which fields each kind has.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct About {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub nexus: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub port: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub controller: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub lun: Option<LunId>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub up: Option<bool>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub owner: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub states: Option<Box<IndexMap<String, GroupState>>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub code: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub fault: Option<u32>,
+    /// Such as `ABORT TASK`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub function: Option<String>,
+    /// Such as `FUNCTION COMPLETE`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub response: Option<String>,
+    /// In hex, since a JSON number may not hold 64 bits.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tag: Option<String>,
+    /// Such as `WRITE(10) lba 2048 blocks 8`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub command: Option<String>,
+}
+
+/// One page of the log.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Events {
+    pub events: Vec<Event>,
+    /// The number to ask for next.
+    pub next: u64,
+    /// Whether the log already goes on past `next`.
+    pub more: bool,
+    /// How many of the events asked for had left the log.
+    pub lost: u64,
+}

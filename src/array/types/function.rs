@@ -1,0 +1,60 @@
+//! Task management functions and their service responses (SAM-5 7).
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Function {
+    AbortTask(u64),
+    AbortTaskSet,
+    ClearAca,
+    ClearTaskSet,
+    NexusReset,
+    LunReset,
+    QueryTask(u64),
+    QueryTaskSet,
+    /// One that virtio-scsi does not define.
+    Unknown,
+}
+
+impl Function {
+    /// The bits of REPORT SUPPORTED TASK MANAGEMENT FUNCTIONS: all of the above but CLEAR ACA.
+    pub const SUPPORTED: [u8; 2] = [0xdc, 0x03];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::AbortTask(_) => "ABORT TASK",
+            Self::AbortTaskSet => "ABORT TASK SET",
+            Self::ClearAca => "CLEAR ACA",
+            Self::ClearTaskSet => "CLEAR TASK SET",
+            Self::NexusReset => "I_T NEXUS RESET",
+            Self::LunReset => "LOGICAL UNIT RESET",
+            Self::QueryTask(_) => "QUERY TASK",
+            Self::QueryTaskSet => "QUERY TASK SET",
+            Self::Unknown => "an unknown function",
+        }
+    }
+
+    pub fn tag(self) -> Option<u64> {
+        if let Self::AbortTask(tag) | Self::QueryTask(tag) = self { Some(tag) } else { None }
+    }
+}
+
+/// The service response of a function.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Service {
+    Complete,
+    Succeeded,
+    Rejected,
+    IncorrectLun,
+    TransportFailure,
+}
+
+impl Service {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Complete => "FUNCTION COMPLETE",
+            Self::Succeeded => "FUNCTION SUCCEEDED",
+            Self::Rejected => "FUNCTION REJECTED",
+            Self::IncorrectLun => "INCORRECT LUN",
+            Self::TransportFailure => "TRANSPORT_FAILURE",
+        }
+    }
+}
