@@ -42,6 +42,7 @@ fn the_standard_tools_decode_and_drive_the_array() {
 
 fn mpathpersist_registers_each_hba_on_all_target_ports(array: &Array, guest: &mut Guest) {
     let registered = || array.status()["luns"][0]["registrations"].as_array().unwrap().len();
+    guest.sh("alua-conf reservation_key 0xa1");
     guest.until("alua-paths 4");
     guest.sh("mpathpersist --out --register --param-alltgpt --param-sark=0xa1 /dev/mapper/mpatha");
     assert_eq!(registered(), 4);
