@@ -21,10 +21,10 @@ mod completion;
 mod context;
 mod dispatch;
 mod disruption;
-#[cfg(any(test, fuzzing))]
-pub mod exercise;
 mod fabric;
 mod faults;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod lun;
 mod queries;
 mod task_management;

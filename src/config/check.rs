@@ -8,14 +8,11 @@ use std::time::Duration;
 
 use toml::Spanned;
 
-use super::file::{File, Layers};
+use super::file::{File, Layers, Result};
 use super::{Config, InitiatorPorts};
 use crate::scsi::alua::{AccessState, AluaMode};
 use crate::scsi::inquiry::Product;
 use crate::scsi::mode::{Page, Policy};
-use crate::text::FileError;
-
-type Result<T> = std::result::Result<T, FileError>;
 
 pub fn config(layers: &Layers<'_>, images: &[PathBuf]) -> Result<Config> {
     let alua = layers.get(|file| &file.alua).unwrap_or(AluaMode::Implicit);

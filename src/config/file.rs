@@ -13,6 +13,8 @@ use crate::scsi::mode::{Page, Policy};
 use crate::text::{FileError, line_at, lookalike_hint};
 use crate::units::{Size, Span};
 
+pub type Result<T, E = FileError> = std::result::Result<T, E>;
+
 pub type Name = Spanned<String>;
 
 #[derive(Deserialize)]

@@ -2,119 +2,19 @@
 
 mod check;
 mod file;
+mod model;
 mod presets;
+mod source;
 mod topology;
 
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
+pub use model::{Backing, Config, InitiatorPorts, LunConfig, MAX_PATHS, check_size};
 pub use presets::{PRESETS, Preset};
+pub use source::Source;
 pub use topology::{ControllerId, HostId, LunId, NexusId, Place, PortId, Topology, UnknownName};
 
-use crate::scsi::alua::{AccessState, AluaMode};
-use crate::scsi::inquiry::{Product, Wwid};
-use crate::scsi::mode::{Page, Policy};
-use crate::text::{self, FileError};
-
-/// The most nexuses times LUNs, since each pair has state of its own.
-pub const MAX_PATHS: usize = 1 << 20;
-
-/// The largest LUN, in bytes.
-const MAX_SIZE: u64 = 256 << 40;
-
-text::keywords! {
-    /// What SCSI takes for one initiator port.
-    pub enum InitiatorPorts {
-        /// A host, through every target port, as with one iSCSI initiator name
-        PerHost = "per-host",
-        /// Each of a host's HBAs, as on Fibre Channel
-        PerNexus = "per-nexus",
-    }
-}
-
-/// A checked description of an array.
-#[derive(Debug, Clone)]
-pub struct Config {
-    pub topology: Topology,
-    pub initiator_ports: InitiatorPorts,
-    pub alua: AluaMode,
-    pub passive: AccessState,
-    /// In seconds, as REPORT TARGET PORT GROUPS advertises it.
-    pub transition_time: u8,
-    /// Move each LUN to the controller that carried most of its I/O over this long.
-    pub follow_io: Option<Duration>,
-    pub non_optimized_latency: Duration,
-    pub state_dir: Option<PathBuf>,
-    pub product: Product,
-    pub pathing_commands: bool,
-    /// Each LUN's configured owner starts with its PREF bit set.
-    pub prefer_owner: bool,
-    pub mode_policies: [Policy; Page::ALL.len()],
-    pub luns: Vec<LunConfig>,
-}
-
-#[derive(Debug, Clone)]
-pub struct LunConfig {
-    pub id: LunId,
-    pub backing: Backing,
-    pub owner: ControllerId,
-    pub group: Option<u16>,
-    pub block_size: u32,
-    pub read_only: bool,
-    /// Serve the image as it is, even if it begins like a qcow2 file.
-    pub raw: bool,
-    pub wwid: Option<Wwid>,
-    /// The hosts that see the LUN; `None` is all of them.
-    pub hosts: Option<Vec<HostId>>,
-}
-
-impl LunConfig {
-    /// A writable LUN of 512-byte blocks that the first controller owns and every host sees.
-    pub fn new(id: LunId, backing: Backing) -> Self {
-        Self {
-            id,
-            backing,
-            owner: ControllerId(0),
-            group: None,
-            block_size: 512,
-            read_only: false,
-            raw: false,
-            wwid: None,
-            hosts: None,
-        }
-    }
-}
-
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Backing {
-    /// Sparse memory of this many bytes.
-    Memory(u64),
-    Image(PathBuf),
-}
-
-/// TOML text and where it came from.
-#[derive(Debug, Clone)]
-pub struct Source {
-    /// The file's name in messages.
-    pub name: String,
-    pub text: String,
-    /// The line of that file on which `text` begins, from 1.
-    pub first_line: usize,
-    /// The folder that relative paths start from.
-    pub base: PathBuf,
-}
-
-impl Source {
-    /// The whole of a file called `name`, whose paths start from `base`.
-    pub fn new(name: impl Into<String>, text: impl Into<String>, base: impl Into<PathBuf>) -> Self {
-        Self { name: name.into(), text: text.into(), first_line: 1, base: base.into() }
-    }
-
-    pub fn file(path: &Path) -> Result<Self, FileError> {
-        let base = path.parent().unwrap_or(Path::new(""));
-        Ok(Self::new(path.display().to_string(), text::read(path)?, base))
-    }
-}
+use crate::text::FileError;
 
 /// What the command line says about the array.
 #[derive(Debug, Clone, Default)]
@@ -136,30 +36,9 @@ impl ArrayChoice {
 }
 
 impl Config {
-    /// The nexuses of the initiator port that `nexus` belongs to.
-    pub fn initiator_port(&self, nexus: NexusId) -> Place {
-        match self.initiator_ports {
-            InitiatorPorts::PerHost => Place::Host(self.topology.host_of(nexus)),
-            InitiatorPorts::PerNexus => Place::Nexus(nexus),
-        }
-    }
-
     /// Builds an array from `sources`, in which a later top-level key replaces an earlier one,
     /// and from images that take the lowest free LUN numbers. No input gives the default array.
     pub fn from_sources(sources: &[Source], images: &[PathBuf]) -> Result<Self, FileError> {
         check::config(&file::Layers::parse(sources)?, images)
     }
-}
-
-/// Checks that `bytes` is a usable capacity for a LUN.
-pub fn check_size(bytes: u64, block_size: u32) -> Result<(), String> {
-    if bytes > MAX_SIZE {
-        return Err(format!("a size of {bytes} bytes is over the limit of {} TiB", MAX_SIZE >> 40));
-    }
-    if bytes == 0 || !bytes.is_multiple_of(block_size.into()) {
-        return Err(format!(
-            "a size of {bytes} bytes is not a whole number of {block_size}-byte blocks, one or more"
-        ));
-    }
-    Ok(())
 }

@@ -1,6 +1,7 @@
 //! Access states, and the data of REPORT and SET TARGET PORT GROUPS (T10/06-390r1 6.24, 6.32).
 
-use super::cdb::{Put, bad_parameter, be};
+use super::bytes::{Put, be};
+use super::cdb::bad_parameter;
 use super::sense::Sense;
 use crate::text::keywords;
 

@@ -2,7 +2,8 @@
 
 use std::ops::Range;
 
-use super::cdb::{Cdb, Put, bad_length, bad_parameter, be};
+use super::bytes::{Put, be};
+use super::cdb::{Cdb, bad_length, bad_parameter};
 use super::sense::{Asc, Sense};
 
 /// The physical block, and the unit in which space is mapped and freed.

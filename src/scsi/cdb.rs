@@ -1,5 +1,6 @@
-//! A command descriptor block, and big-endian fields in general.
+//! A command descriptor block, and the sense data for a bad field in it or in its parameter list.
 
+use super::bytes::be;
 use super::sense::{Asc, Field, Sense};
 
 /// The bytes of a CDB, padded with zeros. No command that we serve is longer.
@@ -45,11 +46,6 @@ impl Cdb {
     }
 }
 
-/// Reads up to eight bytes as a big-endian number.
-pub fn be(bytes: &[u8]) -> u64 {
-    bytes.iter().fold(0, |value, &byte| value << 8 | u64::from(byte))
-}
-
 /// INVALID FIELD IN CDB, pointing at byte `at`.
 pub fn bad_field(at: usize) -> Sense {
     Sense { field: Some(Field::Cdb(at as u16)), ..Sense::illegal(Asc::INVALID_FIELD_IN_CDB) }
@@ -66,33 +62,4 @@ pub fn bad_parameter(at: usize) -> Sense {
 /// PARAMETER LIST LENGTH ERROR.
 pub fn bad_length() -> Sense {
     Sense::illegal(Asc::PARAMETER_LIST_LENGTH_ERROR)
-}
-
-/// Appends big-endian fields to a reply.
-pub trait Put {
-    fn put16(&mut self, value: u16);
-    fn put32(&mut self, value: u32);
-    fn put64(&mut self, value: u64);
-    /// Fills the length field at `field` with the number of bytes that follow it.
-    fn set_length(&mut self, field: std::ops::Range<usize>);
-}
-
-impl Put for Vec<u8> {
-    fn put16(&mut self, value: u16) {
-        self.extend(value.to_be_bytes());
-    }
-
-    fn put32(&mut self, value: u32) {
-        self.extend(value.to_be_bytes());
-    }
-
-    fn put64(&mut self, value: u64) {
-        self.extend(value.to_be_bytes());
-    }
-
-    fn set_length(&mut self, field: std::ops::Range<usize>) {
-        let length = ((self.len() - field.end) as u64).to_be_bytes();
-        let width = field.len();
-        self[field].copy_from_slice(&length[8 - width..]);
-    }
 }

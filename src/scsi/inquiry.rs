@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use super::alua::AluaMode;
 use super::block::{self, Geometry};
-use super::cdb::Put;
+use super::bytes::Put;
 use super::mode::{Page, Policy};
 use crate::text::serde_as_text;
 

@@ -1,6 +1,6 @@
 //! Log pages (SPC-4 7.3).
 
-use super::cdb::Put;
+use super::bytes::Put;
 
 /// What one LUN has done.
 #[derive(Debug, Clone, Copy, Default)]

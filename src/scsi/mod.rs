@@ -2,6 +2,7 @@
 
 pub mod alua;
 pub mod block;
+mod bytes;
 pub mod cdb;
 pub mod inquiry;
 pub mod log;

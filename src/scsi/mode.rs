@@ -3,7 +3,8 @@
 
 use super::alua::AluaMode;
 use super::block::Geometry;
-use super::cdb::{Put, bad_length, bad_parameter, be};
+use super::bytes::{Put, be};
+use super::cdb::{bad_length, bad_parameter};
 use super::sense::Sense;
 use crate::text::keywords;
 

@@ -1,6 +1,6 @@
 //! The replies to REPORT SUPPORTED OPERATION CODES (SPC-4 6.35).
 
-use super::cdb::Put;
+use super::bytes::Put;
 
 #[derive(Debug, Clone, Copy)]
 pub struct Supported {

@@ -1,6 +1,7 @@
 //! The formats of PERSISTENT RESERVE IN and OUT (SPC-4 6.15, 6.16).
 
-use super::cdb::{Cdb, Put, bad_field, bad_length, bad_parameter, be};
+use super::bytes::{Put, be};
+use super::cdb::{Cdb, bad_field, bad_length, bad_parameter};
 use super::sense::Sense;
 use crate::text::keywords;
 

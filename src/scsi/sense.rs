@@ -3,7 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
-use super::cdb::Put;
+use super::bytes::Put;
 use crate::text::serde_as_text;
 
 /// A command's status (SAM-5 5.3).

@@ -4,18 +4,9 @@ use std::sync::Arc;
 
 use super::Engine;
 use super::device::TakenChain;
-use super::tasks::{State, Task};
+use super::tasks::{Gathered, State, Task};
 use crate::array::{Command, Reply, Step, Then};
-use crate::store::{Job, Op, Outcome, Range};
-
-/// A read of an image that waits for the end of its ring's turn, to go with the others.
-#[derive(Debug)]
-pub struct Gathered {
-    serial: u64,
-    taken: Box<TakenChain>,
-    command: Command,
-    range: Range,
-}
+use crate::store::{Job, Op, Outcome};
 
 impl Engine {
     /// Runs the commands of one ring's turn. Only the last can be other than a read or write.

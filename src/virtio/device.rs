@@ -10,7 +10,7 @@ use rustix::fs::OFlags;
 use super::chain::Chain;
 use super::inflight::Inflight;
 use super::memory::MemoryTable;
-use super::notices::Notices;
+use super::pending_events::PendingEvents;
 use super::ring::Ring;
 use super::wire::{CONTROL_QUEUE, EVENT_QUEUE};
 use crate::array::{Answer, Time};
@@ -108,7 +108,7 @@ pub struct Device {
     pub inflight: Option<Arc<Inflight>>,
     /// As far as the last one that the front end has named.
     pub queues: Vec<Queue>,
-    pub notices: Notices,
+    pub pending_events: PendingEvents,
     /// A driver has used this device under this server before.
     pub used_before: bool,
 }
@@ -128,7 +128,7 @@ impl Device {
         };
         match index {
             CONTROL_QUEUE => !self.queues.iter().skip(EVENT_QUEUE + 1).any(resuming),
-            EVENT_QUEUE => !self.notices.is_empty(),
+            EVENT_QUEUE => !self.pending_events.is_empty(),
             _ => true,
         }
     }

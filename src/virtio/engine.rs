@@ -9,10 +9,9 @@ use vmm_sys_util::epoll::{ControlOperation, Epoll, EpollEvent, EventSet};
 use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
 use vmm_sys_util::timerfd::TimerFd;
 
-use super::commands::Gathered;
 use super::device::{Device, QueueId, TakenChain};
-use super::management::WaitingFunctions;
-use super::tasks::Tasks;
+use super::tasks::{Gathered, Tasks};
+use super::waiting_functions::WaitingFunctions;
 use super::wire::QUEUES;
 use crate::array::{Array, Command, Time};
 use crate::config::NexusId;

@@ -3,45 +3,10 @@
 use super::Engine;
 use super::chain::ChainError;
 use super::device::{QueueId, TakenChain};
+use super::waiting_functions::Waiting;
 use super::wire::{self, CONTROL_QUEUE, Control, EVENT_QUEUE};
-use crate::array::{FunctionRequest, Time, Wait, WaitKey};
+use crate::array::FunctionRequest;
 use crate::config::NexusId;
-
-#[derive(Debug)]
-struct Waiting {
-    taken: Box<TakenChain>,
-    request: FunctionRequest,
-    wait: Wait,
-}
-
-/// The functions that a fault rule delays or holds, in the order of arrival.
-#[derive(Debug, Default)]
-pub struct WaitingFunctions(Vec<Waiting>);
-
-impl WaitingFunctions {
-    /// When the next delay ends. One that has ended waits for its queue to start, not for a time.
-    pub fn next_due(&self, now: Time) -> Option<Time> {
-        self.0.iter().filter_map(|function| function.wait.until).filter(|&until| until > now).min()
-    }
-
-    pub fn release(&mut self, key: WaitKey) {
-        self.end_waits(|function| function.wait.key == key);
-    }
-
-    pub fn release_nexus(&mut self, nexus: NexusId) {
-        self.end_waits(|function| function.request.nexus == nexus);
-    }
-
-    fn end_waits(&mut self, wanted: impl Fn(&Waiting) -> bool) {
-        for function in self.0.iter_mut().filter(|function| wanted(function)) {
-            function.wait.until = Some(Time::ZERO);
-        }
-    }
-
-    pub fn forget(&mut self, nexus: NexusId) {
-        self.0.retain(|function| function.request.nexus != nexus);
-    }
-}
 
 impl Engine {
     pub(super) fn manage(&mut self, taken: Box<TakenChain>, verdict: Result<(), ChainError>) {
@@ -80,19 +45,18 @@ impl Engine {
         self.apply_effects();
         match result {
             Ok(service) => self.respond(taken, &[wire::service_code(service)], 0),
-            Err(wait) => self.functions.0.push(Waiting { taken, request, wait }),
+            Err(wait) => self.functions.push(Waiting { taken, request, wait }),
         }
     }
 
     /// Runs the functions whose wait is over, as far as their devices are running.
     pub(super) fn resume_functions(&mut self) {
-        while let Some(at) = self.functions.0.iter().position(|function| {
-            let device = &self.devices[function.request.nexus.0];
-            function.wait.until.is_some_and(|until| until <= self.array.now())
-                && device.queues[CONTROL_QUEUE].started
-                && device.wants_chains(CONTROL_QUEUE)
-        }) {
-            let Waiting { taken, request, .. } = self.functions.0.remove(at);
+        while let Some(Waiting { taken, request, .. }) =
+            self.functions.take_due(self.array.now(), |nexus| {
+                let device = &self.devices[nexus.0];
+                device.queues[CONTROL_QUEUE].started && device.wants_chains(CONTROL_QUEUE)
+            })
+        {
             self.run_function(taken, request);
             self.resume_ready();
         }

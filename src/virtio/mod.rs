@@ -10,16 +10,18 @@ pub mod connection;
 mod device;
 mod effects;
 mod engine;
+mod events;
 mod inflight;
 mod management;
 mod memory;
-mod notices;
+mod pending_events;
 mod queues;
 mod requests;
 mod ring;
 mod setup;
 mod sigbus;
 mod tasks;
+mod waiting_functions;
 mod wire;
 
 #[cfg(fuzzing)]

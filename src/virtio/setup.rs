@@ -181,7 +181,7 @@ impl Engine {
         self.apply_effects();
         self.end_all(nexus);
         let device = self.device(nexus);
-        device.notices = Default::default();
+        device.pending_events = Default::default();
         for queue in device.queues.iter_mut().filter(|queue| discard(queue)) {
             (queue.ring, queue.broken) = (None, false);
             queue.outbox.clear();

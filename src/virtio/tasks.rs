@@ -6,7 +6,7 @@ use slab::Slab;
 
 use super::device::{QueueId, TakenChain};
 use crate::array::{Background, Command, Scope, Then, Time, Wait, WaitKey};
-use crate::store::Ticket;
+use crate::store::{Range, Ticket};
 
 /// The most chains kept for reuse.
 const MAX_SPARE: usize = 1024;
@@ -30,6 +30,15 @@ pub struct Task {
     pub state: State,
     pub taken: Box<TakenChain>,
     pub command: Command,
+}
+
+/// A read of an image that waits for the end of its ring's turn, to go with the others.
+#[derive(Debug)]
+pub struct Gathered {
+    pub serial: u64,
+    pub taken: Box<TakenChain>,
+    pub command: Command,
+    pub range: Range,
 }
 
 #[derive(Debug, Default)]

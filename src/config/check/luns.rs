@@ -5,8 +5,7 @@ use std::path::PathBuf;
 
 use toml::Spanned;
 
-use super::Result;
-use crate::config::file::{self, Layers, Name};
+use crate::config::file::{self, Layers, Name, Result};
 use crate::config::{
     Backing, ControllerId, LunConfig, LunId, MAX_PATHS, Source, Topology, check_size,
 };

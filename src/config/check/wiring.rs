@@ -5,8 +5,7 @@ use std::ops::Range;
 
 use toml::Spanned;
 
-use super::Result;
-use crate::config::file::{Layers, Name};
+use crate::config::file::{Layers, Name, Result};
 use crate::config::{Source, Topology};
 use crate::text::FileError;
 

@@ -1,6 +1,7 @@
-//! Verbs, resets and task management for the exercise.
+//! Generates verbs, resets and task management functions.
 
-use super::{NEXUSES, Rig, Tape, status_of};
+use super::choices::{Choices, NEXUSES};
+use super::harness::{Harness, SentCommand, status_of};
 use crate::array::commands::Stage;
 use crate::array::fault_spec::FaultAction;
 use crate::array::transition_spec::{During, TransitionSpec};
@@ -9,21 +10,21 @@ use crate::config::{ControllerId, LunId, NexusId, Place, PortId};
 use crate::scsi::alua::AccessState::{NonOptimized, Optimized, Standby, Unavailable};
 use crate::units::Span;
 
-fn transition(tape: &mut Tape<'_>) -> TransitionSpec {
-    let during = tape.pick(&[
+fn transition(choices: &mut Choices<'_>) -> TransitionSpec {
+    let during = choices.pick(&[
         During::NotReady,
         During::Inaccessible,
         During::Busy,
         During::Old,
         During::New,
     ]);
-    TransitionSpec { over: tape.duration(), during, fail: tape.one_in(5), silent: false }
+    TransitionSpec { over: choices.duration(), during, fail: choices.one_in(5), silent: false }
 }
 
-fn outage(tape: &mut Tape<'_>) -> Option<Outage> {
-    tape.one_in(3).then(|| Outage {
-        stall: tape.duration(),
-        remove_after: tape.one_in(2).then(|| tape.duration()),
+fn outage(choices: &mut Choices<'_>) -> Option<Outage> {
+    choices.one_in(3).then(|| Outage {
+        stall: choices.duration(),
+        remove_after: choices.one_in(2).then(|| choices.duration()),
     })
 }
 
@@ -32,44 +33,47 @@ fn manage(array: &mut Array, nexus: NexusId, lun: LunId, function: Function) -> 
     array.manage(&mut request, |_| false).expect("no rule here holds a function")
 }
 
-impl Rig {
-    pub(super) fn verb(&mut self, tape: &mut Tape<'_>) {
-        let (array, controller, port) =
-            (&mut self.array.admin("verb"), ControllerId(tape.below(2)), PortId(tape.below(3)));
-        let lun = tape.one_in(2).then(|| tape.lun());
-        let kind = tape.below(14);
+impl Harness {
+    pub(super) fn verb(&mut self, choices: &mut Choices<'_>) {
+        let (array, controller, port) = (
+            &mut self.array.admin("verb"),
+            ControllerId(choices.below(2)),
+            PortId(choices.below(3)),
+        );
+        let lun = choices.one_in(2).then(|| choices.lun());
+        let kind = choices.below(14);
         let mut done = Ok(());
         match kind {
             0 => {
                 done = array
                     .set_state(
                         controller,
-                        tape.pick(&[Optimized, NonOptimized, Standby, Unavailable]),
+                        choices.pick(&[Optimized, NonOptimized, Standby, Unavailable]),
                         lun,
-                        transition(tape),
+                        transition(choices),
                     )
                     .map(drop)
             }
             1 => {
                 done = array
-                    .failover(tape.one_in(2).then_some(controller), lun, transition(tape))
+                    .failover(choices.one_in(2).then_some(controller), lun, transition(choices))
                     .map(drop)
             }
-            2 | 3 => done = array.failback(lun, transition(tape)).map(drop),
-            4 => done = array.next_stpg(lun, transition(tape)),
-            5 => done = array.prefer(controller, lun, tape.one_in(2)),
-            6 | 7 => done = array.port(port, outage(tape)),
-            8 => array.link(tape.nexus(), outage(tape)),
-            9 => _ = array.power_controller(controller, !tape.one_in(3), tape.duration()),
-            10 => array.lag(port, tape.duration()),
+            2 | 3 => done = array.failback(lun, transition(choices)).map(drop),
+            4 => done = array.next_stpg(lun, transition(choices)),
+            5 => done = array.prefer(controller, lun, choices.one_in(2)),
+            6 | 7 => done = array.port(port, outage(choices)),
+            8 => array.link(choices.nexus(), outage(choices)),
+            9 => _ = array.power_controller(controller, !choices.one_in(3), choices.duration()),
+            10 => array.lag(port, choices.duration()),
             11 => {
-                let action = if tape.one_in(2) {
+                let action = if choices.one_in(2) {
                     FaultAction::Hold
                 } else {
-                    FaultAction::Delay { delay: Span(tape.duration()) }
+                    FaultAction::Delay { delay: Span(choices.duration()) }
                 };
                 let (place, duration) =
-                    (Place::Port(port), tape.one_in(2).then(|| tape.duration()));
+                    (Place::Port(port), choices.one_in(2).then(|| choices.duration()));
                 let rule = RuleSpec {
                     words: String::new(),
                     place,
@@ -85,15 +89,15 @@ impl Rig {
                 done = array.add_rule(rule).map(drop);
             }
             12 => done = array.clear_rules(None),
-            _ => self.flash.0.lock().unwrap().1 = tape.one_in(3),
+            _ => self.nvram.0.lock().unwrap().1 = choices.one_in(3),
         }
-        self.observer.saw_verb(kind <= 3, done.is_ok(), status_of(&self.array));
+        self.checker.saw_verb(kind <= 3, done.is_ok(), status_of(&self.array));
     }
 
-    pub(super) fn reset(&mut self, tape: &mut Tape<'_>) {
-        let (array, nexus, lun) = (&mut self.array, tape.nexus(), tape.lun());
+    pub(super) fn reset(&mut self, choices: &mut Choices<'_>) {
+        let (array, nexus, lun) = (&mut self.array, choices.nexus(), choices.lun());
         let (all, own) = ((0..NEXUSES).map(NexusId).collect(), vec![nexus]);
-        let (nexuses, lun, ascq) = match tape.below(6) {
+        let (nexuses, lun, ascq) = match choices.below(6) {
             0 => {
                 array.admin("reset").reset_power();
                 (all, None, 0x01)
@@ -116,7 +120,7 @@ impl Rig {
                     array,
                     nexus,
                     lun,
-                    tape.pick(&[Function::AbortTask(0), Function::ClearTaskSet]),
+                    choices.pick(&[Function::AbortTask(0), Function::ClearTaskSet]),
                 );
                 return;
             }
@@ -125,9 +129,9 @@ impl Rig {
                 (own, None, 0x07)
             }
         };
-        self.observer.saw_reset(&nexuses, lun, ascq, status_of(&self.array));
+        self.checker.saw_reset(&nexuses, lun, ascq, status_of(&self.array));
         self.settle();
-        let survives = |sent: &super::Sent| {
+        let survives = |sent: &SentCommand| {
             sent.command.progress.stage != Stage::Lost
                 && nexuses.contains(&sent.command.nexus)
                 && lun.is_none_or(|lun| lun == sent.command.lun)

@@ -1,7 +1,5 @@
 //! The event queue: telling a driver of LUNs that came, went or changed in size.
 
-use std::collections::{HashSet, VecDeque};
-
 use zerocopy::IntoBytes;
 
 use super::Engine;
@@ -11,36 +9,11 @@ use super::wire::{EVENT_QUEUE, Event};
 use crate::array::Notice;
 use crate::config::NexusId;
 
-/// News that waits for the driver to post event buffers. A repeat moves to the back, which
-/// keeps the last word on each LUN and bounds the list.
-#[derive(Debug, Default)]
-pub struct Notices {
-    order: VecDeque<Notice>,
-    present: HashSet<Notice>,
-}
-
-impl Notices {
-    pub fn is_empty(&self) -> bool {
-        self.order.is_empty()
-    }
-
-    pub fn push(&mut self, notice: Notice) {
-        if !self.present.insert(notice) {
-            self.order.retain(|&other| other != notice);
-        }
-        self.order.push_back(notice);
-    }
-
-    pub fn pop(&mut self) -> Option<Notice> {
-        self.order.pop_front().inspect(|notice| _ = self.present.remove(notice))
-    }
-}
-
 impl Engine {
     pub(super) fn notify(&mut self, nexus: NexusId, notice: Notice) {
         let device = &mut self.devices[nexus.0];
         if device.has(Event::feature(notice)) {
-            device.notices.push(notice);
+            device.pending_events.push(notice);
             let id = QueueId { nexus, index: EVENT_QUEUE };
             device.queue(id.index);
             self.take_turn(id);
@@ -55,7 +28,7 @@ impl Engine {
             Err(ChainError::TooShort)
         };
         let notice = match verdict.and(fits) {
-            Ok(()) => self.devices[taken.queue.nexus.0].notices.pop(),
+            Ok(()) => self.devices[taken.queue.nexus.0].pending_events.pop(),
             Err(error) => {
                 self.report_bad_chain(taken.queue, error);
                 None

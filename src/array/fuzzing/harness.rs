@@ -1,10 +1,4 @@
-//! Drives an array with verbs, commands and resets chosen by a string of bytes, and checks the
-//! invariants of the T10 documents from outside after each. The property test feeds it seeded
-//! bytes, and the fuzzer its own.
-
-mod commands;
-mod invariants;
-mod verbs;
+//! Stands in for the transport, the stores and non-volatile memory around one array.
 
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
@@ -13,57 +7,23 @@ use std::time::Duration;
 use vm_memory::{Bytes, GuestAddress};
 use vmm_sys_util::eventfd::EventFd;
 
-use self::invariants::Observer;
-use super::saved::{Nvram, SavedLun};
-use super::status::Status;
-use super::{Array, Command, Effect, Medium, Reply, Step, Then, Wait};
-use crate::config::{Config, LunId, NexusId, Source};
+use super::choices::LUNS;
+use super::invariants::Checker;
+use crate::array::saved::{Nvram, SavedLun};
+use crate::array::status::Status;
+use crate::array::{Array, Command, Effect, Medium, Reply, Step, Then, Wait};
+use crate::config::Config;
 use crate::scsi::inquiry::Wwid;
 use crate::store::{Buffer, Disks, GuestRam, Memory, Store};
 
-const LUNS: u16 = 3;
-const NEXUSES: usize = 6;
 const LUN_SIZE: u64 = 1 << 20;
-const BUFFER: usize = 16 << 10;
-
-/// The choices. When they run out, every choice is zero.
-struct Tape<'a>(&'a [u8]);
-
-impl Tape<'_> {
-    fn byte(&mut self) -> u8 {
-        self.0.split_off_first().copied().unwrap_or(0)
-    }
-
-    fn below(&mut self, count: usize) -> usize {
-        usize::from(self.byte()) % count
-    }
-
-    fn one_in(&mut self, count: usize) -> bool {
-        self.below(count) == count - 1
-    }
-
-    fn pick<T: Copy>(&mut self, choices: &[T]) -> T {
-        choices[self.below(choices.len())]
-    }
-
-    fn lun(&mut self) -> LunId {
-        LunId(self.pick(&[0, 0, 0, 1, 2, 2]))
-    }
-
-    fn nexus(&mut self) -> NexusId {
-        NexusId(self.below(NEXUSES))
-    }
-
-    fn duration(&mut self) -> Duration {
-        Duration::from_millis(self.pick(&[0, 0, 10, 100]))
-    }
-}
+pub const BUFFER: usize = 16 << 10;
 
 /// Keeps what LUN 0 saves, as JSON, and can be made to fail.
 #[derive(Clone, Default)]
-struct Flash(Arc<Mutex<(Option<String>, bool)>>);
+pub struct FakeNvram(pub Arc<Mutex<(Option<String>, bool)>>);
 
-impl Nvram for Flash {
+impl Nvram for FakeNvram {
     fn save(&mut self, _: &Path, state: &SavedLun) -> Result<(), String> {
         let (kept, failing) = &mut *self.0.lock().unwrap();
         if *failing {
@@ -75,41 +35,26 @@ impl Nvram for Flash {
 }
 
 /// A command with what its initiator sent.
-struct Sent {
-    command: Command,
-    data: Vec<u8>,
+pub struct SentCommand {
+    pub command: Command,
+    pub data: Vec<u8>,
 }
 
-struct Rig {
-    array: Array,
-    flash: Flash,
+pub struct Harness {
+    pub array: Array,
+    pub nvram: FakeNvram,
     disks: Disks,
     ram: GuestRam,
-    waiting: Vec<(Sent, Wait)>,
-    observer: Observer,
-}
-
-fn config(tape: &mut Tape<'_>) -> Config {
-    let text = format!(
-        "alua = '{}'\npassive = '{}'\nhosts = ['h1', 'h2']\npathing_commands = true\nnon_optimized_latency = '{}'\n\
-         controller = [{{ ports = ['a1', 'a2'] }}, {{ ports = ['b1'] }}]\n\
-         lun = [{{ group = 1 }}, {{ group = 1, block_size = 4096 }}, {{ owner = 'b' }}]\n\
-         mode_pages = {{ caching = '{}', control = '{}' }}",
-        tape.pick(&["both", "implicit", "explicit", "both", "none"]),
-        tape.pick(&["non-optimized", "standby", "non-optimized", "optimized", "unavailable"]),
-        tape.pick(&["0s", "0s", "5ms"]),
-        tape.pick(&["shared", "per-port", "per-host", "per-nexus"]),
-        tape.pick(&["shared", "per-host", "per-nexus"]),
-    );
-    Config::from_sources(&[Source::new("exercise", text, "")], &[]).unwrap()
+    pub waiting: Vec<(SentCommand, Wait)>,
+    pub checker: Checker,
 }
 
 /// LUN 0 poses as an image, so that it saves state.
-fn power_on(config: &Config, flash: &Flash) -> Array {
-    let mut array = Array::new(config.clone(), 0, Box::new(flash.clone()));
+fn power_on(config: &Config, nvram: &FakeNvram) -> Array {
+    let mut array = Array::new(config.clone(), 0, Box::new(nvram.clone()));
     for lun in &config.luns {
         let image = (lun.id.0 == 0).then(PathBuf::new);
-        let kept = flash.0.lock().unwrap().0.clone().filter(|_| image.is_some());
+        let kept = nvram.0.lock().unwrap().0.clone().filter(|_| image.is_some());
         let saved =
             kept.map_or_else(SavedLun::default, |json| serde_json::from_str(&json).unwrap());
         array
@@ -128,48 +73,41 @@ fn power_on(config: &Config, flash: &Flash) -> Array {
     array
 }
 
-fn status_of(array: &Array) -> Status {
+pub fn status_of(array: &Array) -> Status {
     array.status(|_| PathBuf::new())
 }
 
-pub fn exercise(bytes: &[u8]) {
-    let mut tape = Tape(bytes);
-    let (config, flash) = (config(&mut tape), Flash::default());
-    let mut array = power_on(&config, &flash);
-    config.topology.nexuses().for_each(|nexus| array.attach(nexus, "start"));
-    let mut disks = Disks::new(EventFd::new(0).unwrap());
-    (0..LUNS).for_each(|lun| disks.insert(lun, Store::Memory(Memory::new(LUN_SIZE))));
-    let ram = GuestRam::from_ranges(&[(GuestAddress(0), BUFFER)]).unwrap();
-    let mut rig = Rig {
-        observer: Observer::new(status_of(&array)),
-        array,
-        flash,
-        disks,
-        ram,
-        waiting: Vec::new(),
-    };
-
-    while !tape.0.is_empty() {
-        match tape.below(16) {
-            0 | 1 => rig.verb(&mut tape),
-            2 => rig.pass(tape.duration()),
-            3 if tape.one_in(2) => rig.reset(&mut tape),
-            _ => rig.send(&mut tape),
+impl Harness {
+    pub fn new(config: &Config) -> Self {
+        let nvram = FakeNvram::default();
+        let mut array = power_on(config, &nvram);
+        config.topology.nexuses().for_each(|nexus| array.attach(nexus, "start"));
+        let mut disks = Disks::new(EventFd::new(0).unwrap());
+        (0..LUNS).for_each(|lun| disks.insert(lun, Store::Memory(Memory::new(LUN_SIZE))));
+        let ram = GuestRam::from_ranges(&[(GuestAddress(0), BUFFER)]).unwrap();
+        Self {
+            checker: Checker::new(status_of(&array)),
+            array,
+            nvram,
+            disks,
+            ram,
+            waiting: Vec::new(),
         }
-        rig.settle();
     }
-    rig.heal();
-    rig.observer.check_restart(&status_of(&rig.array), &status_of(&power_on(&config, &rig.flash)));
-}
 
-impl Rig {
-    fn pass(&mut self, time: Duration) {
+    /// Compares the array with a new one that has read its saved state.
+    pub fn check_restart(&self, config: &Config) {
+        self.checker
+            .check_restart(&status_of(&self.array), &status_of(&power_on(config, &self.nvram)));
+    }
+
+    pub fn advance(&mut self, time: Duration) {
         self.array.advance(self.array.now() + time);
-        self.observer.saw(status_of(&self.array), None);
+        self.checker.saw(status_of(&self.array), None);
     }
 
     /// Returns whether the command met a unit attention.
-    fn run(&mut self, mut sent: Sent) -> bool {
+    pub fn run(&mut self, mut sent: SentCommand) -> bool {
         let step = self.array.step(&mut sent.command, &|list| {
             list.copy_from_slice(&sent.data[..list.len()]);
             true
@@ -177,7 +115,7 @@ impl Rig {
         let reply = match step {
             Step::Done(reply) => reply,
             Step::Wait(wait) => {
-                self.observer.saw_command(&sent.command, None, status_of(&self.array));
+                self.checker.saw_command(&sent.command, None, status_of(&self.array));
                 self.waiting.push((sent, wait));
                 return false;
             }
@@ -193,7 +131,7 @@ impl Rig {
         };
         assert_ne!(reply, Reply::BadBuffer, "an operation reached past its buffer");
         let attention = matches!(&reply, Reply::Check(sense) if sense.key.0 == 6);
-        self.observer.saw_command(&sent.command, Some(&reply), status_of(&self.array));
+        self.checker.saw_command(&sent.command, Some(&reply), status_of(&self.array));
         let room = sent.command.data_out + sent.command.data_in;
         let answer = self.array.answer(sent.command, reply);
         assert!(answer.transferred <= room && answer.sense.len() <= 96);
@@ -201,13 +139,14 @@ impl Rig {
     }
 
     /// Does what a transport does with effects and with waits that are over.
-    fn settle(&mut self) {
+    pub fn settle(&mut self) {
         loop {
             let mut released = Vec::new();
             while let Some(effect) = self.array.next_effect() {
                 match effect {
                     Effect::End(scope, ending) => {
-                        let covered = |(sent, _): &mut (Sent, Wait)| sent.command.is_in(scope);
+                        let covered =
+                            |(sent, _): &mut (SentCommand, Wait)| sent.command.is_in(scope);
                         for (mut sent, _) in Vec::from_iter(self.waiting.extract_if(.., covered)) {
                             match self.array.end(&mut sent.command, &ending) {
                                 Ok(reply) => drop(self.array.answer(sent.command, reply)),
@@ -242,27 +181,12 @@ impl Rig {
     }
 
     /// No command is ever dropped: with the faults gone and time passed, none is left waiting.
-    fn heal(&mut self) {
+    pub fn clear_faults_and_drain(&mut self) {
         self.array.admin("end").clear_rules(None).unwrap();
         for _ in 0..4 {
-            self.pass(Duration::from_secs(1));
+            self.advance(Duration::from_secs(1));
             self.settle();
         }
         assert!(self.waiting.is_empty());
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use proptest::prelude::*;
-    use proptest::test_runner::RngSeed;
-
-    proptest! {
-        #![proptest_config(ProptestConfig { cases: 192, rng_seed: RngSeed::Fixed(1), failure_persistence: None, max_shrink_iters: 0, ..Default::default() })]
-
-        #[test]
-        fn random_verbs_commands_and_resets_keep_the_invariants(tape in prop::collection::vec(any::<u8>(), 1500)) {
-            super::exercise(&tape);
-        }
     }
 }

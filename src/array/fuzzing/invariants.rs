@@ -1,7 +1,7 @@
-//! What must hold after every step of the exercise, judged from replies and `status` alone,
+//! What must hold after every step of a run, judged from replies and `status` alone,
 //! with the documents' own numbers.
 
-use super::{LUNS, NEXUSES};
+use super::choices::{LUNS, NEXUSES};
 use crate::array::commands::Stage;
 use crate::array::status::{GroupState, LunStatus, RegistrationStatus, ReservationStatus, Status};
 use crate::array::{Command, Ending, Reply};
@@ -11,15 +11,15 @@ use crate::scsi::sense::Asc;
 
 /// What one path has yet to be told.
 #[derive(Debug, Clone, Copy)]
-struct Owed {
+struct PendingAttentions {
     /// The qualifier of the broadest reset.
     reset: Option<u8>,
     state_change: bool,
 }
 
-pub struct Observer {
+pub struct Checker {
     status: Status,
-    owed: [[Owed; NEXUSES]; LUNS as usize],
+    pending: [[PendingAttentions; NEXUSES]; LUNS as usize],
     /// For each LUN in an explicit transition, who asked for it.
     askers: [Option<NexusId>; LUNS as usize],
 }
@@ -37,18 +37,19 @@ fn in_transition(lun: &LunStatus) -> bool {
     lun.states.values().any(|&state| state == GroupState::Transitioning)
 }
 
-impl Observer {
+impl Checker {
     pub fn new(status: Status) -> Self {
         Self {
             status,
-            owed: [[Owed { reset: Some(0x01), state_change: false }; NEXUSES]; LUNS as usize],
+            pending: [[PendingAttentions { reset: Some(0x01), state_change: false }; NEXUSES];
+                LUNS as usize],
             askers: [None; LUNS as usize],
         }
     }
 
-    fn owe_reset(&mut self, lun: usize, nexus: usize, ascq: u8) {
-        let owed = &mut self.owed[lun][nexus].reset;
-        *owed = Some(owed.map_or(ascq, |kept| kept.min(ascq)));
+    fn expect_reset(&mut self, lun: usize, nexus: usize, ascq: u8) {
+        let pending = &mut self.pending[lun][nexus].reset;
+        *pending = Some(pending.map_or(ascq, |kept| kept.min(ascq)));
     }
 
     /// Takes the array's new status. `asker` is the nexus whose command led to it.
@@ -63,9 +64,9 @@ impl Observer {
             for nexus in 0..NEXUSES {
                 let told = (settled_anew && Some(NexusId(nexus)) != spared)
                     || (ports_changed && Some(NexusId(nexus)) != asker);
-                self.owed[index][nexus].state_change |= told && status.alua != AluaMode::None;
+                self.pending[index][nexus].state_change |= told && status.alua != AluaMode::None;
                 if before.nexuses[nexus].losses != status.nexuses[nexus].losses {
-                    self.owe_reset(index, nexus, 0x07);
+                    self.expect_reset(index, nexus, 0x07);
                 }
             }
             if !in_transition(old) {
@@ -119,7 +120,7 @@ impl Observer {
                     Some(&status.nexuses[nexus.0].name),
                     "a RESERVE outlived a reset"
                 );
-                self.owe_reset(index, nexus.0, ascq);
+                self.expect_reset(index, nexus.0, ascq);
             }
         }
         self.saw(status, None);
@@ -161,30 +162,32 @@ impl Observer {
         else {
             return;
         };
-        let owed = &mut self.owed[usize::from(command.lun.0)][command.nexus.0];
+        let pending = &mut self.pending[usize::from(command.lun.0)][command.nexus.0];
         let (opcode, state) = (command.cdb.opcode(), lun.states[&port.controller]);
 
         match reply {
             // REQUEST SENSE takes an attention away, perhaps into a buffer too short to show which.
-            Reply::Good(_) if opcode == 0x03 => owed.state_change &= owed.reset.take().is_some(),
+            Reply::Good(_) if opcode == 0x03 => {
+                pending.state_change &= pending.reset.take().is_some()
+            }
             Reply::Check(sense) if sense.key.0 == 6 => {
                 assert!(
                     !matches!(opcode, 0x12 | 0xa0),
                     "INQUIRY and REPORT LUNS pass attentions by"
                 );
-                if let Some(ascq) = owed.reset.take() {
+                if let Some(ascq) = pending.reset.take() {
                     assert_eq!(
                         sense.asc,
                         Asc(0x29, ascq),
                         "T10/02-232r0 N.1.1: the broadest reset comes first"
                     );
                 }
-                owed.state_change &= sense.asc != Asc(0x2a, 0x06);
+                pending.state_change &= sense.asc != Asc(0x2a, 0x06);
             }
             _ => assert!(
                 matches!(opcode, 0x03 | 0x12 | 0xa0)
-                    || (owed.reset.is_none() && !owed.state_change),
-                "{owed:?} was not reported before {reply:?}"
+                    || (pending.reset.is_none() && !pending.state_change),
+                "{pending:?} was not reported before {reply:?}"
             ),
         }
 

@@ -1,0 +1,29 @@
+//! The text of a config file, with what is needed to name its lines and resolve its paths.
+
+use std::path::{Path, PathBuf};
+
+use crate::text::{self, FileError};
+
+/// TOML text and where it came from.
+#[derive(Debug, Clone)]
+pub struct Source {
+    /// The file's name in messages.
+    pub name: String,
+    pub text: String,
+    /// The line of that file on which `text` begins, from 1.
+    pub first_line: usize,
+    /// The folder that relative paths start from.
+    pub base: PathBuf,
+}
+
+impl Source {
+    /// The whole of a file called `name`, whose paths start from `base`.
+    pub fn new(name: impl Into<String>, text: impl Into<String>, base: impl Into<PathBuf>) -> Self {
+        Self { name: name.into(), text: text.into(), first_line: 1, base: base.into() }
+    }
+
+    pub fn file(path: &Path) -> Result<Self, FileError> {
+        let base = path.parent().unwrap_or(Path::new(""));
+        Ok(Self::new(path.display().to_string(), text::read(path)?, base))
+    }
+}

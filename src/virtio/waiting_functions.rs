@@ -1,0 +1,53 @@
+//! Task management functions that a fault rule delays or holds.
+
+use super::device::TakenChain;
+use crate::array::{FunctionRequest, Time, Wait, WaitKey};
+use crate::config::NexusId;
+
+#[derive(Debug)]
+pub struct Waiting {
+    pub taken: Box<TakenChain>,
+    pub request: FunctionRequest,
+    pub wait: Wait,
+}
+
+/// In the order of arrival.
+#[derive(Debug, Default)]
+pub struct WaitingFunctions(Vec<Waiting>);
+
+impl WaitingFunctions {
+    pub fn push(&mut self, function: Waiting) {
+        self.0.push(function);
+    }
+
+    /// Takes the oldest function whose wait is over, among the nexuses that `can_run`.
+    pub fn take_due(&mut self, now: Time, can_run: impl Fn(NexusId) -> bool) -> Option<Waiting> {
+        let is_due = |function: &Waiting| {
+            function.wait.until.is_some_and(|until| until <= now) && can_run(function.request.nexus)
+        };
+        self.0.iter().position(is_due).map(|at| self.0.remove(at))
+    }
+
+    /// When the next delay ends. One that has ended waits for its queue to start, not for a time.
+    pub fn next_due(&self, now: Time) -> Option<Time> {
+        self.0.iter().filter_map(|function| function.wait.until).filter(|&until| until > now).min()
+    }
+
+    pub fn release(&mut self, key: WaitKey) {
+        self.end_waits(|function| function.wait.key == key);
+    }
+
+    pub fn release_nexus(&mut self, nexus: NexusId) {
+        self.end_waits(|function| function.request.nexus == nexus);
+    }
+
+    fn end_waits(&mut self, wanted: impl Fn(&Waiting) -> bool) {
+        for function in self.0.iter_mut().filter(|function| wanted(function)) {
+            function.wait.until = Some(Time::ZERO);
+        }
+    }
+
+    pub fn forget(&mut self, nexus: NexusId) {
+        self.0.retain(|function| function.request.nexus != nexus);
+    }
+}
