@@ -8,7 +8,7 @@ use super::types::status::{HostActivity, Pause};
 use super::types::{Time, seconds};
 use crate::config::{ControllerId, HostId, NexusId, Place, Topology};
 
-/// Pauses are measured to this, so that most commands update one time and no more.
+/// The precision of pauses. A command within it of the last one noted updates a single field.
 const RESOLUTION: Duration = Duration::from_micros(500);
 const NOTABLE_PAUSE: Duration = Duration::from_millis(50);
 const PAUSES_KEPT: usize = 16;
@@ -22,7 +22,8 @@ pub struct Gap {
     pub open: bool,
 }
 
-/// The successes in one place, in nanoseconds, which halves the size of the many that there are.
+/// The successful I/O of one place. Times are in nanoseconds, at half the size of a `Duration`,
+/// because every LUN has a track for every place.
 #[derive(Debug, Clone, Copy, Default)]
 struct Track {
     /// The latest success, exactly on a nexus and to [`RESOLUTION`] elsewhere; 0 for none.
@@ -79,7 +80,8 @@ impl Tracks {
         }
     }
 
-    /// Notes a success cheaply, if another on the nexus was noted a moment ago.
+    /// The fast path: updates only the nexus's track, if a success was noted there within
+    /// [`RESOLUTION`]. Returns whether it did.
     fn note_quickly(&mut self, nexus: NexusId, now: u64) -> bool {
         let track = &mut self.0[nexus.0];
         let recent = track.noted != 0 && now - track.noted < nanos(RESOLUTION);
@@ -107,7 +109,8 @@ impl Tracks {
 #[derive(Debug)]
 pub struct LunActivity {
     tracks: Tracks,
-    /// For `follow_io`: commands by controller since it last looked, and who led then.
+    /// For `follow_io`: commands by controller since its last check, and the busiest one at that
+    /// check.
     carried: Vec<u64>,
     leader: Option<ControllerId>,
 }

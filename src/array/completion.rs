@@ -8,18 +8,18 @@ use super::commands::{Class, Command};
 use super::context::Context;
 use super::lun::Lun;
 use super::types::events::EventKind;
-use super::types::{Answer, Background, Delivery, Ending, Reply};
+use super::types::{AbortReason, Background, Completion, Outcome, ServiceResponse};
 use crate::config::NexusId;
 use crate::scsi::block;
 use crate::scsi::sense::{Asc, Format, Key, Sense, Status};
-use crate::store::{Failure, Outcome};
+use crate::store::{OpError, OpResult};
 
 const STORE_CAUSE: &str = "the backing store";
 
 impl Array {
-    /// Turns the outcome of a command's `Step::Media` into its reply.
-    pub fn media_done(&mut self, command: &Command, outcome: Outcome) -> Reply {
-        match (outcome, self.luns.get_mut(command.lun)) {
+    /// Turns the result of a command's `Step::Media` into its outcome.
+    pub fn store_done(&mut self, command: &Command, result: OpResult) -> Outcome {
+        match (result, self.luns.get_mut(command.lun)) {
             (Ok(runs), Some(lun)) if !runs.is_empty() => {
                 let geometry = lun.geometry;
                 let mut data = block::lba_status(
@@ -27,57 +27,52 @@ impl Array {
                     runs.iter().map(|run| (run.range.offset..run.range.end(), run.mapped)),
                 );
                 data.truncate(command.cdb.length(10, 4));
-                Reply::Good(data)
+                Outcome::Good(data)
             }
-            (Ok(_), _) => Reply::Good(Vec::new()),
+            (Ok(_), _) => Outcome::Good(Vec::new()),
             (Err(failure), lun) => {
                 let (cx, self_test) =
                     (&mut self.env.context(STORE_CAUSE), command.progress.is_self_test);
                 lun.and_then(|lun| store_error_sense(&failure, self_test, command.nexus, lun, cx))
-                    .map_or(Reply::BadBuffer, Reply::Check)
+                    .map_or(Outcome::BadBuffer, Outcome::Check)
             }
         }
     }
 
     /// A failure becomes a deferred error, unless a reset has aborted the work (T10/02-232r0 5.5).
-    pub fn background_done(&mut self, work: Background, outcome: Outcome) {
+    pub fn background_done(&mut self, work: Background, result: OpResult) {
         let Some(lun) = self.luns.get_mut(work.lun) else { return };
+        let cx = &mut self.env.context(STORE_CAUSE);
         if lun.end_background(work)
-            && let Err(failure) = outcome
-            && let Some(sense) = store_error_sense(
-                &failure,
-                false,
-                work.nexus,
-                lun,
-                &mut self.env.context(STORE_CAUSE),
-            )
+            && let Err(failure) = result
+            && let Some(sense) = store_error_sense(&failure, false, work.nexus, lun, cx)
         {
             lun[work.nexus].pending.defer(sense);
         }
     }
 
-    /// Ends a command's life: counts it, and puts its reply in the form that the nexus asked for.
-    pub fn answer(&mut self, mut command: Command, reply: Reply) -> Answer {
+    /// Counts a command, and encodes its outcome in the format that its nexus has selected.
+    pub fn complete(&mut self, mut command: Command, outcome: Outcome) -> Completion {
         command.set_waiting(false, &mut self.fabric[command.nexus]);
-        let mut answer = Answer {
-            delivery: Delivery::Complete(Status::CheckCondition),
+        let mut completion = Completion {
+            response: ServiceResponse::Complete(Status::CheckCondition),
             sense: Vec::new(),
             data: Vec::new(),
             transferred: 0,
         };
         let mut sense = None;
         let mut failed = true;
-        match reply {
-            Reply::Good(data) if data.len() > command.data_in => {
-                answer.delivery = Delivery::Overrun
+        match outcome {
+            Outcome::Good(data) if data.len() > command.data_in => {
+                completion.response = ServiceResponse::Overrun
             }
-            Reply::Good(data) => {
+            Outcome::Good(data) => {
                 failed = false;
-                answer.transferred = command.progress.transferred + data.len();
-                answer.data = data;
+                completion.transferred = command.progress.transferred + data.len();
+                completion.data = data;
                 sense = command.progress.success_sense;
                 if sense.is_none() {
-                    answer.delivery = Delivery::Complete(Status::Good);
+                    completion.response = ServiceResponse::Complete(Status::Good);
                 }
                 self.count_success(&command);
                 if let Some(error) = command.progress.deferred_error
@@ -86,15 +81,15 @@ impl Array {
                     lun[command.nexus].pending.defer(error);
                 }
             }
-            Reply::Check(reason) => {
-                failed = reason.key != Key::UNIT_ATTENTION;
-                sense = Some(reason);
+            Outcome::Check(error) => {
+                failed = error.key != Key::UNIT_ATTENTION;
+                sense = Some(error);
             }
-            Reply::Status(status) => answer.delivery = Delivery::Complete(status),
-            Reply::Overrun => answer.delivery = Delivery::Overrun,
-            Reply::BadBuffer => answer.delivery = Delivery::Failure,
-            Reply::Ended(Ending::Aborted { by, cause }) => {
-                // TAS is zero, so this is how the victim learns why (SAM-5 5.6).
+            Outcome::Status(status) => completion.response = ServiceResponse::Complete(status),
+            Outcome::Overrun => completion.response = ServiceResponse::Overrun,
+            Outcome::BadBuffer => completion.response = ServiceResponse::Failure,
+            Outcome::Aborted(AbortReason::Requested { by, cause }) => {
+                // With TAS zero, 2F/00 reports an abort by another nexus (SAM-5 5.6).
                 if by != command.nexus
                     && self.luns.visible(command.lun, &self.fabric[command.nexus]).is_some()
                 {
@@ -102,27 +97,28 @@ impl Array {
                     pending.raise(Asc::COMMANDS_CLEARED_BY_ANOTHER_INITIATOR, &cause);
                 }
 
-                answer.delivery = Delivery::Aborted;
+                completion.response = ServiceResponse::Aborted;
             }
-            Reply::Ended(Ending::Reset) => answer.delivery = Delivery::Reset,
-            Reply::Ended(Ending::Lost | Ending::Abandoned) => {
-                answer.delivery = Delivery::TransportFailure
+            Outcome::Aborted(AbortReason::Reset) => completion.response = ServiceResponse::Reset,
+            Outcome::Aborted(AbortReason::NexusLoss | AbortReason::Abandoned) => {
+                completion.response = ServiceResponse::TransportFailure
             }
-            Reply::Ended(Ending::Unmapped) => {
+            Outcome::Aborted(AbortReason::LunRemoved) => {
                 sense = Some(Sense::illegal(Asc::LOGICAL_UNIT_NOT_SUPPORTED))
             }
         }
         if let Some(sense) = sense {
-            answer.sense = sense.encode(self.sense_format(&command, sense));
+            completion.sense = sense.encode(self.sense_format(&command, sense));
         }
         self.fabric[command.nexus].traffic.errors += u64::from(failed);
         if self.env.outputs.tracing {
-            self.trace(&command, answer.delivery, sense);
+            self.trace(&command, completion.response, sense);
         }
-        answer
+        completion
     }
 
-    /// D_SENSE decides, but for the attentions which say that it may have changed (SPC-4 4.5.1).
+    /// D_SENSE selects the format, except for the unit attentions which report that D_SENSE itself
+    /// may have changed (SPC-4 4.5.1).
     fn sense_format(&self, command: &Command, sense: Sense) -> Format {
         let always_fixed = sense.key == Key::UNIT_ATTENTION
             && (sense.asc.0 == 0x29 || sense.asc == Asc::MODE_PARAMETERS_CHANGED);
@@ -164,31 +160,31 @@ impl Array {
         }
     }
 
-    fn trace(&mut self, command: &Command, delivery: Delivery, sense: Option<Sense>) {
-        let outcome = match (delivery, sense) {
-            (Delivery::Complete(status), Some(sense)) => format!("{status} {sense}"),
-            (Delivery::Complete(status), None) => status.to_string(),
-            (Delivery::Overrun, _) => "OVERRUN".into(),
-            (Delivery::Failure, _) => "FAILURE".into(),
-            (Delivery::Aborted, _) => "ABORTED".into(),
-            (Delivery::Reset, _) => "RESET".into(),
-            (Delivery::TransportFailure, _) => "TRANSPORT_FAILURE".into(),
+    fn trace(&mut self, command: &Command, response: ServiceResponse, sense: Option<Sense>) {
+        let result = match (response, sense) {
+            (ServiceResponse::Complete(status), Some(sense)) => format!("{status} {sense}"),
+            (ServiceResponse::Complete(status), None) => status.to_string(),
+            (ServiceResponse::Overrun, _) => "OVERRUN".into(),
+            (ServiceResponse::Failure, _) => "FAILURE".into(),
+            (ServiceResponse::Aborted, _) => "ABORTED".into(),
+            (ServiceResponse::Reset, _) => "RESET".into(),
+            (ServiceResponse::TransportFailure, _) => "TRANSPORT_FAILURE".into(),
         };
         let mut cdb = String::from("CDB");
         for byte in &command.cdb.0[..command.cdb.size()] {
             write!(cdb, " {byte:02x}").ok();
         }
-        let what = format!("{}: {outcome}", command.describe());
+        let what = format!("{}: {result}", command.describe());
         self.env.context(cdb).record_on_path(EventKind::Command, command.nexus, command.lun, what);
     }
 }
 
 /// The sense data for a failure of the store, which is also counted and logged.
 ///
-/// It names no block: Linux would take those before it as transferred, and an operation
-/// that failed makes no such promise.
+/// It names no block, because Linux would take the blocks before that one as transferred, and a
+/// failed operation may not have transferred them.
 fn store_error_sense(
-    failure: &Failure,
+    failure: &OpError,
     self_test: bool,
     nexus: NexusId,
     lun: &mut Lun,
@@ -196,16 +192,16 @@ fn store_error_sense(
 ) -> Option<Sense> {
     use std::io::ErrorKind::{FileTooLarge, OutOfMemory, QuotaExceeded, StorageFull};
     let sense = match failure {
-        Failure::Buffer => return None,
-        &Failure::Miscompare(offset) => {
+        OpError::Buffer => return None,
+        &OpError::Miscompare(offset) => {
             return Some(Sense {
                 information: Some(offset),
                 ..Sense::new(Key::MISCOMPARE, Asc::MISCOMPARE_DURING_VERIFY)
             });
         }
         _ if self_test => Sense::new(Key::HARDWARE_ERROR, Asc::LOGICAL_UNIT_FAILED_SELF_TEST),
-        Failure::Read(..) => Sense::new(Key::MEDIUM_ERROR, Asc::UNRECOVERED_READ_ERROR),
-        Failure::Write(_, error) | Failure::Flush(error) => match error.kind() {
+        OpError::Read(..) => Sense::new(Key::MEDIUM_ERROR, Asc::UNRECOVERED_READ_ERROR),
+        OpError::Write(_, error) | OpError::Flush(error) => match error.kind() {
             StorageFull | QuotaExceeded | FileTooLarge | OutOfMemory => {
                 Sense::new(Key::DATA_PROTECT, Asc::SPACE_ALLOCATION_FAILED)
             }
@@ -213,7 +209,7 @@ fn store_error_sense(
         },
     };
 
-    let counters = if matches!(failure, Failure::Read(..)) {
+    let counters = if matches!(failure, OpError::Read(..)) {
         &mut lun.counters.reads
     } else {
         &mut lun.counters.writes

@@ -6,7 +6,7 @@ use super::context::Context;
 use super::fabric::Nexus;
 use super::lun::{Access, Lun, Sharing};
 use super::types::transition_spec::During;
-use super::types::{Ending, Reply, Step, Wait, WaitKey};
+use super::types::{AbortReason, Outcome, Step, Wait, WaitKey};
 use crate::config::LunId;
 use crate::scsi::alua::GroupState;
 use crate::scsi::cdb::bad_field;
@@ -20,18 +20,18 @@ impl Array {
         step
     }
 
-    /// Aborts a command that an `Effect::End` covers, so that it never runs. During an outage
+    /// Aborts a command that an `Effect::Abort` covers, so that it never runs. During an outage
     /// nothing can be sent to the host, so the command waits out the stall and fails like the rest.
-    pub fn end(&mut self, command: &mut Command, ending: &Ending) -> Result<Reply, Wait> {
+    pub fn abort(&mut self, command: &mut Command, reason: &AbortReason) -> Result<Outcome, Wait> {
         let nexus = &mut self.fabric[command.nexus];
-        match nexus.outage_step(self.env.now).filter(|_| *ending != Ending::Abandoned) {
+        match nexus.outage_step(self.env.now).filter(|_| *reason != AbortReason::Abandoned) {
             Some(Step::Wait(wait)) => {
-                command.progress.stage = Stage::Lost;
+                command.progress.stage = Stage::AbortedInStall;
                 command.set_waiting(true, nexus);
                 Err(wait)
             }
-            Some(_) => Ok(Reply::Ended(Ending::Lost)),
-            None => Ok(Reply::Ended(ending.clone())),
+            Some(_) => Ok(Outcome::Aborted(AbortReason::NexusLoss)),
+            None => Ok(Outcome::Aborted(reason.clone())),
         }
     }
 
@@ -50,7 +50,7 @@ impl Array {
                     return Ok(step);
                 }
             }
-            (Stage::Lost, _) => return Err(Reply::Ended(Ending::Lost)),
+            (Stage::AbortedInStall, _) => return Err(Outcome::Aborted(AbortReason::NexusLoss)),
             (Stage::InTransition { fails: false }, _) => return GOOD,
             (Stage::InTransition { fails: true }, _) => {
                 return Err(
@@ -112,7 +112,7 @@ fn added_latency(
 }
 
 /// Applies the access state of the command's port (T10/06-390r1 5.8.2.4, 5.8.2.5).
-fn check_state(command: &Command, state: GroupState, access: &Access) -> Result<(), Reply> {
+fn check_state(command: &Command, state: GroupState, access: &Access) -> Result<(), Outcome> {
     let mut states = command.row.map_or(States::Active, |row| row.states);
     let asc = match state {
         GroupState::Optimized | GroupState::NonOptimized => return Ok(()),
@@ -120,7 +120,7 @@ fn check_state(command: &Command, state: GroupState, access: &Access) -> Result<
         GroupState::Unavailable => Asc::PORT_IN_UNAVAILABLE_STATE,
         GroupState::Transitioning => {
             match access.during() {
-                Some(During::Busy) => return Err(Reply::Status(Status::Busy)),
+                Some(During::Busy) => return Err(Outcome::Status(Status::Busy)),
                 Some(During::Inaccessible) => states = States::Active,
                 _ => {}
             }
@@ -140,11 +140,11 @@ fn unsupported(command: &Command) -> Sense {
 }
 
 /// Applies assignments and reservations, and then the stopped condition.
-fn check_access(row: &Row, lun: &mut Lun, nexus: &Nexus) -> Result<(), Reply> {
+fn check_access(row: &Row, lun: &mut Lun, nexus: &Nexus) -> Result<(), Outcome> {
     let assigned =
-        lun.pathing.admit(nexus.id) || matches!(row.sharing, Sharing::Free | Sharing::Unlocker);
+        lun.pathing.admit(nexus.id) || matches!(row.sharing, Sharing::Free | Sharing::Assignment);
     if !assigned || !lun.admits(nexus.initiator(), row.sharing) {
-        return Err(Reply::CONFLICT);
+        return Err(Outcome::CONFLICT);
     }
     if lun.stopped && !matches!(row.class, Class::Other | Class::Discovery) {
         return Err(Sense::not_ready(Asc::INITIALIZING_COMMAND_REQUIRED).into());

@@ -44,8 +44,9 @@ pub use self::lun::{Medium, saved};
 pub use self::task_management::FunctionRequest;
 use self::types::events::{About, EventKind};
 pub use self::types::{
-    Answer, Background, Delivery, Effect, Ending, Function, Notice, Outage, Refusal, Reply, Scope,
-    Service, Step, Then, Time, TransitionId, Wait, WaitKey, events, status, transition_spec,
+    AbortReason, Background, Completion, Effect, Function, FunctionResponse, LunChange, Outage,
+    Outcome, Refusal, Scope, ServiceResponse, Step, Then, Time, TransitionId, Wait, WaitKey,
+    events, status, transition_spec,
 };
 use crate::config::{Config, NexusId, Topology};
 
@@ -104,8 +105,8 @@ impl Array {
         self.admin("follow_io").follow_io();
     }
 
-    /// The caller drains these after every call that can change the array, and before it
-    /// delivers that call's answer.
+    /// The transport must carry out every effect after each call that can change the array, and
+    /// before it delivers a completion from that call.
     pub fn next_effect(&mut self) -> Option<Effect> {
         self.env.outputs.effects.pop_front()
     }
@@ -137,9 +138,9 @@ impl Array {
     pub fn detach(&mut self, nexus: NexusId, cause: &str) {
         if self.fabric[nexus].detach() {
             let cx = &mut self.env.context(cause);
-            cx.emit(Effect::End(
+            cx.emit(Effect::Abort(
                 Scope { nexus: Some(nexus), ..Scope::default() },
-                Ending::Abandoned,
+                AbortReason::Abandoned,
             ));
             disruption::lose_nexus(nexus, &mut self.luns, &mut self.fabric, cx);
         }

@@ -80,7 +80,7 @@ impl Array {
             image: lun.image.as_ref().map(|path| path.to_string_lossy().into_owned().into()),
             group: lun.group,
             hosts: hosts.map(|host| topology.host_name(host).into()).collect(),
-            owner: topology.controller_name(lun.access.layout.owner).into(),
+            owner: topology.controller_name(lun.access.current.owner).into(),
             home: topology.controller_name(lun.access.home).into(),
             states: lun.reported_states(&self.fabric, topology),
             preferred: topology
@@ -147,7 +147,7 @@ impl Array {
     }
 
     /// Where in its LUN's store a command will begin, if it gets that far.
-    pub fn first_byte(&self, command: &Command) -> Option<u64> {
+    pub fn store_offset(&self, command: &Command) -> Option<u64> {
         command.extent()?.lba.checked_mul(self.luns.get(command.lun)?.geometry.block_size.into())
     }
 
@@ -174,7 +174,7 @@ impl Array {
         self.luns.check(id)
     }
 
-    /// Checks what can be checked before a store is opened for a new LUN. `image` has no links in it.
+    /// Checks a new LUN's number and image before its store is opened. `image` is a canonical path.
     pub fn check_new_lun(&self, id: LunId, image: Option<&std::path::Path>) -> Result<(), Refusal> {
         let limit = MAX_PATHS / self.topology().nexuses().len();
         let why = if self.luns.get(id).is_some() {
@@ -184,7 +184,8 @@ impl Array {
         } else if let Some((image, other)) =
             image.and_then(|it| Some((it, self.luns.of_image(it)?)))
         {
-            // Even if the file was replaced since: the WWID and the saved state go by the path.
+            // Refused even if the file has been replaced, because the WWID and the saved state
+            // derive from the path.
             format!(
                 "LUN {id}: {} is the image of LUN {other} too; use another file",
                 image.display()

@@ -6,7 +6,7 @@ use super::context::{Cause, Context};
 use super::disruption::{Reset, clear, lose_nexus};
 use super::faults::Faults;
 use super::types::events::{About, EventKind};
-use super::types::{Effect, Ending, Function, Scope, Service, Wait};
+use super::types::{AbortReason, Effect, Function, FunctionResponse, Scope, Wait};
 use crate::config::{LunId, NexusId};
 
 /// A function from its arrival to its response.
@@ -17,9 +17,10 @@ pub struct FunctionRequest {
     function: Function,
     /// The command with the function's tag, if there was one when the function arrived.
     command: Option<String>,
-    /// How often the nexus had been lost by then. A function does not outlive its nexus.
+    /// The nexus's count of losses on arrival. If that changes while the function waits, the
+    /// function fails.
     losses: u64,
-    /// The rule that hit it. A function meets the rules once.
+    /// The rule that hit the function. It is not matched again when its wait ends.
     rule: Option<u32>,
 }
 
@@ -35,7 +36,7 @@ impl FunctionRequest {
         &mut self,
         faults: &mut Faults,
         cx: &mut Context<'_>,
-    ) -> Result<Option<Service>, Wait> {
+    ) -> Result<Option<FunctionResponse>, Wait> {
         if self.rule.is_some() {
             return Ok(None);
         }
@@ -45,18 +46,18 @@ impl FunctionRequest {
         hit.map(|hit| hit.apply_to_function()).transpose()
     }
 
-    fn record(&self, service: Service, cx: &mut Context<'_>) {
+    fn record(&self, response: FunctionResponse, cx: &mut Context<'_>) {
         let Self { nexus, lun, function, .. } = *self;
         let message = format!(
             "{}: {}: {}{}",
             cx.path_name(nexus, lun),
             function.name(),
-            service.name(),
+            response.name(),
             self.for_command()
         );
         let about = About {
             function: Some(function.name().into()),
-            response: Some(service.name().into()),
+            response: Some(response.name().into()),
             tag: function.tag().map(|tag| format!("{tag:#x}")),
             command: self.command.clone(),
             fault: self.rule,
@@ -91,40 +92,47 @@ impl Array {
         &mut self,
         request: &mut FunctionRequest,
         any_task: impl Fn(Scope) -> bool,
-    ) -> Result<Service, Wait> {
+    ) -> Result<FunctionResponse, Wait> {
         let (nexus, lun, function, own) =
             (request.nexus, request.lun, request.function, request.scope());
         let Self { env, luns, fabric, faults, .. } = self;
         let cx = &mut env.context(Cause::Request { name: function.name(), nexus });
         let lost = fabric[nexus].is_cut() || fabric[nexus].losses() != request.losses;
-        let injected =
-            if lost { Some(Service::TransportFailure) } else { request.apply_rules(faults, cx)? };
+        let injected = if lost {
+            Some(FunctionResponse::TransportFailure)
+        } else {
+            request.apply_rules(faults, cx)?
+        };
         let lun_exists = luns.visible(lun, &fabric[nexus]).is_some() || lun == LunId::REPORT_LUNS;
 
-        let service = injected.unwrap_or_else(|| match function {
-            Function::NexusReset => Service::Complete,
-            Function::Unknown => Service::Rejected,
-            _ if !lun_exists => Service::IncorrectLun,
-            Function::ClearAca => Service::Rejected,
-            Function::QueryTask(_) | Function::QueryTaskSet if any_task(own) => Service::Succeeded,
-            _ => Service::Complete,
+        let response = injected.unwrap_or_else(|| match function {
+            Function::NexusReset => FunctionResponse::Complete,
+            Function::Unknown => FunctionResponse::Rejected,
+            _ if !lun_exists => FunctionResponse::IncorrectLun,
+            Function::ClearAca => FunctionResponse::Rejected,
+            Function::QueryTask(_) | Function::QueryTaskSet if any_task(own) => {
+                FunctionResponse::Succeeded
+            }
+            _ => FunctionResponse::Complete,
         });
-        request.record(service, cx);
+        request.record(response, cx);
 
         let cause = cx.cause();
 
-        let abort = |scope| Effect::End(scope, Ending::Aborted { by: nexus, cause });
+        let abort = |scope| Effect::Abort(scope, AbortReason::Requested { by: nexus, cause });
         match function {
             Function::ClearAca
             | Function::QueryTask(_)
             | Function::QueryTaskSet
             | Function::Unknown => {}
             // Linux goes on to reuse the memory of the commands that the function named.
-            _ if service != Service::Complete => cx.emit(Effect::End(own, Ending::Abandoned)),
+            _ if response != FunctionResponse::Complete => {
+                cx.emit(Effect::Abort(own, AbortReason::Abandoned))
+            }
             Function::AbortTask(_) | Function::AbortTaskSet => cx.emit(abort(own)),
             Function::ClearTaskSet => cx.emit(abort(Scope { nexus: None, ..own })),
             Function::LunReset if lun == LunId::REPORT_LUNS => {
-                cx.emit(Effect::End(Scope { nexus: None, ..own }, Ending::Reset))
+                cx.emit(Effect::Abort(Scope { nexus: None, ..own }, AbortReason::Reset))
             }
             Function::LunReset => clear(Reset::LunReset(lun), luns, fabric, cx),
             Function::NexusReset => {
@@ -132,6 +140,6 @@ impl Array {
                 fabric[nexus].bring_up(cx);
             }
         }
-        Ok(service)
+        Ok(response)
     }
 }

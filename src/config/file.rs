@@ -68,7 +68,7 @@ impl Source {
     }
 }
 
-/// Files laid over one another.
+/// Config files in order, of which a later one overrides an earlier one.
 pub struct Layers<'a>(Vec<(File, &'a Source)>);
 
 impl<'a> Layers<'a> {
@@ -80,7 +80,7 @@ impl<'a> Layers<'a> {
         sources.iter().map(parse).collect::<Result<_, _>>().map(Self)
     }
 
-    /// The topmost value of a key, and the file that gave it.
+    /// The value of a key in the last file that has it, and that file.
     pub fn find<T>(&self, key: impl Fn(&File) -> &Option<T>) -> Option<(&T, &Source)> {
         self.0.iter().rev().find_map(|(file, source)| Some((key(file).as_ref()?, *source)))
     }

@@ -16,7 +16,7 @@ pub const MAX_PATHS: usize = 1 << 20;
 const MAX_SIZE: u64 = 256 << 40;
 
 text::keywords! {
-    /// What SCSI takes for one initiator port.
+    /// Which nexuses count as one SCSI initiator port.
     pub enum InitiatorPorts {
         /// A host, through every target port, as with one iSCSI initiator name
         PerHost = "per-host",

@@ -48,7 +48,8 @@ pub struct UnknownName {
     valid: Vec<String>,
 }
 
-/// Who is wired to whom. Every host has a nexus with every port. Names match in any case.
+/// The controllers, ports, hosts and nexuses. Every host has a nexus with every port. Names match
+/// in any case.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Topology {
     controllers: Vec<String>,

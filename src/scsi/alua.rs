@@ -26,7 +26,7 @@ impl AluaMode {
 }
 
 keywords! {
-    /// A primary state in which a group can rest.
+    /// A primary access state other than transitioning.
     pub enum AccessState {
         Optimized = "optimized",
         NonOptimized = "non-optimized",
@@ -68,8 +68,8 @@ pub enum StatusCode {
 const OFFLINE: u8 = 0xe;
 /// T_SUP, O_SUP, U_SUP, S_SUP, AN_SUP and AO_SUP, where the final standard put them.
 const SUPPORTED_STATES: u8 = 0xcf;
-/// No port reports this group as its own. Linux would disable a whole group that also
-/// appeared as offline.
+/// The group under which offline ports are listed. No port belongs to it, because Linux would
+/// disable a real group that was listed as offline.
 const OFFLINE_GROUP: u16 = 0xffff;
 
 #[derive(Debug, Clone, PartialEq, Eq)]

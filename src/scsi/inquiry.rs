@@ -86,7 +86,7 @@ pub fn standard(peripheral: Peripheral, product: &Product, alua: AluaMode) -> Ve
     data
 }
 
-/// The only page of a LUN that is not there: a list that names itself.
+/// VPD page 00h for a LUN that does not exist. It lists only itself.
 pub fn absent_vpd() -> Vec<u8> {
     vec![Peripheral::Absent as u8, 0x00, 0, 1, 0x00]
 }

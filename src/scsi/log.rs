@@ -2,7 +2,7 @@
 
 use super::bytes::Put;
 
-/// What one LUN has done.
+/// One LUN's counts of bytes and errors.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Counters {
     pub reads: Direction,
@@ -32,7 +32,7 @@ impl Counters {
     }
 }
 
-/// The field of a LOG SENSE that asks for what is not there.
+/// Which field of a LOG SENSE names something that does not exist.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Missing {
     Page,
@@ -41,7 +41,7 @@ pub enum Missing {
 
 /// A page, with its parameters from the code `first` on.
 pub fn page(code: u8, subpage: u8, first: u16, counters: Counters) -> Result<Vec<u8>, Missing> {
-    /// Nothing is saved, by request or otherwise.
+    /// Disable save: log parameters are never saved.
     const DS: u8 = 0x80;
     const SPF: u8 = 0x40;
     const TSD: u8 = 0x20;

@@ -148,8 +148,9 @@ impl Page {
         page
     }
 
-    /// Besides the [`Flag`]s, only limits and permissions may change. The array honours any
-    /// value of those, as it never retries, reallocates, bursts or predicts a failure.
+    /// The mask of changeable bits: the [`Flag`]s, and fields that limit or permit retries,
+    /// reallocation, bursts and failure prediction. The array does none of those, so it honours any
+    /// value.
     pub fn changeable(self, alua: AluaMode) -> Vec<u8> {
         let mut page = self.blank();
         match self {
@@ -174,8 +175,8 @@ impl Page {
         page
     }
 
-    /// Gives `bytes` the header that MODE SENSE shows, or the offset of the first byte that
-    /// changes what may not change.
+    /// Checks a page from MODE SELECT. Returns it with the header that MODE SENSE shows, or the
+    /// offset of the first byte that alters a bit which is not changeable.
     pub fn accept(self, bytes: &[u8], alua: AluaMode) -> Result<Vec<u8>, usize> {
         let (mut page, mask) = (self.default_values(alua), self.changeable(alua));
         if bytes.len() != page.len() {

@@ -9,7 +9,7 @@ pub struct Supported {
     pub usage: &'static [u8],
 }
 
-/// A command timeouts descriptor that promises nothing, since a script can hold any command.
+/// A command timeouts descriptor that specifies no timeouts, since a script can hold any command.
 const TIMEOUTS: [u8; 12] = [0, 10, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0];
 
 pub fn all(commands: impl Iterator<Item = Supported>, timeouts: bool) -> Vec<u8> {

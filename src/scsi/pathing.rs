@@ -1,4 +1,4 @@
-//! The formats of the pathing commands that X3T9.2 was offered on 18 November 1991.
+//! The formats of the pathing commands in the X3T9.2 proposal of 18 November 1991.
 
 use super::cdb::{Cdb, bad_field, bad_parameter};
 use super::sense::{Asc, Sense};

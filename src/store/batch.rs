@@ -1,7 +1,7 @@
 //! Many reads from the page cache in one system call, by io_uring.
 //!
-//! Each read is marked not to wait, and all have ended when [`Batch::read`] returns. So nothing
-//! is ever in flight behind the caller's back, and a miss simply goes to the disk threads.
+//! Each read has RWF_NOWAIT, and all have ended when [`Batch::read`] returns, so an abort never
+//! finds one in flight. A read that misses the cache goes to the disk threads.
 
 use std::os::fd::{AsRawFd, BorrowedFd};
 
@@ -80,7 +80,8 @@ impl Batch {
             if open == 0 {
                 break;
             }
-            // Whatever this says, the only way on is to look again.
+            // After an error too, the loop reads the completion queue again: the buffers stay
+            // borrowed until every read has ended.
             ring.submitter().submit_and_wait(1).map(|more| open += more).ok();
         }
         if submitted != queued {

@@ -5,12 +5,12 @@ use vm_memory::{
     VolatileSlice,
 };
 
-use super::Failure;
+use super::OpError;
 
 pub type GuestRam = GuestMemoryMmap<()>;
 
-/// The bytes at `address`, if they lie within one region, as nearly all do. A guest has few
-/// regions, and a command makes a dozen of these searches.
+/// The bytes at `address`, if they lie within one region. The search is linear, since a guest
+/// has few regions, and each command needs about a dozen lookups.
 #[inline]
 pub fn contiguous(ram: &GuestRam, address: u64, len: usize) -> Option<VolatileSlice<'_>> {
     let region =
@@ -18,7 +18,8 @@ pub fn contiguous(ram: &GuestRam, address: u64, len: usize) -> Option<VolatileSl
     region.get_slice(MemoryRegionAddress(address - region.start_addr().0), len).ok()
 }
 
-/// Holds guest addresses, not pointers: a command can outlive the memory table that it came with.
+/// Holds guest addresses, not pointers, because the memory table can be replaced while a command
+/// waits.
 #[derive(Debug, Default)]
 pub struct Buffer {
     segments: Vec<(u64, usize)>,
@@ -50,8 +51,8 @@ impl Buffer {
         ram: &'a GuestRam,
         mut skip: usize,
         len: usize,
-        mut each: impl FnMut(usize, VolatileSlice<'a>) -> Result<(), Failure>,
-    ) -> Result<(), Failure> {
+        mut each: impl FnMut(usize, VolatileSlice<'a>) -> Result<(), OpError>,
+    ) -> Result<(), OpError> {
         let mut done = 0;
         for &(address, size) in &self.segments {
             if done == len {
@@ -61,21 +62,21 @@ impl Buffer {
                 skip -= size;
                 continue;
             }
-            let start = address.checked_add(skip as u64).ok_or(Failure::Buffer)?;
+            let start = address.checked_add(skip as u64).ok_or(OpError::Buffer)?;
             let size = (size - skip).min(len - done);
             if let Some(slice) = contiguous(ram, start, size) {
                 each(done, slice)?;
                 done += size;
             } else {
                 for slice in ram.get_slices(GuestAddress(start), size) {
-                    let slice = slice.map_err(|_| Failure::Buffer)?;
+                    let slice = slice.map_err(|_| OpError::Buffer)?;
                     each(done, slice)?;
                     done += slice.len();
                 }
             }
             skip = 0;
         }
-        if done == len { Ok(()) } else { Err(Failure::Buffer) }
+        if done == len { Ok(()) } else { Err(OpError::Buffer) }
     }
 
     /// The first `len` bytes, if they are in one piece.
@@ -85,7 +86,7 @@ impl Buffer {
     }
 
     /// Fills `bytes` from `skip` bytes in.
-    pub fn read(&self, ram: &GuestRam, skip: usize, bytes: &mut [u8]) -> Result<(), Failure> {
+    pub fn read(&self, ram: &GuestRam, skip: usize, bytes: &mut [u8]) -> Result<(), OpError> {
         self.for_each(ram, skip, bytes.len(), |at, slice| {
             slice.copy_to(&mut bytes[at..]);
             Ok(())
@@ -93,7 +94,7 @@ impl Buffer {
     }
 
     /// Copies `bytes` to the start of the buffer.
-    pub fn write(&self, ram: &GuestRam, bytes: &[u8]) -> Result<(), Failure> {
+    pub fn write(&self, ram: &GuestRam, bytes: &[u8]) -> Result<(), OpError> {
         self.for_each(ram, 0, bytes.len(), |at, slice| {
             slice.copy_from(&bytes[at..]);
             Ok(())

@@ -10,12 +10,12 @@ use vmm_sys_util::eventfd::EventFd;
 use super::batch::{self, Batch, MAX_BATCH};
 use super::execute::execute;
 use super::pool::{Finished, Pool};
-use super::{Buffer, Compare, GuestRam, Image, Job, Memory, Op, Outcome, Range, Ticket};
+use super::{Buffer, Compare, GuestRam, Image, Job, Memory, Op, OpResult, Range, Ticket};
 
-/// How many jobs of one image run at once. Flushes have a lane of their own, so that a storm
-/// of them leaves room for reads and writes.
-const DATA_WIDTH: usize = 64;
-const FLUSH_WIDTH: usize = 32;
+/// How many jobs of one image run at once. Flushes have a queue of their own, so that many slow
+/// flushes cannot hold up reads and writes.
+const MAX_DATA_JOBS: usize = 64;
+const MAX_FLUSH_JOBS: usize = 32;
 
 #[derive(Debug)]
 pub enum Store {
@@ -24,17 +24,17 @@ pub enum Store {
 }
 
 #[derive(Debug, Default)]
-struct Lane {
+struct JobQueue {
     queue: VecDeque<Job>,
     running: usize,
-    /// The one running job shares the lane with no other.
+    /// The running job is exclusive, so no other may start.
     exclusive: bool,
 }
 
-impl Lane {
-    fn admit(&mut self, width: usize) -> Option<Job> {
+impl JobQueue {
+    fn admit(&mut self, limit: usize) -> Option<Job> {
         let alone = self.queue.front()?.op.is_exclusive();
-        if self.exclusive || self.running >= if alone { 1 } else { width } {
+        if self.exclusive || self.running >= if alone { 1 } else { limit } {
             return None;
         }
         self.running += 1;
@@ -46,12 +46,12 @@ impl Lane {
 #[derive(Debug)]
 struct Disk {
     store: Store,
-    data: Lane,
-    flushes: Lane,
+    data: JobQueue,
+    flushes: JobQueue,
 }
 
 impl Disk {
-    fn lane(&mut self, op: &Op) -> &mut Lane {
+    fn queue_for(&mut self, op: &Op) -> &mut JobQueue {
         if *op == Op::Flush { &mut self.flushes } else { &mut self.data }
     }
 
@@ -73,7 +73,7 @@ impl Disk {
     fn dispatch(&mut self, pool: &Pool) {
         let Store::Image(image) = &self.store else { return };
         while let Some(job) =
-            self.data.admit(DATA_WIDTH).or_else(|| self.flushes.admit(FLUSH_WIDTH))
+            self.data.admit(MAX_DATA_JOBS).or_else(|| self.flushes.admit(MAX_FLUSH_JOBS))
         {
             pool.submit(job, Arc::clone(image));
         }
@@ -104,7 +104,7 @@ impl Disks {
             self.disks.resize_with(index + 1, || None);
         }
         self.disks[index] =
-            Some(Box::new(Disk { store, data: Lane::default(), flushes: Lane::default() }));
+            Some(Box::new(Disk { store, data: JobQueue::default(), flushes: JobQueue::default() }));
     }
 
     /// Drops the store. The caller has cancelled or awaited its jobs.
@@ -144,7 +144,7 @@ impl Disks {
         op: &Op,
         ram: &GuestRam,
         buffer: &Buffer,
-    ) -> Option<Outcome> {
+    ) -> Option<OpResult> {
         let disk = self.disk(lun);
         match (&mut disk.store, op) {
             (Store::Memory(_), Op::Verify(_, Compare::Nothing)) => Some(Ok(Vec::new())),
@@ -156,7 +156,7 @@ impl Disks {
         }
     }
 
-    /// Whether a read is better left to [`Self::read_together`].
+    /// Whether a read should be kept for [`Self::read_together`].
     pub fn suits_batch(&mut self, lun: u16, range: Range, ram: &GuestRam, buffer: &Buffer) -> bool {
         self.disk(lun).batched(range, ram, buffer).is_some() && self.batch.is_usable()
     }
@@ -177,25 +177,27 @@ impl Disks {
         self.batch.read(&reads)
     }
 
-    /// Begins to fetch bytes that will soon be needed, where that costs nothing.
-    pub fn warm(&mut self, lun: u16, offset: u64) {
+    /// Prefetches the start of a memory LUN's data into the processor's cache. Does nothing for an
+    /// image.
+    pub fn prefetch(&mut self, lun: u16, offset: u64) {
         if let Store::Memory(memory) = &self.disk(lun).store {
-            memory.warm(offset);
+            memory.prefetch(offset);
         }
     }
 
     pub fn submit(&mut self, job: Job) {
         let lun = job.lun;
-        self.disk(lun).lane(&job.op).queue.push_back(job);
+        self.disk(lun).queue_for(&job.op).queue.push_back(job);
         self.dispatch(lun);
     }
 
-    /// Takes back the jobs of a LUN that `wanted` picks, as far as they have not begun.
+    /// Cancels the jobs of a LUN that `wanted` picks and that have not begun. Returns their
+    /// tickets.
     pub fn cancel(&mut self, lun: u16, wanted: impl Fn(Ticket) -> bool) -> Vec<Ticket> {
         let disk = self.disk(lun);
         let mut cancelled = Vec::new();
-        for lane in [&mut disk.data, &mut disk.flushes] {
-            lane.queue.retain(|job| {
+        for queue_for in [&mut disk.data, &mut disk.flushes] {
+            queue_for.queue.retain(|job| {
                 let cancel = wanted(job.ticket);
                 cancelled.extend(cancel.then_some(job.ticket));
                 !cancel
@@ -206,15 +208,15 @@ impl Disks {
     }
 
     /// Takes a finished job. With `wait`, the caller knows that one has been submitted.
-    pub fn finished(&mut self, wait: bool) -> Option<(Job, Outcome)> {
+    pub fn finished(&mut self, wait: bool) -> Option<(Job, OpResult)> {
         let Finished { job, image, outcome } = self.pool.take(wait)?;
-        // A job that moves no data may outlive its store.
+        // The LUN may be gone, since its removal does not wait for a job that moves no data.
         if let Some(disk) = &mut self.disks[usize::from(job.lun)]
             && matches!(&disk.store, Store::Image(current) if Arc::ptr_eq(current, &image))
         {
-            let lane = disk.lane(&job.op);
-            lane.running -= 1;
-            lane.exclusive = false;
+            let queue_for = disk.queue_for(&job.op);
+            queue_for.running -= 1;
+            queue_for.exclusive = false;
             disk.dispatch(&self.pool);
         }
         Some((job, outcome))

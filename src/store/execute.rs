@@ -1,8 +1,8 @@
-//! Carries out each operation, from the few that memory and images each provide.
+//! Builds each [`Op`] from the few primitives that memory and images both provide.
 
 use vm_memory::VolatileSlice;
 
-use super::{Buffer, Compare, Failure, GuestRam, Op, Outcome, Range, Run};
+use super::{Buffer, Compare, GuestRam, Op, OpError, OpResult, Range, Run};
 
 /// The most that an operation keeps in a buffer of its own.
 const CHUNK: u64 = 256 << 10;
@@ -11,13 +11,13 @@ const CHUNK: u64 = 256 << 10;
 pub(super) const MAX_PIECES: usize = 128;
 
 pub(super) trait Medium {
-    fn read(&mut self, offset: u64, into: &[VolatileSlice<'_>]) -> Result<(), Failure>;
-    fn write(&mut self, offset: u64, from: &[VolatileSlice<'_>]) -> Result<(), Failure>;
+    fn read(&mut self, offset: u64, into: &[VolatileSlice<'_>]) -> Result<(), OpError>;
+    fn write(&mut self, offset: u64, from: &[VolatileSlice<'_>]) -> Result<(), OpError>;
     /// Frees the range so that it reads as zeros, or returns false if it cannot.
-    fn punch(&mut self, range: Range) -> Result<bool, Failure>;
-    fn flush(&mut self) -> Result<(), Failure>;
+    fn punch(&mut self, range: Range) -> Result<bool, OpError>;
+    fn flush(&mut self) -> Result<(), OpError>;
     /// The run with which `range` begins.
-    fn run(&mut self, range: Range) -> Result<Run, Failure>;
+    fn run(&mut self, range: Range) -> Result<Run, OpError>;
 }
 
 /// Calls `each` with offsets in the store and the guest memory that goes there, many pieces at
@@ -26,8 +26,8 @@ pub(super) fn in_batches(
     range: Range,
     ram: &GuestRam,
     buffer: &Buffer,
-    mut each: impl FnMut(u64, &[VolatileSlice<'_>]) -> Result<(), Failure>,
-) -> Result<(), Failure> {
+    mut each: impl FnMut(u64, &[VolatileSlice<'_>]) -> Result<(), OpError>,
+) -> Result<(), OpError> {
     let mut batch = arrayvec::ArrayVec::<_, MAX_PIECES>::new();
     let mut offset = range.offset;
     buffer.for_each(ram, 0, range.len as usize, |at, slice| {
@@ -47,7 +47,7 @@ pub(super) fn execute(
     op: &Op,
     ram: &GuestRam,
     buffer: &Buffer,
-) -> Outcome {
+) -> OpResult {
     let write = |medium: &mut _, range| {
         in_batches(range, ram, buffer, |at, from| Medium::write(medium, at, from))
     };
@@ -102,19 +102,19 @@ pub(super) fn execute(
     Ok(Vec::new())
 }
 
-fn load(medium: &mut impl Medium, range: Range) -> Result<Vec<u8>, Failure> {
+fn load(medium: &mut impl Medium, range: Range) -> Result<Vec<u8>, OpError> {
     let mut data = vec![0; range.len as usize];
     medium.read(range.offset, &[data.as_mut_slice().into()])?;
     Ok(data)
 }
 
-fn copy(ram: &GuestRam, buffer: &Buffer, skip: u64, len: u64) -> Result<Vec<u8>, Failure> {
+fn copy(ram: &GuestRam, buffer: &Buffer, skip: u64, len: u64) -> Result<Vec<u8>, OpError> {
     let mut data = vec![0; len as usize];
     buffer.read(ram, skip as usize, &mut data)?;
     Ok(data)
 }
 
-fn fill(medium: &mut impl Medium, range: Range, pattern: &[u8]) -> Result<(), Failure> {
+fn fill(medium: &mut impl Medium, range: Range, pattern: &[u8]) -> Result<(), OpError> {
     let mut data = pattern.repeat(CHUNK.min(range.len) as usize / pattern.len());
     range.split(CHUNK).try_for_each(|piece| {
         medium.write(piece.offset, &[(&mut data[..piece.len as usize]).into()])
@@ -127,7 +127,7 @@ fn verify(
     with: Compare,
     ram: &GuestRam,
     buffer: &Buffer,
-) -> Result<(), Failure> {
+) -> Result<(), OpError> {
     for piece in range.split(CHUNK) {
         let found = load(medium, piece)?;
         let start = piece.offset - range.offset;
@@ -144,7 +144,7 @@ fn verify(
                 .zip(&expected)
                 .take_while(|(found, expected)| found == expected)
                 .count();
-            return Err(Failure::Miscompare(start + same as u64));
+            return Err(OpError::Miscompare(start + same as u64));
         }
     }
     Ok(())

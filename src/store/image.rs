@@ -14,7 +14,7 @@ use rustix::io::Errno;
 use vm_memory::VolatileSlice;
 
 use super::execute::{MAX_PIECES, Medium, in_batches};
-use super::{Buffer, Failure, GuestRam, Range, Run, lock};
+use super::{Buffer, GuestRam, OpError, Range, Run, lock};
 
 #[derive(Debug, Clone, Copy)]
 pub struct Access {
@@ -47,18 +47,20 @@ pub struct Image {
     read_only: bool,
     /// The bytes that the file should have.
     size: AtomicU64,
-    /// Where someone else cut the file short. What was beyond is gone, whatever is there now.
-    cut_at: AtomicU64,
-    /// The flags with which a read returns at once, if there are such.
-    quick_read: Option<i32>,
-    /// After a failed flush the kernel forgets the lost pages, and the next flush would succeed.
+    /// The size to which another program truncated the file. The data past it is lost, even if the
+    /// file has grown again.
+    truncated_at: AtomicU64,
+    /// The flags that make a read fail rather than block, if this file has any.
+    nowait_flags: Option<i32>,
+    /// A failed flush is remembered, because the kernel drops the unwritten pages and would let the
+    /// next flush succeed.
     flush_failed: AtomicBool,
     flushes: RwLock<()>,
 }
 
 impl Image {
     pub fn open(path: &Path, access: Access) -> Result<Self, OpenError> {
-        // Look first: opening a FIFO would wait for ever.
+        // Check the type before opening, because opening a FIFO blocks.
         let kind = fs::metadata(path)?.file_type();
         if !kind.is_file() && !kind.is_block_device() {
             return Err(OpenError::Kind);
@@ -78,7 +80,7 @@ impl Image {
         if !lock::claim(&file, !access.read_only)? {
             return Err(OpenError::Busy);
         }
-        // Spares each read a look at the clock. Only the file's owner may ask for it.
+        // NOATIME saves each read a timestamp update. It fails, harmlessly, unless we own the file.
         rustix::fs::fcntl_setfl(&file, OFlags::NOATIME).ok();
         let mut magic = [0; 4];
         if !access.raw && file.read_exact_at(&mut magic, 0).is_ok() && magic == *b"QFI\xfb" {
@@ -95,15 +97,15 @@ impl Image {
             path: fs::canonicalize(path)?,
             is_device: kind.is_block_device(),
             read_only: access.read_only,
-            cut_at: AtomicU64::new(u64::MAX),
-            quick_read: (!probe.is_err_and(|error| error.kind() == io::ErrorKind::Unsupported))
+            truncated_at: AtomicU64::new(u64::MAX),
+            nowait_flags: (!probe.is_err_and(|error| error.kind() == io::ErrorKind::Unsupported))
                 .then_some(flags),
             flush_failed: AtomicBool::new(false),
             flushes: RwLock::new(()),
         })
     }
 
-    /// The path with no links in it.
+    /// The canonical path.
     pub fn path(&self) -> &Path {
         &self.path
     }
@@ -112,7 +114,8 @@ impl Image {
         self.size.load(Relaxed)
     }
 
-    /// Makes sure that the image has `size` bytes. A file grows, and is never cut short.
+    /// Makes sure that the image has at least `size` bytes. A file is extended, and never
+    /// truncated.
     pub fn reserve(&self, size: u64) -> io::Result<()> {
         let actual = self.measure()?;
         if actual < size {
@@ -130,13 +133,14 @@ impl Image {
 
     /// The file, if a read of this range from it can be told not to wait.
     pub(super) fn without_waiting(&self, range: Range) -> Option<BorrowedFd<'_>> {
-        (self.quick_read == Some(libc::RWF_NOWAIT) && range.end() <= self.cut_at.load(Relaxed))
-            .then(|| self.file.as_fd())
+        (self.nowait_flags == Some(libc::RWF_NOWAIT)
+            && range.end() <= self.truncated_at.load(Relaxed))
+        .then(|| self.file.as_fd())
     }
 
     /// Serves a read if the page cache has all of it.
     pub(super) fn read_cached(&self, range: Range, ram: &GuestRam, buffer: &Buffer) -> bool {
-        let Some(flags) = self.quick_read else { return false };
+        let Some(flags) = self.nowait_flags else { return false };
         let read = |offset, into: &[VolatileSlice<'_>]| match transfer(
             &self.file,
             Direction::Read,
@@ -145,26 +149,28 @@ impl Image {
             flags,
         ) {
             Ok(done) if done == into.iter().map(VolatileSlice::len).sum::<usize>() => Ok(()),
-            _ => Err(Failure::Buffer),
+            _ => Err(OpError::Buffer),
         };
-        range.end() <= self.cut_at.load(Relaxed) && in_batches(range, ram, buffer, read).is_ok()
+        range.end() <= self.truncated_at.load(Relaxed)
+            && in_batches(range, ram, buffer, read).is_ok()
     }
 
-    /// Returns the image's real size, and remembers a cut.
+    /// Returns the file's present size, and records a truncation.
     fn measure(&self) -> io::Result<u64> {
-        // In this order, so that a file that we are growing does not seem cut.
+        // Read the expected size first, or a concurrent `reserve` would look like a truncation.
         let expected = self.size();
         let actual = (&self.file).seek(SeekFrom::End(0))?;
         if actual < expected {
-            self.cut_at.fetch_min(actual, Relaxed);
+            self.truncated_at.fetch_min(actual, Relaxed);
         }
         Ok(actual)
     }
 
-    /// Refuses to go past a cut. A write there would fill the gap with zeros that look like data.
+    /// Refuses access past a truncation. A write there would fill the gap with zeros, which a host
+    /// would read as its data.
     fn check_intact(&self, end: u64) -> io::Result<()> {
         self.measure()?;
-        match self.cut_at.load(Relaxed) {
+        match self.truncated_at.load(Relaxed) {
             cut if cut < end => Err(io::Error::other(format!(
                 "the image was truncated to {cut} bytes while it was served"
             ))),
@@ -208,7 +214,8 @@ impl Image {
         let result = self.file.sync_data().inspect_err(|_| self.flush_failed.store(true, Relaxed));
         drop(running);
         result?;
-        // The kernel tells only one of the flushes that overlap, so wait for the others' verdict.
+        // The kernel reports an error to only one of several concurrent flushes, so wait for the
+        // others before checking `flush_failed`.
         drop(self.flushes.write());
         if self.flush_failed.load(Relaxed) {
             return Err(io::Error::other(
@@ -220,18 +227,18 @@ impl Image {
 }
 
 impl Medium for &Image {
-    fn read(&mut self, offset: u64, into: &[VolatileSlice<'_>]) -> Result<(), Failure> {
+    fn read(&mut self, offset: u64, into: &[VolatileSlice<'_>]) -> Result<(), OpError> {
         self.transfer_all(Direction::Read, offset, into)
-            .map_err(|error| Failure::Read(offset, error))
+            .map_err(|error| OpError::Read(offset, error))
     }
 
-    fn write(&mut self, offset: u64, from: &[VolatileSlice<'_>]) -> Result<(), Failure> {
+    fn write(&mut self, offset: u64, from: &[VolatileSlice<'_>]) -> Result<(), OpError> {
         self.transfer_all(Direction::Write, offset, from)
-            .map_err(|error| Failure::Write(offset, error))
+            .map_err(|error| OpError::Write(offset, error))
     }
 
-    fn punch(&mut self, range: Range) -> Result<bool, Failure> {
-        let failure = |error| Failure::Write(range.offset, error);
+    fn punch(&mut self, range: Range) -> Result<bool, OpError> {
+        let failure = |error| OpError::Write(range.offset, error);
         self.check_intact(range.end()).map_err(failure)?;
         match rustix::fs::fallocate(
             &self.file,
@@ -240,26 +247,27 @@ impl Medium for &Image {
             range.len,
         ) {
             Ok(()) => Ok(true),
-            // The last is a device whose own blocks are larger than the range's alignment.
+            // EINVAL comes from a device whose blocks are larger than the alignment of the range.
             Err(Errno::OPNOTSUPP | Errno::NOSYS | Errno::INVAL) => Ok(false),
             Err(error) => Err(failure(error.into())),
         }
     }
 
-    fn flush(&mut self) -> Result<(), Failure> {
-        Image::flush(self).map_err(Failure::Flush)
+    fn flush(&mut self) -> Result<(), OpError> {
+        Image::flush(self).map_err(OpError::Flush)
     }
 
-    fn run(&mut self, range: Range) -> Result<Run, Failure> {
-        self.check_intact(range.end()).map_err(|error| Failure::Read(range.offset, error))?;
+    fn run(&mut self, range: Range) -> Result<Run, OpError> {
+        self.check_intact(range.end()).map_err(|error| OpError::Read(range.offset, error))?;
         let seek = |to| rustix::fs::seek(&self.file, to);
         let (mapped, end) = match seek(rustix::fs::SeekFrom::Data(range.offset)) {
             Ok(data) if data > range.offset => (false, data),
             Err(Errno::NXIO) => (false, range.end()),
-            // Where holes cannot be found, as on a device, "mapped or unknown" is the true answer.
+            // Where SEEK_DATA does not work, as on a block device, report "mapped", which SBC-3
+            // defines as mapped or unknown.
             _ => (true, seek(rustix::fs::SeekFrom::Hole(range.offset)).unwrap_or(range.end())),
         };
-        // A write beside us can move a boundary between the two seeks.
+        // A concurrent write can move a boundary between the two seeks.
         let end = if end > range.offset { end.min(range.end()) } else { range.end() };
         Ok(Run { range: Range { offset: range.offset, len: end - range.offset }, mapped })
     }

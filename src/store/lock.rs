@@ -21,8 +21,8 @@ pub fn claim(file: &File, writable: bool) -> io::Result<bool> {
     if writable {
         return set(file, libc::F_WRLCK, 0, 0);
     }
-    // A descriptor that cannot write can take only shared locks, so join QEMU's scheme. QEMU
-    // may then read the image too; a second array may not, as it would show the same WWID.
+    // A read-only descriptor can take only shared locks, so use QEMU's scheme of locked bytes. QEMU
+    // may then read the image too. A second array may not, because it would show the same WWID.
     for byte in [USES + READ, DENIES + WRITE, DENIES + RESIZE, ARRAY] {
         if !set(file, libc::F_RDLCK, byte, 1)? {
             return Ok(false);

@@ -6,7 +6,7 @@ use memmap2::{Advice, MmapMut, MmapOptions, UncheckedAdvice};
 use vm_memory::VolatileSlice;
 
 use super::execute::Medium;
-use super::{Failure, Range, Run};
+use super::{OpError, Range, Run};
 
 /// Address space is taken in chunks of this size, on first write.
 const CHUNK: u64 = 1 << 30;
@@ -17,7 +17,7 @@ static ZEROS: [u8; PAGE] = [0; PAGE];
 #[derive(Debug)]
 pub struct Memory {
     size: u64,
-    /// Reaches as far as the last chunk that was written.
+    /// By position on the disk, up to the last chunk that was written.
     chunks: Vec<Option<Box<Chunk>>>,
 }
 
@@ -43,7 +43,7 @@ impl Memory {
     }
 
     /// Has the processor fetch the start of a page, and with it the page's address translation.
-    pub(super) fn warm(&self, offset: u64) {
+    pub(super) fn prefetch(&self, offset: u64) {
         let at = (offset % CHUNK) as usize;
         if let Some(chunk) = self.chunk(offset).filter(|chunk| chunk.is_mapped(at / PAGE)) {
             std::hint::black_box(chunk.bytes[at]);
@@ -83,13 +83,13 @@ fn within_chunk(piece: Range) -> std::ops::Range<usize> {
 fn pieces(
     mut offset: u64,
     slices: &[VolatileSlice<'_>],
-    mut each: impl FnMut(Range, VolatileSlice<'_>) -> Result<(), Failure>,
-) -> Result<(), Failure> {
+    mut each: impl FnMut(Range, VolatileSlice<'_>) -> Result<(), OpError>,
+) -> Result<(), OpError> {
     for slice in slices {
         let whole = Range { offset, len: slice.len() as u64 };
         for piece in whole.split(CHUNK) {
             let part = slice.subslice((piece.offset - offset) as usize, piece.len as usize);
-            each(piece, part.map_err(|_| Failure::Buffer)?)?;
+            each(piece, part.map_err(|_| OpError::Buffer)?)?;
         }
         offset = whole.end();
     }
@@ -97,7 +97,7 @@ fn pieces(
 }
 
 impl Medium for Memory {
-    fn read(&mut self, offset: u64, into: &[VolatileSlice<'_>]) -> Result<(), Failure> {
+    fn read(&mut self, offset: u64, into: &[VolatileSlice<'_>]) -> Result<(), OpError> {
         pieces(offset, into, |piece, slice| {
             match self.chunk(piece.offset) {
                 Some(chunk) => slice.copy_from(&chunk.bytes[within_chunk(piece)]),
@@ -110,11 +110,11 @@ impl Medium for Memory {
         })
     }
 
-    fn write(&mut self, offset: u64, from: &[VolatileSlice<'_>]) -> Result<(), Failure> {
+    fn write(&mut self, offset: u64, from: &[VolatileSlice<'_>]) -> Result<(), OpError> {
         pieces(offset, from, |piece, slice| {
             let chunk = self
                 .chunk_to_write(piece.offset)
-                .map_err(|error| Failure::Write(piece.offset, error))?;
+                .map_err(|error| OpError::Write(piece.offset, error))?;
             let bytes = within_chunk(piece);
             slice.copy_to(&mut chunk.bytes[bytes.clone()]);
             chunk.mark(bytes.start / PAGE..bytes.end.div_ceil(PAGE));
@@ -122,16 +122,16 @@ impl Medium for Memory {
         })
     }
 
-    fn punch(&mut self, range: Range) -> Result<bool, Failure> {
+    fn punch(&mut self, range: Range) -> Result<bool, OpError> {
         self.free(range);
         Ok(true)
     }
 
-    fn flush(&mut self) -> Result<(), Failure> {
+    fn flush(&mut self) -> Result<(), OpError> {
         Ok(())
     }
 
-    fn run(&mut self, range: Range) -> Result<Run, Failure> {
+    fn run(&mut self, range: Range) -> Result<Run, OpError> {
         let first = (range.offset % CHUNK) as usize / PAGE;
         let mapped = self.chunk(range.offset).is_some_and(|chunk| chunk.is_mapped(first));
         let mut end = range.end();
@@ -171,14 +171,15 @@ impl Chunk {
             let word = &mut self.mapped[page / 64];
             let before = std::mem::replace(word, *word | 1 << (page % 64));
             if before != *word && *word == u64::MAX {
-                self.join_if_full(page * PAGE / HUGE_PAGE);
+                self.collapse_if_full(page * PAGE / HUGE_PAGE);
             }
         }
     }
 
-    /// Once all its pages are written, a huge page takes no more space, and is faster to reach.
+    /// Collapses a fully written range into a huge page, which takes no more memory and saves TLB
+    /// misses.
     #[expect(unsafe_code)]
-    fn join_if_full(&mut self, huge_page: usize) {
+    fn collapse_if_full(&mut self, huge_page: usize) {
         const MADV_COLLAPSE: i32 = 25;
         let (start, words) = (huge_page * HUGE_PAGE, HUGE_PAGE / PAGE / 64);
         if self
@@ -192,7 +193,7 @@ impl Chunk {
         {
             return;
         }
-        // All three are only advice, which an older kernel refuses.
+        // These three calls are optimizations, so an older kernel may refuse them.
         self.bytes.advise_range(Advice::HugePage, start, HUGE_PAGE).ok();
         // SAFETY: the range lies in our mapping, and MADV_COLLAPSE leaves its contents as they are.
         unsafe { libc::madvise(self.bytes[start..].as_mut_ptr().cast(), HUGE_PAGE, MADV_COLLAPSE) };

@@ -96,7 +96,7 @@ pub struct Run {
 }
 
 #[derive(Debug, thiserror::Error)]
-pub enum Failure {
+pub enum OpError {
     #[error("the data differs {0} bytes in")]
     Miscompare(u64),
     #[error("a read at byte {0} failed: {1}")]
@@ -110,4 +110,4 @@ pub enum Failure {
 }
 
 /// The runs that [`Op::Map`] found; empty for every other operation.
-pub type Outcome = Result<Vec<Run>, Failure>;
+pub type OpResult = Result<Vec<Run>, OpError>;

@@ -1,4 +1,4 @@
-//! Threads that do the work on images which may have to wait for a disk.
+//! The disk threads, which run the operations on images that may block.
 
 use std::collections::VecDeque;
 use std::io;
@@ -10,7 +10,7 @@ use std::time::Duration;
 use vmm_sys_util::eventfd::EventFd;
 
 use super::execute::execute;
-use super::{Buffer, Failure, GuestRam, Image, Op, Outcome};
+use super::{Buffer, GuestRam, Image, Op, OpError, OpResult};
 
 /// Threads are started as they are needed, up to this many, and end when they have been idle.
 const MAX_THREADS: usize = 96;
@@ -36,7 +36,7 @@ pub struct Job {
 pub(super) struct Finished {
     pub job: Job,
     pub image: Arc<Image>,
-    pub outcome: Outcome,
+    pub outcome: OpResult,
 }
 
 #[derive(Debug, Default)]
@@ -53,7 +53,7 @@ struct Shared {
     queues: Mutex<Queues>,
     job_ready: Condvar,
     job_finished: Condvar,
-    /// Lets the owner look for finished jobs without the lock.
+    /// Lets the engine check for finished jobs without taking the lock.
     any_finished: AtomicBool,
     wake: EventFd,
 }
@@ -84,7 +84,7 @@ impl Pool {
             {
                 Ok(_) => queues.threads += 1,
                 Err(error) if queues.threads == 0 => {
-                    let outcome = Err(Failure::Flush(io::Error::other(format!(
+                    let outcome = Err(OpError::Flush(io::Error::other(format!(
                         "no thread could be started: {error}"
                     ))));
                     return self.0.finish(&mut queues, Finished { job, image, outcome });
@@ -130,7 +130,8 @@ impl Shared {
         queues.finished.push_back(finished);
         if !self.any_finished.swap(true, Ordering::AcqRel) {
             self.job_finished.notify_one();
-            // This fails only on a counter so full that the owner is awake already.
+            // This fails only if the eventfd's counter is full, and then the engine has been woken
+            // already.
             self.wake.write(1).ok();
         }
     }

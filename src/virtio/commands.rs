@@ -1,60 +1,62 @@
-//! Takes commands through the array and the stores, to their answers.
+//! Takes commands through the array and the stores, to their completion.
 
 use std::sync::Arc;
 
 use super::Engine;
 use super::device::TakenChain;
-use super::tasks::{Gathered, State, Task};
-use crate::array::{Command, Reply, Step, Then};
-use crate::store::{Job, Op, Outcome};
+use super::tasks::{BatchedRead, State, Task};
+use crate::array::{Command, Outcome, Step, Then};
+use crate::store::{Job, Op, OpResult};
 
 impl Engine {
-    /// Runs the commands of one ring's turn. Only the last can be other than a read or write.
+    /// Runs the commands that were taken from one ring in one turn. All but the last are reads or
+    /// writes.
     pub(super) fn begin(&mut self, commands: &mut Vec<(Box<TakenChain>, Command)>) {
         for (_, command) in commands.iter().skip(1) {
-            if let Some(offset) = self.array.first_byte(command) {
-                self.disks.warm(command.lun.0, offset);
+            if let Some(offset) = self.array.store_offset(command) {
+                self.disks.prefetch(command.lun.0, offset);
             }
         }
-        self.gathering = commands.len() > 1;
+        self.batching = commands.len() > 1;
         for (taken, command) in commands.drain(..) {
             if !command.is_plain_io() {
-                // It may end commands, so none must be out of the task set's sight.
-                self.read_gathered();
+                // This command may abort others, and an abort does not see the reads in the batch.
+                self.read_batch();
             }
             let serial = self.tasks.next_serial();
             self.advance(serial, taken, command);
         }
-        self.read_gathered();
+        self.read_batch();
     }
 
-    fn read_gathered(&mut self) {
-        self.gathering = false;
-        let Some(nexus) = self.gathered.first().map(|read| read.command.nexus) else {
+    fn read_batch(&mut self) {
+        self.batching = false;
+        let Some(nexus) = self.batch.first().map(|read| read.command.nexus) else {
             return;
         };
-        let mut gathered = std::mem::take(&mut self.gathered);
+        let mut batch = std::mem::take(&mut self.batch);
         let reads =
-            gathered.iter().map(|read| (read.command.lun.0, read.range, &read.taken.chain.data_in));
+            batch.iter().map(|read| (read.command.lun.0, read.range, &read.taken.chain.data_in));
         let served = self.disks.read_together(&self.devices[nexus.0].memory.ram, reads);
-        for (index, Gathered { serial, taken, command, range }) in gathered.drain(..).enumerate() {
+        for (index, BatchedRead { serial, taken, command, range }) in batch.drain(..).enumerate() {
             if served >> index & 1 == 1 {
                 self.store_done(serial, taken, command, Ok(Vec::new()), Then::Complete);
             } else {
                 self.submit(serial, taken, command, Op::Read(range), Then::Complete);
             }
         }
-        self.gathered = gathered;
+        self.batch = batch;
     }
 
-    /// Takes a command as far as it goes without waiting. Most never enter the slab.
+    /// Takes a command as far as it goes without waiting. Only one that must wait enters the task
+    /// set.
     fn advance(&mut self, serial: u64, taken: Box<TakenChain>, mut command: Command) {
         let ram = &self.devices[command.nexus.0].memory.ram;
         let step =
             self.array.step(&mut command, &|list| taken.chain.data_out.read(ram, 0, list).is_ok());
         self.apply_effects();
         match step {
-            Step::Done(reply) => self.conclude(taken, command, reply),
+            Step::Done(outcome) => self.complete(taken, command, outcome),
             Step::Wait(wait) => {
                 _ = self.tasks.insert(Task { serial, state: State::Waiting(wait), taken, command })
             }
@@ -72,14 +74,14 @@ impl Engine {
     ) {
         let (lun, ram) = (command.lun.0, &self.devices[command.nexus.0].memory.ram);
         if let Op::Read(range) = op
-            && self.gathering
+            && self.batching
             && then == Then::Complete
             && self.disks.suits_batch(lun, range, ram, &taken.chain.data_in)
         {
-            return self.gathered.push(Gathered { serial, taken, command, range });
+            return self.batch.push(BatchedRead { serial, taken, command, range });
         }
         match self.disks.run_now(lun, &op, ram, taken.chain.data()) {
-            Some(outcome) => self.store_done(serial, taken, command, outcome, then),
+            Some(result) => self.store_done(serial, taken, command, result, then),
             None => self.submit(serial, taken, command, op, then),
         }
     }
@@ -104,29 +106,30 @@ impl Engine {
         serial: u64,
         taken: Box<TakenChain>,
         command: Command,
-        outcome: Outcome,
+        result: OpResult,
         then: Then,
     ) {
         match then {
-            Then::Flush if outcome.is_ok() => {
+            Then::Flush if result.is_ok() => {
                 self.run_on_store(serial, taken, command, Op::Flush, Then::Complete)
             }
-            // By way of the task set, since its queue may have stopped meanwhile.
-            Then::Resume if outcome.is_ok() => {
+            // The command resumes from the task set, which checks that its queue has not stopped
+            // meanwhile.
+            Then::Resume if result.is_ok() => {
                 let ticket =
                     self.tasks.insert(Task { serial, state: State::Ready, taken, command });
                 self.tasks.ready.push_back(ticket);
             }
             _ => {
-                let reply = self.array.media_done(&command, outcome);
-                self.conclude(taken, command, reply);
+                let outcome = self.array.store_done(&command, result);
+                self.complete(taken, command, outcome);
             }
         }
     }
 
-    pub(super) fn conclude(&mut self, taken: Box<TakenChain>, command: Command, reply: Reply) {
-        let answer = self.array.answer(command, reply);
-        self.deliver(taken, answer);
+    pub(super) fn complete(&mut self, taken: Box<TakenChain>, command: Command, outcome: Outcome) {
+        let completion = self.array.complete(command, outcome);
+        self.deliver(taken, completion);
     }
 
     pub(super) fn resume_ready(&mut self) {
@@ -145,16 +148,16 @@ impl Engine {
 
     /// Returns false if no job has finished.
     pub(super) fn finish_one_job(&mut self, wait: bool) -> bool {
-        let Some((job, outcome)) = self.disks.finished(wait) else { return false };
+        let Some((job, result)) = self.disks.finished(wait) else { return false };
         if let Some(mut task) = self.tasks.remove(job.ticket) {
             let chain = &mut task.taken.chain;
             *(if task.taken.is_read { &mut chain.data_in } else { &mut chain.data_out }) =
                 job.buffer;
             let then =
                 if let State::OnDisk { then, .. } = task.state { then } else { Then::Complete };
-            self.store_done(task.serial, task.taken, task.command, outcome, then);
+            self.store_done(task.serial, task.taken, task.command, result, then);
         } else if let Some(work) = self.tasks.background.remove(&job.ticket.serial) {
-            self.array.background_done(work, outcome);
+            self.array.background_done(work, result);
         }
         true
     }

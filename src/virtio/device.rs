@@ -13,7 +13,7 @@ use super::memory::MemoryTable;
 use super::pending_events::PendingEvents;
 use super::ring::Ring;
 use super::wire::{CONTROL_QUEUE, EVENT_QUEUE};
-use crate::array::{Answer, Time};
+use crate::array::{Completion, Time};
 use crate::config::NexusId;
 
 /// One queue of one device.
@@ -58,7 +58,7 @@ pub struct Queue {
     /// While the engine polls the ring: when it last found work there.
     pub polled: Option<Time>,
     /// Answers that came while the queue was stopped.
-    pub outbox: Vec<(Box<TakenChain>, Answer)>,
+    pub outbox: Vec<(Box<TakenChain>, Completion)>,
 }
 
 impl Queue {

@@ -1,12 +1,12 @@
-//! Carries out what the array asks of its transport: above all, ending commands so that nothing
-//! of them lands late.
+//! Carries out the array's effects. The main one aborts commands, after which none of them may
+//! write to a store or to guest memory.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::Engine;
 use super::tasks::{State, Task};
-use crate::array::{Background, Effect, Ending, Scope};
+use crate::array::{AbortReason, Background, Effect, Scope};
 use crate::config::{LunId, NexusId};
 use crate::store::{Buffer, Job, Op, Ticket};
 
@@ -14,50 +14,50 @@ impl Engine {
     pub(super) fn apply_effects(&mut self) {
         while let Some(effect) = self.array.next_effect() {
             match effect {
-                Effect::End(scope, ending) => self.end(scope, ending),
+                Effect::Abort(scope, reason) => self.abort(scope, reason),
                 Effect::Release(key) => {
                     self.tasks.release(key);
                     self.functions.release(key);
                 }
-                Effect::Notify(nexus, notice) => self.notify(nexus, notice),
+                Effect::Notify(nexus, change) => self.notify(nexus, change),
                 Effect::Background(work, op) => self.run_in_background(work, op),
                 Effect::Warn(message) => log::warn!("{message}"),
             }
         }
     }
 
-    /// Ends commands so that nothing of them lands later. One that a worker has begun cannot
-    /// be called back, so it is awaited here, and completes if nothing is left of it.
-    fn end(&mut self, scope: Scope, ending: Ending) {
+    /// Aborts commands. A job that a disk thread has begun cannot be cancelled, so it is awaited
+    /// here, and its command completes normally if that was its last step.
+    fn abort(&mut self, scope: Scope, reason: AbortReason) {
         self.cancel_jobs(scope);
         self.finish_jobs(|task| task.command.is_in(scope));
-        // Those that just finished may have queued their flushes.
+        // The jobs that just finished may have queued flushes.
         self.cancel_jobs(scope);
         for ticket in self.tasks.find(|task| task.command.is_in(scope)) {
             let Some(mut task) = self.tasks.remove(ticket) else { continue };
-            match self.array.end(&mut task.command, &ending) {
-                Ok(reply) => self.conclude(task.taken, task.command, reply),
+            match self.array.abort(&mut task.command, &reason) {
+                Ok(outcome) => self.complete(task.taken, task.command, outcome),
                 Err(wait) => _ = self.tasks.insert(Task { state: State::Waiting(wait), ..task }),
             }
         }
-        if let (Ending::Lost, Some(nexus)) = (ending, scope.nexus) {
+        if let (AbortReason::NexusLoss, Some(nexus)) = (reason, scope.nexus) {
             self.functions.release_nexus(nexus);
         }
     }
 
     fn cancel_jobs(&mut self, scope: Scope) {
-        let doomed =
+        let is_covered =
             |task: &Task| matches!(task.state, State::OnDisk { .. }) && task.command.is_in(scope);
         let luns: BTreeSet<_> = self
             .tasks
             .slab
             .iter()
-            .filter(|(_, task)| doomed(task))
+            .filter(|(_, task)| is_covered(task))
             .map(|(_, task)| task.command.lun)
             .collect();
         for lun in luns {
             for ticket in
-                self.disks.cancel(lun.0, |ticket| self.tasks.get(ticket).is_some_and(doomed))
+                self.disks.cancel(lun.0, |ticket| self.tasks.get(ticket).is_some_and(is_covered))
             {
                 self.tasks.slab[ticket.slot].state = State::Ready;
             }
@@ -66,12 +66,12 @@ impl Engine {
 
     /// Ends the commands and functions of a device whose rings are gone.
     pub(super) fn end_all(&mut self, nexus: NexusId) {
-        self.end(Scope { nexus: Some(nexus), ..Scope::default() }, Ending::Abandoned);
+        self.abort(Scope { nexus: Some(nexus), ..Scope::default() }, AbortReason::Abandoned);
         self.functions.forget(nexus);
     }
 
-    /// Waits for the jobs of these tasks, as far as they use guest memory or change a store.
-    /// A flush does neither, and can take seconds.
+    /// Waits for those jobs of these tasks that use guest memory or change a store. A flush does
+    /// neither, and can take seconds.
     pub(super) fn finish_jobs(&mut self, wanted: impl Fn(&Task) -> bool) {
         let moves_data = |task: &Task| matches!(task.state, State::OnDisk { moves_data: true, .. });
         for ticket in self.tasks.find(|task| moves_data(task) && wanted(task)) {
@@ -84,7 +84,7 @@ impl Engine {
     fn run_in_background(&mut self, work: Background, op: Op) {
         let (ram, buffer) = (Arc::default(), Buffer::default());
         match self.disks.run_now(work.lun.0, &op, &ram, &buffer) {
-            Some(outcome) => self.array.background_done(work, outcome),
+            Some(result) => self.array.background_done(work, result),
             None => {
                 let ticket = Ticket { slot: usize::MAX, serial: self.tasks.next_serial() };
                 self.tasks.background.insert(ticket.serial, work);

@@ -1,4 +1,4 @@
-//! The thread that owns the array: its event loop, and the way in for other threads.
+//! The thread that owns the array: its event loop, and the handle by which other threads call it.
 
 use std::io;
 use std::os::fd::AsRawFd;
@@ -10,19 +10,19 @@ use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
 use vmm_sys_util::timerfd::TimerFd;
 
 use super::device::{Device, QueueId, TakenChain};
-use super::tasks::{Gathered, Tasks};
+use super::tasks::{BatchedRead, Tasks};
 use super::waiting_functions::WaitingFunctions;
 use super::wire::QUEUES;
 use crate::array::{Array, Command, Time};
 use crate::config::NexusId;
 use crate::store::Disks;
 
-/// How long a ring that has run dry is polled before the engine sleeps. That saves the driver a
-/// kick and us a wake-up, and it is done only while work keeps arriving so soon.
+/// How long an empty ring is polled before the engine sleeps. Polling saves the driver a kick and
+/// the engine a wake-up, and is used only while commands arrive within this time of each other.
 const POLL_WINDOW: Duration = Duration::from_micros(60);
 /// How often a busy engine looks for kicks on the other rings.
 const LOOK_INTERVAL: Duration = Duration::from_micros(50);
-/// The epoll token of whatever only needs the loop to turn.
+/// The epoll token of the timer and of the wake-up descriptor, which only end the engine's sleep.
 const WAKE: u64 = u64::MAX;
 
 type Call = Box<dyn FnOnce(&mut Engine) + Send>;
@@ -40,9 +40,9 @@ pub struct Engine {
     pub(super) unsignalled: Vec<QueueId>,
     /// Room for the commands of one ring's turn.
     pub(super) turn: Vec<(Box<TakenChain>, Command)>,
-    /// Whether this turn's reads of images go together, and those so far.
-    pub(super) gathering: bool,
-    pub(super) gathered: Vec<Gathered>,
+    /// Whether this turn's reads of images are batched, and the batch so far.
+    pub(super) batching: bool,
+    pub(super) batch: Vec<BatchedRead>,
     /// Tells this process's inflight buffers from those of an earlier one.
     pub(super) server_id: u64,
     epoll: Epoll,
@@ -61,19 +61,19 @@ pub struct Handle {
 }
 
 impl Handle {
-    /// Returns once the closure has run and all that follows from it holds, or `None` if the
-    /// engine has stopped.
+    /// Returns once the closure has run and its effects are carried out, or `None` if the engine
+    /// has stopped.
     pub fn call<T: Send + 'static>(
         &self,
         call: impl FnOnce(&mut Engine) -> T + Send + 'static,
     ) -> Option<T> {
-        let (reply, result) = mpsc::sync_channel(1);
+        let (sender, result) = mpsc::sync_channel(1);
         let call = move |engine: &mut Engine| {
             let value = call(engine);
-            // An effect that is to last no time must be over before the caller hears back.
+            // A timer of zero length must expire before the caller gets its result.
             engine.tick();
             engine.settle();
-            reply.send(value).ok();
+            sender.send(value).ok();
         };
         self.calls.send(Box::new(call)).ok()?;
         self.wake.write(1).ok()?;
@@ -103,8 +103,8 @@ impl Engine {
             polled: Vec::new(),
             unsignalled: Vec::new(),
             turn: Vec::new(),
-            gathering: false,
-            gathered: Vec::new(),
+            batching: false,
+            batch: Vec::new(),
             server_id,
             epoll,
             timer,
@@ -119,7 +119,8 @@ impl Engine {
     /// Serves until stopped, then flushes every image.
     pub fn run(mut self) -> Result<(), String> {
         let served = self.serve().map_err(|error| format!("the event loop failed: {error}"));
-        // What is under way is completed. What is held stays in the inflight buffers.
+        // Running jobs are completed. Held commands stay in the inflight buffers, for the next
+        // server.
         self.finish_jobs(|_| true);
         self.settle();
         served.and(self.disks.flush(None))
@@ -170,7 +171,7 @@ impl Engine {
         self.tasks.wake_due(self.array.now());
     }
 
-    /// Carries out all that the last calls on the array led to, and tells the drivers.
+    /// Carries out the array's effects, resumes what they released, and interrupts the drivers.
     pub fn settle(&mut self) {
         self.apply_effects();
         self.resume_ready();

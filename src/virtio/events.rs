@@ -6,14 +6,14 @@ use super::Engine;
 use super::chain::ChainError;
 use super::device::{QueueId, TakenChain};
 use super::wire::{EVENT_QUEUE, Event};
-use crate::array::Notice;
+use crate::array::LunChange;
 use crate::config::NexusId;
 
 impl Engine {
-    pub(super) fn notify(&mut self, nexus: NexusId, notice: Notice) {
+    pub(super) fn notify(&mut self, nexus: NexusId, change: LunChange) {
         let device = &mut self.devices[nexus.0];
-        if device.has(Event::feature(notice)) {
-            device.pending_events.push(notice);
+        if device.has(Event::feature(change)) {
+            device.pending_events.push(change);
             let id = QueueId { nexus, index: EVENT_QUEUE };
             device.queue(id.index);
             self.take_turn(id);
@@ -21,19 +21,19 @@ impl Engine {
         }
     }
 
-    pub(super) fn send_event(&mut self, taken: Box<TakenChain>, verdict: Result<(), ChainError>) {
-        let fits = if taken.chain.response.len() == size_of::<Event>() {
+    pub(super) fn send_event(&mut self, taken: Box<TakenChain>, parsed: Result<(), ChainError>) {
+        let size_check = if taken.chain.response.len() == size_of::<Event>() {
             Ok(())
         } else {
             Err(ChainError::TooShort)
         };
-        let notice = match verdict.and(fits) {
+        let change = match parsed.and(size_check) {
             Ok(()) => self.devices[taken.queue.nexus.0].pending_events.pop(),
             Err(error) => {
                 self.report_bad_chain(taken.queue, error);
                 None
             }
         };
-        self.respond(taken, notice.map(Event::new).as_ref().map_or(&[], IntoBytes::as_bytes), 0);
+        self.respond(taken, change.map(Event::new).as_ref().map_or(&[], IntoBytes::as_bytes), 0);
     }
 }

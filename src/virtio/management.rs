@@ -9,10 +9,10 @@ use crate::array::FunctionRequest;
 use crate::config::NexusId;
 
 impl Engine {
-    pub(super) fn manage(&mut self, taken: Box<TakenChain>, verdict: Result<(), ChainError>) {
+    pub(super) fn manage(&mut self, taken: Box<TakenChain>, parsed: Result<(), ChainError>) {
         let nexus = taken.queue.nexus;
         let mut bytes = vec![0; taken.chain.request.len()];
-        let control = verdict.and_then(|()| {
+        let control = parsed.and_then(|()| {
             taken
                 .chain
                 .request
@@ -23,7 +23,7 @@ impl Engine {
                 .ok_or(ChainError::NotARequest)
         });
         let response = match control {
-            Ok(Control::Answer(response)) => response,
+            Ok(Control::Respond(response)) => response,
             Ok(Control::Manage(lun, function)) => {
                 self.take_all_commands(nexus);
                 let find = |scope| self.tasks.command_in(scope);
@@ -44,12 +44,12 @@ impl Engine {
             self.array.manage(&mut request, |scope| self.tasks.command_in(scope).is_some());
         self.apply_effects();
         match result {
-            Ok(service) => self.respond(taken, &[wire::service_code(service)], 0),
+            Ok(response) => self.respond(taken, &[wire::function_response_code(response)], 0),
             Err(wait) => self.functions.push(Waiting { taken, request, wait }),
         }
     }
 
-    /// Runs the functions whose wait is over, as far as their devices are running.
+    /// Runs the functions whose wait is over, on the devices that are running.
     pub(super) fn resume_functions(&mut self) {
         while let Some(Waiting { taken, request, .. }) =
             self.functions.take_due(self.array.now(), |nexus| {
@@ -62,8 +62,8 @@ impl Engine {
         }
     }
 
-    /// A command that was sent before a task management function must not be overtaken by it,
-    /// or it would run after its own abort.
+    /// Takes every command from the nexus's request queues. Otherwise a command that was sent
+    /// before a task management function could run after its own abort.
     fn take_all_commands(&mut self, nexus: NexusId) {
         for index in EVENT_QUEUE + 1..self.devices[nexus.0].queues.len() {
             let mut left = usize::from(super::ring::MAX_SIZE);

@@ -2,14 +2,14 @@
 
 use std::collections::{HashSet, VecDeque};
 
-use crate::array::Notice;
+use crate::array::LunChange;
 
 /// A change that is already waiting moves to the back. That bounds the list, and leaves the
 /// latest change of each LUN last.
 #[derive(Debug, Default)]
 pub struct PendingEvents {
-    order: VecDeque<Notice>,
-    present: HashSet<Notice>,
+    order: VecDeque<LunChange>,
+    present: HashSet<LunChange>,
 }
 
 impl PendingEvents {
@@ -17,14 +17,14 @@ impl PendingEvents {
         self.order.is_empty()
     }
 
-    pub fn push(&mut self, notice: Notice) {
-        if !self.present.insert(notice) {
-            self.order.retain(|&other| other != notice);
+    pub fn push(&mut self, change: LunChange) {
+        if !self.present.insert(change) {
+            self.order.retain(|&other| other != change);
         }
-        self.order.push_back(notice);
+        self.order.push_back(change);
     }
 
-    pub fn pop(&mut self) -> Option<Notice> {
-        self.order.pop_front().inspect(|notice| _ = self.present.remove(notice))
+    pub fn pop(&mut self) -> Option<LunChange> {
+        self.order.pop_front().inspect(|change| _ = self.present.remove(change))
     }
 }

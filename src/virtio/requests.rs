@@ -1,4 +1,4 @@
-//! The request queues: reading commands out of chains, and writing their answers back.
+//! The request queues: reading commands out of chains, and writing their completions back.
 
 use zerocopy::{FromZeros, IntoBytes};
 
@@ -7,7 +7,7 @@ use super::chain::ChainError;
 use super::device::{QueueId, TakenChain};
 use super::queues::TURN_CHAINS;
 use super::wire::{self, RESPONSE_SIZE, Request, Response};
-use crate::array::{Answer, Command};
+use crate::array::{Command, Completion};
 use crate::scsi::cdb::Cdb;
 use crate::store::MAX_BATCH;
 
@@ -16,14 +16,15 @@ const TURN_BYTES: usize = 512 << 10;
 const _: () = assert!(TURN_CHAINS <= MAX_BATCH);
 
 impl Engine {
-    /// Takes a turn's commands before it runs any, so that the waits for their data overlap.
+    /// Takes all of a turn's commands before it runs any, so that their data can be prefetched or
+    /// read in one batch.
     pub(super) fn run_commands(&mut self, id: QueueId) -> usize {
         let mut commands = std::mem::take(&mut self.turn);
         let (mut chains, mut bytes) = (0, 0);
         while chains < TURN_CHAINS && bytes < TURN_BYTES {
-            let Some((taken, verdict)) = self.take(id) else { break };
+            let Some((taken, parsed)) = self.take(id) else { break };
             chains += 1;
-            if let Some((taken, command)) = self.accept(taken, verdict) {
+            if let Some((taken, command)) = self.accept(taken, parsed) {
                 // Other commands can do much work with small buffers, so each ends the turn.
                 bytes += if command.is_plain_io() { taken.data_len } else { TURN_BYTES };
                 commands.push((taken, command));
@@ -34,15 +35,16 @@ impl Engine {
         chains
     }
 
-    /// Reads the command in a chain, or answers a chain that has none for us.
+    /// Reads the command in a chain. A malformed chain, or one for another target, is answered
+    /// here.
     fn accept(
         &mut self,
         taken: Box<TakenChain>,
-        verdict: Result<(), ChainError>,
+        parsed: Result<(), ChainError>,
     ) -> Option<(Box<TakenChain>, Command)> {
         let (nexus, chain) = (taken.queue.nexus, &taken.chain);
         let mut request = Request::new_zeroed();
-        let verdict = verdict.and_then(|()| {
+        let parsed = parsed.and_then(|()| {
             let whole = chain
                 .request
                 .read(&self.devices[nexus.0].memory.ram, 0, request.as_mut_bytes())
@@ -56,7 +58,7 @@ impl Engine {
                 Ok(())
             }
         });
-        let response = match (verdict, request.address.lun()) {
+        let response = match (parsed, request.address.lun()) {
             (Ok(()), Some(lun)) => {
                 let command = Command::new(
                     nexus,
@@ -80,32 +82,32 @@ impl Engine {
         None
     }
 
-    /// Gives a command's answer to the driver, now or when its queue starts again.
-    pub(super) fn deliver(&mut self, taken: Box<TakenChain>, answer: Answer) {
+    /// Gives a command's completion to the driver, now or when its queue starts again.
+    pub(super) fn deliver(&mut self, taken: Box<TakenChain>, completion: Completion) {
         let device = &mut self.devices[taken.queue.nexus.0];
         let queue = &mut device.queues[taken.queue.index];
         if !queue.started {
-            return queue.outbox.push((taken, answer));
+            return queue.outbox.push((taken, completion));
         }
-        let (mut response, status) = wire::delivery_codes(answer.delivery);
-        if !answer.data.is_empty()
-            && taken.chain.data_in.write(&device.memory.ram, &answer.data).is_err()
+        let (mut response, status) = wire::response_codes(completion.response);
+        if !completion.data.is_empty()
+            && taken.chain.data_in.write(&device.memory.ram, &completion.data).is_err()
         {
             response = wire::FAILURE;
         }
-        let residual = (taken.data_len - answer.transferred) as u32;
+        let residual = (taken.data_len - completion.transferred) as u32;
         let header = Response {
-            sense_len: (answer.sense.len() as u32).into(),
+            sense_len: (completion.sense.len() as u32).into(),
             residual: residual.into(),
             status,
             response,
             ..Response::default()
         };
-        let data_in = if taken.is_read { answer.transferred } else { 0 };
-        if answer.sense.is_empty() {
+        let data_in = if taken.is_read { completion.transferred } else { 0 };
+        if completion.sense.is_empty() {
             self.respond(taken, header.as_bytes(), data_in);
         } else {
-            self.respond(taken, &[header.as_bytes(), &answer.sense].concat(), data_in);
+            self.respond(taken, &[header.as_bytes(), &completion.sense].concat(), data_in);
         }
     }
 }

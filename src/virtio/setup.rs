@@ -118,8 +118,8 @@ impl Engine {
         queue.started = true;
         // An earlier server may have died between a completion and its interrupt.
         queue.interrupt();
-        for (taken, answer) in std::mem::take(&mut queue.outbox) {
-            self.deliver(taken, answer);
+        for (taken, completion) in std::mem::take(&mut queue.outbox) {
+            self.deliver(taken, completion);
         }
         self.tasks.wake_queue(id);
 

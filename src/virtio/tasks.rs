@@ -1,4 +1,4 @@
-//! The task set: commands that are waiting, or are away on a disk.
+//! The task set: commands that are waiting, or whose operation is with the disk threads.
 
 use std::collections::{BTreeSet, HashMap, VecDeque};
 
@@ -16,7 +16,8 @@ pub enum State {
     Waiting(Wait),
     /// Its wait is over. It goes on as soon as its queue is started.
     Ready,
-    /// A flush before or after the job is a job of its own, which no abort has to await.
+    /// Its operation is with the disk threads. A flush before or after that is a separate job, so
+    /// that an abort need not wait for it.
     OnDisk {
         moves_data: bool,
         then: Then,
@@ -25,16 +26,17 @@ pub enum State {
 
 #[derive(Debug)]
 pub struct Task {
-    /// Commands arrive in this order.
+    /// Numbers the commands in the order of their arrival.
     pub serial: u64,
     pub state: State,
     pub taken: Box<TakenChain>,
     pub command: Command,
 }
 
-/// A read of an image that waits for the end of its ring's turn, to go with the others.
+/// A read of an image that is kept until the end of its ring's turn, so that the turn's reads take
+/// one system call.
 #[derive(Debug)]
-pub struct Gathered {
+pub struct BatchedRead {
     pub serial: u64,
     pub taken: Box<TakenChain>,
     pub command: Command,

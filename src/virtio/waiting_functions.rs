@@ -28,7 +28,8 @@ impl WaitingFunctions {
         self.0.iter().position(is_due).map(|at| self.0.remove(at))
     }
 
-    /// When the next delay ends. One that has ended waits for its queue to start, not for a time.
+    /// When the next delay ends. One that has ended already needs no timer: its function is waiting
+    /// for its queue to start.
     pub fn next_due(&self, now: Time) -> Option<Time> {
         self.0.iter().filter_map(|function| function.wait.until).filter(|&until| until > now).min()
     }

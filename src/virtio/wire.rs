@@ -4,7 +4,7 @@ use virtio_bindings::virtio_scsi::*;
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use crate::array::{Delivery, Function, Notice, Service};
+use crate::array::{Function, FunctionResponse, LunChange, ServiceResponse};
 use crate::config::LunId;
 use crate::scsi::block::lun_address;
 use crate::scsi::sense::Asc;
@@ -68,15 +68,15 @@ pub struct Response {
 }
 
 /// The response code and the status.
-pub fn delivery_codes(delivery: Delivery) -> (u8, u8) {
-    let response = match delivery {
-        Delivery::Complete(status) => return (VIRTIO_SCSI_S_OK as u8, status as u8),
-        Delivery::Overrun => VIRTIO_SCSI_S_OVERRUN,
-        Delivery::Failure => VIRTIO_SCSI_S_FAILURE,
-        Delivery::Aborted => VIRTIO_SCSI_S_ABORTED,
-        Delivery::Reset => VIRTIO_SCSI_S_RESET,
+pub fn response_codes(response: ServiceResponse) -> (u8, u8) {
+    let response = match response {
+        ServiceResponse::Complete(status) => return (VIRTIO_SCSI_S_OK as u8, status as u8),
+        ServiceResponse::Overrun => VIRTIO_SCSI_S_OVERRUN,
+        ServiceResponse::Failure => VIRTIO_SCSI_S_FAILURE,
+        ServiceResponse::Aborted => VIRTIO_SCSI_S_ABORTED,
+        ServiceResponse::Reset => VIRTIO_SCSI_S_RESET,
         // Not NEXUS_FAILURE, which Linux passes to the application without trying another path.
-        Delivery::TransportFailure => VIRTIO_SCSI_S_TRANSPORT_FAILURE,
+        ServiceResponse::TransportFailure => VIRTIO_SCSI_S_TRANSPORT_FAILURE,
     };
     (response as u8, 0)
 }
@@ -96,8 +96,8 @@ struct Management {
 #[derive(Debug, PartialEq, Eq)]
 pub enum Control {
     Manage(LunId, Function),
-    /// Needs no more than this response.
-    Answer(Vec<u8>),
+    /// A request that does not concern the array, and its response.
+    Respond(Vec<u8>),
 }
 
 impl Control {
@@ -108,7 +108,7 @@ impl Control {
             // A disk has no asynchronous notifications, so the events granted are none.
             VIRTIO_SCSI_T_AN_QUERY | VIRTIO_SCSI_T_AN_SUBSCRIBE => {
                 let (address, _) = Address::read_from_prefix(rest).ok()?;
-                Some(Self::Answer(vec![
+                Some(Self::Respond(vec![
                     0,
                     0,
                     0,
@@ -121,7 +121,7 @@ impl Control {
     }
 
     fn management(request: &Management) -> Self {
-        let Some(lun) = request.address.lun() else { return Self::Answer(vec![BAD_TARGET]) };
+        let Some(lun) = request.address.lun() else { return Self::Respond(vec![BAD_TARGET]) };
         let function = match request.subtype.get() {
             VIRTIO_SCSI_T_TMF_ABORT_TASK => Function::AbortTask(request.tag.get()),
             VIRTIO_SCSI_T_TMF_ABORT_TASK_SET => Function::AbortTaskSet,
@@ -137,13 +137,13 @@ impl Control {
     }
 }
 
-pub fn service_code(service: Service) -> u8 {
-    (match service {
-        Service::Complete => VIRTIO_SCSI_S_OK,
-        Service::Succeeded => VIRTIO_SCSI_S_FUNCTION_SUCCEEDED,
-        Service::Rejected => VIRTIO_SCSI_S_FUNCTION_REJECTED,
-        Service::IncorrectLun => VIRTIO_SCSI_S_INCORRECT_LUN,
-        Service::TransportFailure => VIRTIO_SCSI_S_TRANSPORT_FAILURE,
+pub fn function_response_code(response: FunctionResponse) -> u8 {
+    (match response {
+        FunctionResponse::Complete => VIRTIO_SCSI_S_OK,
+        FunctionResponse::Succeeded => VIRTIO_SCSI_S_FUNCTION_SUCCEEDED,
+        FunctionResponse::Rejected => VIRTIO_SCSI_S_FUNCTION_REJECTED,
+        FunctionResponse::IncorrectLun => VIRTIO_SCSI_S_INCORRECT_LUN,
+        FunctionResponse::TransportFailure => VIRTIO_SCSI_S_TRANSPORT_FAILURE,
     }) as u8
 }
 
@@ -156,27 +156,27 @@ pub struct Event {
 }
 
 impl Event {
-    pub fn new(notice: Notice) -> Self {
+    pub fn new(change: LunChange) -> Self {
         let Asc(asc, ascq) = Asc::CAPACITY_DATA_HAS_CHANGED;
-        let (event, lun, reason) = match notice {
-            Notice::Rescan(lun) => {
+        let (event, lun, reason) = match change {
+            LunChange::Rescan(lun) => {
                 (VIRTIO_SCSI_T_TRANSPORT_RESET, lun, VIRTIO_SCSI_EVT_RESET_RESCAN)
             }
-            Notice::Removed(lun) => {
+            LunChange::Removed(lun) => {
                 (VIRTIO_SCSI_T_TRANSPORT_RESET, lun, VIRTIO_SCSI_EVT_RESET_REMOVED)
             }
-            Notice::CapacityChanged(lun) => {
+            LunChange::CapacityChanged(lun) => {
                 (VIRTIO_SCSI_T_PARAM_CHANGE, lun, u32::from_le_bytes([asc, ascq, 0, 0]))
             }
         };
         Self { event: event.into(), address: Address::of(lun), reason: reason.into() }
     }
 
-    /// The feature bit without which a driver must not be sent the notice.
-    pub fn feature(notice: Notice) -> u32 {
-        match notice {
-            Notice::Rescan(_) | Notice::Removed(_) => VIRTIO_SCSI_F_HOTPLUG,
-            Notice::CapacityChanged(_) => VIRTIO_SCSI_F_CHANGE,
+    /// The feature bit that a driver needs in order to be told of this change.
+    pub fn feature(change: LunChange) -> u32 {
+        match change {
+            LunChange::Rescan(_) | LunChange::Removed(_) => VIRTIO_SCSI_F_HOTPLUG,
+            LunChange::CapacityChanged(_) => VIRTIO_SCSI_F_CHANGE,
         }
     }
 }

@@ -3,7 +3,7 @@
 use super::Admin;
 use crate::array::lun::Medium;
 use crate::array::types::events::{About, EventKind};
-use crate::array::types::{Effect, Ending, Notice, Refusal, Scope};
+use crate::array::types::{AbortReason, Effect, LunChange, Refusal, Scope};
 use crate::config::{LunConfig, LunId};
 use crate::scsi::sense::Asc;
 use crate::units::Size;
@@ -33,16 +33,19 @@ impl Admin<'_> {
         self.luns[id].record_states("", self.fabric, &mut self.cx);
         if !silent {
             self.luns[id].raise(Asc::POWER_ON_OCCURRED, |_| true, &self.cx);
-            self.announce_inventory_change(id, Notice::Rescan(id));
+            self.announce_inventory_change(id, LunChange::Rescan(id));
         }
         Ok(())
     }
 
     pub fn remove_lun(&mut self, id: LunId, silent: bool) -> Result<(), Refusal> {
         self.luns.check(id)?;
-        self.cx.emit(Effect::End(Scope { lun: Some(id), ..Scope::default() }, Ending::Unmapped));
+        self.cx.emit(Effect::Abort(
+            Scope { lun: Some(id), ..Scope::default() },
+            AbortReason::LunRemoved,
+        ));
         if !silent {
-            self.announce_inventory_change(id, Notice::Removed(id));
+            self.announce_inventory_change(id, LunChange::Removed(id));
         }
         self.luns.remove(id);
 
@@ -54,7 +57,7 @@ impl Admin<'_> {
         Ok(())
     }
 
-    fn announce_inventory_change(&mut self, id: LunId, notice: Notice) {
+    fn announce_inventory_change(&mut self, id: LunId, change: LunChange) {
         let told: Vec<_> = self
             .cx
             .topology()
@@ -72,7 +75,7 @@ impl Admin<'_> {
             .topology()
             .nexuses()
             .filter(|nexus| told[nexus.0])
-            .for_each(|nexus| self.fabric[nexus].notify(notice, &mut self.cx));
+            .for_each(|nexus| self.fabric[nexus].notify(change, &mut self.cx));
     }
 
     pub fn resize_lun(&mut self, id: LunId, size: u64, silent: bool) {

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::Admin;
 use crate::array::disruption::set_port;
-use crate::array::lun::{Layout, Plan};
+use crate::array::lun::{AccessStates, Plan};
 use crate::array::types::events::{About, EventKind};
 use crate::array::types::transition_spec::TransitionSpec;
 use crate::array::types::{Outage, Refusal, TransitionId};
@@ -50,14 +50,15 @@ impl Admin<'_> {
         self.change(lun, spec, |admin, id, from| admin.move_to(admin.luns[id].access.home, &from))
     }
 
-    /// A LUN that is already where it should go is left in peace.
+    /// The states with `owner` as the owner, or `None` if the LUN has them already and needs no
+    /// transition.
     fn move_to(
         &self,
         owner: ControllerId,
-        from: &Layout,
-    ) -> Result<Option<(Layout, ControllerId)>, Refusal> {
+        from: &AccessStates,
+    ) -> Result<Option<(AccessStates, ControllerId)>, Refusal> {
         self.fabric.check_up(owner, self.cx.topology())?;
-        let to = Layout::owned_by(owner, self.cx.config);
+        let to = AccessStates::owned_by(owner, self.cx.config);
         Ok((to != *from).then_some((to, owner)))
     }
 
@@ -66,7 +67,11 @@ impl Admin<'_> {
         &mut self,
         lun: Option<LunId>,
         spec: TransitionSpec,
-        plan: impl Fn(&Self, LunId, Layout) -> Result<Option<(Layout, ControllerId)>, Refusal>,
+        plan: impl Fn(
+            &Self,
+            LunId,
+            AccessStates,
+        ) -> Result<Option<(AccessStates, ControllerId)>, Refusal>,
     ) -> Result<TransitionId, Refusal> {
         let luns = self.luns.chosen_groups(lun)?;
         self.luns.check_implicit(&luns, self.cx.config)?;
@@ -79,7 +84,7 @@ impl Admin<'_> {
             match plan {
                 Some((to, subject)) => self.luns[lun].begin_transition(
                     id,
-                    Plan { to, subject, spec, asker: None },
+                    Plan { to, subject, spec, requester: None },
                     self.fabric,
                     &mut self.cx,
                 ),
@@ -160,13 +165,13 @@ impl Admin<'_> {
         let spec = TransitionSpec { over, ..TransitionSpec::default() };
         for lun in self.luns.ids() {
             self.luns[lun].access.status[controller.0] = StatusCode::Implicit;
-            let from = self.luns[lun].access.layout.clone();
+            let from = self.luns[lun].access.current.clone();
             let needs_owner = from.owner == controller || self.fabric.is_down(from.owner);
             let new_owner = if up { Some(controller) } else { self.fabric.next_up(controller) }
                 .filter(|_| needs_owner);
             let plan = match new_owner {
                 Some(owner) => Some((
-                    Layout { owner, ..from.clone() }
+                    AccessStates { owner, ..from.clone() }
                         .with(from.owner, self.cx.config.passive)
                         .with(owner, AccessState::Optimized),
                     owner,
@@ -176,7 +181,7 @@ impl Admin<'_> {
             match plan.filter(|_| implicit.binary_search(&lun).is_ok()) {
                 Some((to, subject)) => self.luns[lun].begin_transition(
                     id,
-                    Plan { to, subject, spec, asker: None },
+                    Plan { to, subject, spec, requester: None },
                     self.fabric,
                     &mut self.cx,
                 ),
@@ -186,8 +191,8 @@ impl Admin<'_> {
         id
     }
 
-    /// Looks at the traffic twice in each `follow_io` period, and moves a LUN to the controller
-    /// that carried most of it both times. One stray read is not enough.
+    /// Checks the traffic twice in each `follow_io` period, and moves a LUN to the controller that
+    /// carried most of it both times. Two checks keep a single stray read from moving the LUN.
     pub(in crate::array) fn follow_io(&mut self) {
         let Some(period) = self.cx.config.follow_io else { return };
         if !self.activity.follow_timer_expired(&mut self.cx) {
@@ -198,7 +203,7 @@ impl Admin<'_> {
             let Some((busiest, again)) = self.luns[lun].activity.take_busiest() else { continue };
             self.activity.start_follow_timer(period, &mut self.cx);
             let access = &self.luns[lun].access;
-            if again && busiest != access.layout.owner && access.during().is_none() {
+            if again && busiest != access.current.owner && access.during().is_none() {
                 // Where a host has forbidden implicit changes, or the controller went down, the LUN stays.
                 self.failover(Some(busiest), Some(lun), TransitionSpec::default()).ok();
             }

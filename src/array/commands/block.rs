@@ -3,7 +3,7 @@
 use super::call::{Call, GOOD, Handled, data_in, on_store};
 use crate::array::lun::{Lun, Sharing};
 use crate::array::types::events::EventKind;
-use crate::array::types::{Effect, Reply, Step, Then};
+use crate::array::types::{Effect, Outcome, Step, Then};
 use crate::scsi::block::{self, Extent, Geometry};
 use crate::scsi::cdb::{Cdb, bad_field, bad_parameter};
 use crate::scsi::sense::{Asc, Key, Sense};
@@ -36,7 +36,7 @@ fn fua(cdb: &Cdb) -> bool {
     cdb.size() != 6 && cdb.bit(1, 3)
 }
 
-/// Zero blocks is no error, and no work.
+/// Runs `op`, and with `sync` flushes after it. An operation on zero blocks succeeds at once.
 fn media(op: Op, sync: bool) -> Handled {
     if op.is_empty() {
         GOOD
@@ -70,7 +70,7 @@ pub fn read(lun: &mut Lun, call: &mut Call<'_>) -> Handled {
 
 /// The checks of a command that writes its data-out buffer. Returns the range, and whether the
 /// data must reach stable storage.
-fn check_write(lun: &Lun, call: &mut Call<'_>) -> Result<(Range, bool), Reply> {
+fn check_write(lun: &Lun, call: &mut Call<'_>) -> Result<(Range, bool), Outcome> {
     let sync = check_writable(lun, call)? || fua(&call.cdb);
     let range = range(lun, call, Geometry::max_transfer)?;
     call.claim_data_out(range.len)?;
@@ -110,7 +110,7 @@ pub fn verify(lun: &mut Lun, call: &mut Call<'_>) -> Handled {
 pub fn compare_and_write(lun: &mut Lun, call: &mut Call<'_>) -> Handled {
     let sync = check_writable(lun, call)? || fua(&call.cdb);
     let range = range(lun, call, |_| block::MAX_COMPARE_AND_WRITE.into())?;
-    // With any other size, it would be a guess where the second half begins.
+    // With a buffer of any other size, it is unknown where the data to compare ends.
     if call.data_out_len as u64 != 2 * range.len {
         return Err(bad_field(13).into());
     }
@@ -166,8 +166,8 @@ pub fn get_lba_status(lun: &mut Lun, call: &mut Call<'_>) -> Handled {
     on_store(Op::Map { range, limit })
 }
 
-/// Reads as much of the range as one transfer would, which leaves it in the host's page cache.
-/// GOOD, unlike CONDITION MET, promises no more.
+/// Reads the range, up to the transfer limit, into the host's page cache. The status is GOOD,
+/// because CONDITION MET would promise that the whole range is cached.
 pub fn pre_fetch(lun: &mut Lun, call: &mut Call<'_>) -> Handled {
     let geometry = lun.geometry;
     let Range { offset, len } = range(lun, call, |_| u64::MAX)?;
@@ -183,8 +183,9 @@ pub fn synchronize_cache(lun: &mut Lun, call: &mut Call<'_>) -> Handled {
 
 pub fn start_stop(lun: &mut Lun, call: &mut Call<'_>) -> Handled {
     let (start, no_flush) = (call.cdb.bit(4, 0), call.cdb.bit(4, 2));
-    if !lun.admits(call.initiator, if start { Sharing::Probe } else { Sharing::Writer }) {
-        return Err(Reply::CONFLICT);
+    if !lun.admits(call.initiator, if start { Sharing::PassesPersistent } else { Sharing::Writer })
+    {
+        return Err(Outcome::CONFLICT);
     }
     if std::mem::replace(&mut lun.stopped, !start) == start {
         call.cx.record_on_path(
@@ -205,7 +206,7 @@ pub fn read_capacity(lun: &mut Lun, call: &mut Call<'_>) -> Handled {
     }
 }
 
-/// Both lists are empty, in whichever format is asked for.
+/// Both defect lists are empty, in whichever format is asked for.
 pub fn read_defect_data(call: &mut Call<'_>) -> Handled {
     const RESERVED_FORMAT: u8 = 7;
     let (at, header, allocation) = match call.cdb.size() {

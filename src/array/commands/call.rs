@@ -2,7 +2,7 @@
 
 use crate::array::context::Context;
 use crate::array::fabric::Initiator;
-use crate::array::types::{Reply, Step, Then};
+use crate::array::types::{Outcome, Step, Then};
 use crate::config::{LunId, NexusId, PortId};
 use crate::scsi::cdb::Cdb;
 use crate::scsi::sense::Sense;
@@ -17,8 +17,8 @@ pub enum Stage {
     PastLatency,
     /// It has passed every check, and the flush that it asked for is done.
     Flushed,
-    /// It was aborted on a path that is stalled, and fails when the stall ends.
-    Lost,
+    /// It was aborted during a stall, and gets TRANSPORT_FAILURE when the stall ends.
+    AbortedInStall,
     /// A SET TARGET PORT GROUPS whose transition has begun.
     InTransition {
         fails: bool,
@@ -59,12 +59,12 @@ pub struct Call<'a> {
     pub cx: Context<'a>,
 }
 
-/// A handler's result. An error is a reply that ends the command early.
-pub type Handled = Result<Step, Reply>;
+/// A handler's result. `Err` lets `?` end the command early with that outcome.
+pub type Handled = Result<Step, Outcome>;
 
-pub const GOOD: Handled = Ok(Step::Done(Reply::Good(Vec::new())));
+pub const GOOD: Handled = Ok(Step::Done(Outcome::Good(Vec::new())));
 
-/// Has the store do something that need not reach stable storage.
+/// Runs an operation on the store, with no flush after it.
 pub fn on_store(op: Op) -> Handled {
     Ok(Step::Media { op, then: Then::Complete })
 }
@@ -72,7 +72,7 @@ pub fn on_store(op: Op) -> Handled {
 /// Replies with as much of `data` as the CDB's allocation length asks for.
 pub fn data_in(mut data: Vec<u8>, allocation_length: usize) -> Handled {
     data.truncate(allocation_length);
-    Ok(Step::Done(Reply::Good(data)))
+    Ok(Step::Done(Outcome::Good(data)))
 }
 
 impl Call<'_> {
@@ -83,25 +83,25 @@ impl Call<'_> {
     }
 
     /// Copies a parameter list out of guest memory, once. The caller has bounded `len`.
-    pub fn parameters(&mut self, len: usize) -> Result<Vec<u8>, Reply> {
+    pub fn parameters(&mut self, len: usize) -> Result<Vec<u8>, Outcome> {
         self.claim_data_out(len as u64)?;
         let mut list = vec![0; len];
-        if (self.data_out)(&mut list) { Ok(list) } else { Err(Reply::BadBuffer) }
+        if (self.data_out)(&mut list) { Ok(list) } else { Err(Outcome::BadBuffer) }
     }
 
-    /// Claims `len` bytes of the data-out buffer.
-    pub fn claim_data_out(&mut self, len: u64) -> Result<(), Reply> {
+    /// Counts `len` bytes of the data-out buffer as transferred, or fails if the buffer is shorter.
+    pub fn claim_data_out(&mut self, len: u64) -> Result<(), Outcome> {
         self.claim(len, self.data_out_len)
     }
 
-    /// Claims `len` bytes of the data-in buffer.
-    pub fn claim_data_in(&mut self, len: u64) -> Result<(), Reply> {
+    /// As [`Self::claim_data_out`], for the data-in buffer.
+    pub fn claim_data_in(&mut self, len: u64) -> Result<(), Outcome> {
         self.claim(len, self.data_in_len)
     }
 
-    fn claim(&mut self, len: u64, available: usize) -> Result<(), Reply> {
+    fn claim(&mut self, len: u64, available: usize) -> Result<(), Outcome> {
         self.progress.transferred =
-            usize::try_from(len).ok().filter(|&len| len <= available).ok_or(Reply::Overrun)?;
+            usize::try_from(len).ok().filter(|&len| len <= available).ok_or(Outcome::Overrun)?;
         Ok(())
     }
 }

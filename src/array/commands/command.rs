@@ -10,7 +10,7 @@ use crate::config::{LunId, NexusId};
 use crate::scsi::block::Extent;
 use crate::scsi::cdb::Cdb;
 
-/// One command in the task set. `Array::answer` consumes it, so it is answered once.
+/// One command in the task set. `Array::complete` consumes it, so it completes exactly once.
 #[derive(Debug)]
 #[must_use]
 pub struct Command {

@@ -3,7 +3,7 @@
 use super::call::{Call, GOOD, Handled, data_in};
 use crate::array::fabric::Fabric;
 use crate::array::lun::{Lun, Luns, Pathing};
-use crate::array::types::Reply;
+use crate::array::types::Outcome;
 use crate::array::types::events::EventKind;
 use crate::config::NexusId;
 use crate::scsi::cdb::bad_field;
@@ -13,11 +13,11 @@ use crate::scsi::pathing::{Control, Icid, LIST_SIZE, PathStatus, set_icid_functi
 fn change(
     lun: &mut Lun,
     call: &mut Call<'_>,
-    make: impl FnOnce(&mut Pathing, NexusId) -> Result<(), Reply>,
+    make: impl FnOnce(&mut Pathing, NexusId) -> Result<(), Outcome>,
 ) -> Handled {
     let mut pathing = lun.pathing.clone();
     make(&mut pathing, call.nexus)?;
-    pathing.tidy();
+    pathing.drop_stale();
     let assigned = call.cx.topology().nexuses().filter(|&nexus| pathing.is_assigned(nexus)).count();
     let message = format!("path groups: {}; assigned paths: {assigned}", pathing.groups().len());
     lun.pathing = pathing;
@@ -25,7 +25,7 @@ fn change(
     GOOD
 }
 
-fn list(call: &mut Call<'_>) -> Result<Vec<u8>, Reply> {
+fn list(call: &mut Call<'_>) -> Result<Vec<u8>, Outcome> {
     if call.cdb.length(7, 2) == LIST_SIZE {
         call.parameters(LIST_SIZE)
     } else {
@@ -34,7 +34,7 @@ fn list(call: &mut Call<'_>) -> Result<Vec<u8>, Reply> {
 }
 
 /// ASSIGN and UNASSIGN name another group, or with no list mean the sender's own.
-fn optional_name(call: &mut Call<'_>) -> Result<Option<Icid>, Reply> {
+fn optional_name(call: &mut Call<'_>) -> Result<Option<Icid>, Outcome> {
     if call.cdb.length(7, 2) == 0 { Ok(None) } else { Ok(Some(Icid::parse(&list(call)?)?)) }
 }
 

@@ -3,7 +3,7 @@
 use super::call::{Call, GOOD, Handled, Stage, data_in};
 use crate::array::disruption::set_port;
 use crate::array::fabric::Fabric;
-use crate::array::lun::{Layout, Luns, Plan};
+use crate::array::lun::{AccessStates, Luns, Plan};
 use crate::array::types::transition_spec::During;
 use crate::array::types::{Outage, Step, Wait, WaitKey};
 use crate::config::{ControllerId, PortId, Topology};
@@ -36,17 +36,18 @@ pub fn set(luns: &mut Luns, fabric: &mut Fabric, call: &mut Call<'_>) -> Handled
         if access.during().is_some() {
             return Err(Sense::not_ready(Asc::ACCESS_STATE_TRANSITION).into());
         }
-        let (to, subject) = requested_layout(&access.layout, &groups, call.cx.config.passive);
+        let (to, subject) = requested_states(&access.current, &groups, call.cx.config.passive);
         let plan = Plan {
             to,
             subject,
             spec: access.next_stpg.unwrap_or_default(),
-            asker: Some(call.nexus),
+            requester: Some(call.nexus),
         };
-        let (spec, outcome) = (plan.spec, plan.outcome(&access.layout));
+        let (spec, outcome) = (plan.spec, plan.outcome(&access.current));
         let members = luns.members(call.lun);
         let failed = Sense::new(Key::HARDWARE_ERROR, Asc::SET_TARGET_PORT_GROUPS_FAILED);
-        luns.save_layout(call.nexus, &members, &outcome, &mut call.cx).map_err(|_| failed)?;
+        luns.save_access_states(call.nexus, &members, &outcome, &mut call.cx)
+            .map_err(|_| failed)?;
 
         let id = luns.new_transition();
         for lun in members {
@@ -56,8 +57,8 @@ pub fn set(luns: &mut Luns, fabric: &mut Fabric, call: &mut Call<'_>) -> Handled
         if spec.fail {
             offline.clear();
         }
-        // The command may end before a transition that lets other commands through, but not
-        // before one that is indivisible or that it must report as failed.
+        // The command completes at once, unless its transition admits no other commands or is to
+        // fail. Then it waits for the end of the transition.
         if !spec.over.is_zero()
             && (spec.fail || matches!(spec.during, During::Inaccessible | During::Busy))
         {
@@ -111,11 +112,11 @@ fn resolve(list: &[u8], fabric: &Fabric, topology: &Topology) -> Result<Request,
 
 /// Making a group optimized gives it the LUN, unless the list keeps the owner optimized too.
 /// Optimized groups that the list leaves out then become passive.
-fn requested_layout(
-    from: &Layout,
+fn requested_states(
+    from: &AccessStates,
     groups: &[(ControllerId, AccessState)],
     passive: AccessState,
-) -> (Layout, ControllerId) {
+) -> (AccessStates, ControllerId) {
     let mut to = from.clone();
     let optimized =
         || groups.iter().filter(|(_, state)| *state == AccessState::Optimized).map(|(id, _)| *id);

@@ -13,12 +13,13 @@ use crate::scsi::inquiry::{self, Peripheral, Vpd};
 
 use crate::scsi::sense::{Asc, Format, Key, Sense};
 
-/// Whatever could make the unit not ready has been checked on the way here.
+/// `dispatch` has already checked everything that could make the unit not ready.
 pub fn test_unit_ready(_: &mut Call<'_>) -> Handled {
     GOOD
 }
 
-/// Autosense has delivered every command's own sense data, so only what is pending is left.
+/// Reports a pending unit attention or deferred error. The sense data of a failed command went with
+/// its status, and is not kept.
 pub fn request_sense(luns: &mut Luns, fabric: &Fabric, call: &mut Call<'_>) -> Handled {
     let sense = if call.lun == LunId::REPORT_LUNS {
         Sense::new(Key::NO_SENSE, Asc::NO_ADDITIONAL_SENSE)

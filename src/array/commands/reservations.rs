@@ -3,9 +3,9 @@
 
 use super::call::{Call, GOOD, Handled, data_in};
 use crate::array::fabric::{Fabric, Initiator};
-use crate::array::lun::{Fallout, Lun, Luns, Reservations};
+use crate::array::lun::{Lun, Luns, Reservations, SideEffects};
 use crate::array::types::events::EventKind;
-use crate::array::types::{Effect, Ending, Reply, Scope};
+use crate::array::types::{AbortReason, Effect, Outcome, Scope};
 use crate::config::{Config, InitiatorPorts};
 use crate::scsi::cdb::{bad_length, bad_parameter};
 use crate::scsi::reservation::{self, FullStatus, Kind, MoveParameters, Parameters, TransportId};
@@ -19,12 +19,17 @@ pub fn release(lun: &mut Lun, call: &mut Call<'_>) -> Handled {
 }
 
 fn set_reserved(lun: &mut Lun, call: &mut Call<'_>, wanted: bool) -> Handled {
-    // Beside registrations, these do nothing for those who have access, and conflict for the rest.
+    // While there are registrations, RESERVE and RELEASE do nothing for a nexus that a persistent
+    // reservation gives access, and conflict for any other.
     if !lun.reservations.registrations.is_empty() {
-        return if lun.reservations.favours(call.initiator) { GOOD } else { Err(Reply::CONFLICT) };
+        return if lun.reservations.grants_access_to(call.initiator) {
+            GOOD
+        } else {
+            Err(Outcome::CONFLICT)
+        };
     }
     if lun.reserved_by.is_some_and(|holder| holder != call.nexus) {
-        return if wanted { Err(Reply::CONFLICT) } else { GOOD };
+        return if wanted { Err(Outcome::CONFLICT) } else { GOOD };
     }
     if lun.reserved_by.is_some() != wanted {
         lun.reserved_by = wanted.then_some(call.nexus);
@@ -39,8 +44,8 @@ fn set_reserved(lun: &mut Lun, call: &mut Call<'_>, wanted: bool) -> Handled {
 }
 
 /// While a RESERVE stands, every persistent reservation command conflicts, even its holder's.
-fn reservations(lun: &Lun) -> Result<&Reservations, Reply> {
-    if lun.reserved_by.is_some() { Err(Reply::CONFLICT) } else { Ok(&lun.reservations) }
+fn reservations(lun: &Lun) -> Result<&Reservations, Outcome> {
+    if lun.reserved_by.is_some() { Err(Outcome::CONFLICT) } else { Ok(&lun.reservations) }
 }
 
 fn report(lun: &Lun, call: &Call<'_>, encode: impl FnOnce(&Reservations) -> Vec<u8>) -> Handled {
@@ -94,7 +99,7 @@ fn transport_id(who: Initiator, config: &Config) -> TransportId {
     }
 }
 
-fn parameter_list(lun: &Lun, call: &mut Call<'_>) -> Result<Vec<u8>, Reply> {
+fn parameter_list(lun: &Lun, call: &mut Call<'_>) -> Result<Vec<u8>, Outcome> {
     const MAX_LIST: usize = 8192;
     reservations(lun)?;
     match call.cdb.length(5, 4) {
@@ -108,10 +113,10 @@ fn change(
     luns: &mut Luns,
     fabric: &Fabric,
     call: &mut Call<'_>,
-    make: impl FnOnce(&mut Reservations, Initiator) -> Result<Fallout, Reply>,
-) -> Result<Vec<Initiator>, Reply> {
+    make: impl FnOnce(&mut Reservations, Initiator) -> Result<SideEffects, Outcome>,
+) -> Result<Vec<Initiator>, Outcome> {
     let mut state = luns[call.lun].reservations.clone();
-    let mut fallout = make(&mut state, call.initiator)?;
+    let mut side_effects = make(&mut state, call.initiator)?;
 
     let held = state.reservation.map_or("no reservation".into(), |held| match held.holder {
         Some(holder) => {
@@ -123,15 +128,16 @@ fn change(
     luns.set_reservations(call.nexus, call.lun, state, fabric, &mut call.cx)?;
     call.cx.record_on_path(EventKind::Reservation, call.nexus, call.lun, message);
 
-    // What was registered under an identity that has gone is no concern of the nexus now.
+    // A registration under a former identity belongs to another initiator port, so the nexus gets
+    // no attention or abort for it.
     let cause = call.cx.cause();
-    for (who, asc) in fallout.attentions {
+    for (who, asc) in side_effects.attentions {
         if fabric.is_current(who) {
             luns[call.lun][who.nexus].pending.raise(asc, &cause);
         }
     }
-    fallout.preempted.retain(|&who| fabric.is_current(who));
-    Ok(fallout.preempted)
+    side_effects.preempted.retain(|&who| fabric.is_current(who));
+    Ok(side_effects.preempted)
 }
 
 /// As [`change`], for a sender that must be registered with the key that it gives.
@@ -139,8 +145,8 @@ fn authorized(
     luns: &mut Luns,
     fabric: &Fabric,
     call: &mut Call<'_>,
-    make: impl FnOnce(&mut Reservations, Initiator, Parameters) -> Result<Fallout, Reply>,
-) -> Result<Vec<Initiator>, Reply> {
+    make: impl FnOnce(&mut Reservations, Initiator, Parameters) -> Result<SideEffects, Outcome>,
+) -> Result<Vec<Initiator>, Outcome> {
     let parameters = Parameters::parse(&parameter_list(&luns[call.lun], call)?)?;
     change(luns, fabric, call, |state, who| {
         state.authorize(who, parameters.key)?;
@@ -195,8 +201,10 @@ pub fn preempt<const ABORT: bool>(
     })?;
     for victim in preempted.into_iter().filter(|_| ABORT) {
         let scope = Scope { nexus: Some(victim.nexus), lun: Some(call.lun), tag: None };
-        call.cx
-            .emit(Effect::End(scope, Ending::Aborted { by: call.nexus, cause: call.cx.cause() }));
+        call.cx.emit(Effect::Abort(
+            scope,
+            AbortReason::Requested { by: call.nexus, cause: call.cx.cause() },
+        ));
     }
     GOOD
 }
@@ -207,17 +215,23 @@ pub fn register_and_move(luns: &mut Luns, fabric: &Fabric, call: &mut Call<'_>) 
     let own = transport_id(call.initiator, call.cx.config);
     let port = topology.ports().find(|port| port.relative() == parameters.relative_port);
     let id = parameters.initiator;
-    let heir = port.ok_or(bad_parameter(MoveParameters::PORT_AT)).and_then(|port| {
+    let recipient = port.ok_or(bad_parameter(MoveParameters::PORT_AT)).and_then(|port| {
         topology
             .hosts()
             .map(|host| Initiator { nexus: topology.nexus_of(host, port), identity: id.identity })
-            .find(|&heir| id != own && transport_id(heir, call.cx.config) == id)
-            .filter(|heir| luns[call.lun].is_visible_to(&fabric[heir.nexus]))
+            .find(|&recipient| id != own && transport_id(recipient, call.cx.config) == id)
+            .filter(|recipient| luns[call.lun].is_visible_to(&fabric[recipient.nexus]))
             .ok_or(bad_parameter(MoveParameters::INITIATOR_AT))
     });
     change(luns, fabric, call, |state, who| {
         state.authorize(who, parameters.key)?;
-        state.hand_over(who, heir?, parameters.action_key, parameters.unregister, parameters.aptpl)
+        state.register_and_move(
+            who,
+            recipient?,
+            parameters.action_key,
+            parameters.unregister,
+            parameters.aptpl,
+        )
     })?;
     GOOD
 }

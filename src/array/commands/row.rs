@@ -9,7 +9,8 @@ use crate::scsi::cdb::{Cdb, bad_field};
 use crate::scsi::opcodes::Supported;
 use crate::scsi::sense::Sense;
 
-/// The states that admit a command (T10/06-390r1 5.8.2.4, 5.8.2.5). Each includes those above it.
+/// The access states that admit a command (T10/06-390r1 5.8.2.4, 5.8.2.5). Each value includes
+/// those listed before it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum States {
     Active,
@@ -29,7 +30,7 @@ impl States {
     }
 }
 
-/// What a command is to fault rules, counters and a stopped unit.
+/// How fault rules, counters and a stopped unit treat a command.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Class {
     Read,
@@ -37,7 +38,7 @@ pub enum Class {
     /// Needs the unit started, but is not counted as I/O.
     Medium,
     Other,
-    /// Passes unit attentions by, and is answered for a LUN that is not there.
+    /// Runs despite a pending unit attention, and on a LUN that does not exist.
     Discovery,
 }
 
@@ -112,6 +113,10 @@ pub const fn row(
     class: Class,
     handler: Handler,
 ) -> Row {
+    assert!(
+        !matches!((class, handler), (Class::Discovery, Handler::OnLun(_))),
+        "a discovery command also runs where there is no `Lun`"
+    );
     let mut forbidden = [0; 16];
     let mut at = 1;
     while at < usage.len() {
@@ -162,6 +167,7 @@ impl Row {
     }
 
     pub const fn well_known(self) -> Self {
+        assert!(!matches!(self.handler, Handler::OnLun(_)), "the well-known LUN has no `Lun`");
         Self { on_well_known_lun: true, ..self }
     }
 

@@ -9,7 +9,7 @@ use super::row::Handler::{OnLun, OnLuns, OnNexus, OnPorts, Stateless};
 use super::row::States::{Active, Standby, Transitioning, Unavailable};
 use super::row::{Needs, Row, row};
 use super::{block, diagnostics, mode_pages, pathing, port_groups, primary, reservations};
-use crate::array::lun::Sharing::{Free, Own, Probe, Reader, Unlocker, Writer};
+use crate::array::lun::Sharing::{Assignment, Free, OwnRules, PassesPersistent, Reader, Writer};
 use crate::scsi::cdb::{Cdb, bad_field};
 use crate::scsi::opcodes;
 
@@ -56,16 +56,16 @@ const X: u8 = 0xff;
 /// In the order of their operation codes.
 #[rustfmt::skip]
 pub static ROWS: &[Row] = &[
-    row("TEST UNIT READY", &[0x00, 0, 0, 0, 0, 0], Active, Probe, Medium, Stateless(primary::test_unit_ready)).well_known().op("tur"),
+    row("TEST UNIT READY", &[0x00, 0, 0, 0, 0, 0], Active, PassesPersistent, Medium, Stateless(primary::test_unit_ready)).well_known().op("tur"),
     row("REQUEST SENSE", &[0x03, 0x01, 0, 0, X, 0], Transitioning, Free, Discovery, OnLuns(primary::request_sense)),
     row("READ(6)", &[0x08, 0x1f, X, X, X, 0], Active, Reader, Read, OnLun(block::read)).plain_io(),
     row("WRITE(6)", &[0x0a, 0x1f, X, X, X, 0], Active, Writer, Write, OnLun(block::write)).plain_io(),
     row("INQUIRY", &[0x12, 0x01, X, X, X, 0], Transitioning, Free, Discovery, OnLuns(primary::inquiry)),
     row("MODE SELECT(6)", &[0x15, 0x11, 0, 0, X, 0], Standby, Writer, Other, OnLuns(mode_pages::select)),
-    row("RESERVE(6)", &[0x16, 0, 0, 0, 0, 0], Active, Own, Other, OnLun(reservations::reserve)),
-    row("RELEASE(6)", &[0x17, 0, 0, 0, 0, 0], Active, Own, Other, OnLun(reservations::release)),
+    row("RESERVE(6)", &[0x16, 0, 0, 0, 0, 0], Active, OwnRules, Other, OnLun(reservations::reserve)),
+    row("RELEASE(6)", &[0x17, 0, 0, 0, 0, 0], Active, OwnRules, Other, OnLun(reservations::release)),
     row("MODE SENSE(6)", &[0x1a, 0x08, X, X, X, 0], Standby, Reader, Other, OnLuns(mode_pages::sense)),
-    row("START STOP UNIT", &[0x1b, 0x01, 0, 0, 0x05, 0], Active, Own, Other, OnLun(block::start_stop)).immed(0),
+    row("START STOP UNIT", &[0x1b, 0x01, 0, 0, 0x05, 0], Active, OwnRules, Other, OnLun(block::start_stop)).immed(0),
     row("RECEIVE DIAGNOSTIC RESULTS", &[0x1c, 0x01, X, X, X, 0], Standby, Reader, Other, Stateless(diagnostics::receive_results)),
     row("SEND DIAGNOSTIC", &[0x1d, 0x17, 0, X, X, 0], Standby, Writer, Other, OnLun(diagnostics::send)),
     row("READ CAPACITY(10)", &[0x25, 0, X, X, X, X, 0, 0, 0x01, 0], Standby, Free, Other, OnLun(block::read_capacity)),
@@ -83,21 +83,21 @@ pub static ROWS: &[Row] = &[
     row("LOG SELECT", &[0x4c, 0x02, X, X, 0, 0, 0, X, X, 0], Standby, Writer, Other, OnLun(diagnostics::log_select)),
     row("LOG SENSE", &[0x4d, 0, X, X, 0, X, X, X, X, 0], Standby, Free, Other, OnLun(diagnostics::log_sense)),
     row("MODE SELECT(10)", &[0x55, 0x11, 0, 0, 0, 0, 0, X, X, 0], Standby, Writer, Other, OnLuns(mode_pages::select)),
-    row("RESERVE(10)", &[0x56, 0, 0, 0, 0, 0, 0, 0, 0, 0], Active, Own, Other, OnLun(reservations::reserve)),
-    row("RELEASE(10)", &[0x57, 0, 0, 0, 0, 0, 0, 0, 0, 0], Active, Own, Other, OnLun(reservations::release)),
+    row("RESERVE(10)", &[0x56, 0, 0, 0, 0, 0, 0, 0, 0, 0], Active, OwnRules, Other, OnLun(reservations::reserve)),
+    row("RELEASE(10)", &[0x57, 0, 0, 0, 0, 0, 0, 0, 0, 0], Active, OwnRules, Other, OnLun(reservations::release)),
     row("MODE SENSE(10)", &[0x5a, 0x18, X, X, 0, 0, 0, X, X, 0], Standby, Reader, Other, OnLuns(mode_pages::sense)),
-    row("PERSISTENT RESERVE IN: READ KEYS", PR_IN, Standby, Own, Other, OnLun(reservations::read_keys)).action(0),
-    row("PERSISTENT RESERVE IN: READ RESERVATION", PR_IN, Standby, Own, Other, OnLun(reservations::read_reservation)).action(1),
-    row("PERSISTENT RESERVE IN: REPORT CAPABILITIES", PR_IN, Standby, Own, Other, OnLun(reservations::report_capabilities)).action(2),
-    row("PERSISTENT RESERVE IN: READ FULL STATUS", PR_IN, Standby, Own, Other, OnLun(reservations::read_full_status)).action(3),
-    row("PERSISTENT RESERVE OUT: REGISTER", PR_OUT, Standby, Own, Other, OnLuns(reservations::register::<false>)).action(0),
-    row("PERSISTENT RESERVE OUT: RESERVE", PR_OUT, Standby, Own, Other, OnLuns(reservations::persistent_reserve)).action(1),
-    row("PERSISTENT RESERVE OUT: RELEASE", PR_OUT, Standby, Own, Other, OnLuns(reservations::persistent_release)).action(2),
-    row("PERSISTENT RESERVE OUT: CLEAR", PR_OUT, Standby, Own, Other, OnLuns(reservations::clear)).action(3),
-    row("PERSISTENT RESERVE OUT: PREEMPT", PR_OUT, Standby, Own, Other, OnLuns(reservations::preempt::<false>)).action(4),
-    row("PERSISTENT RESERVE OUT: PREEMPT AND ABORT", PR_OUT, Standby, Own, Other, OnLuns(reservations::preempt::<true>)).action(5),
-    row("PERSISTENT RESERVE OUT: REGISTER AND IGNORE EXISTING KEY", PR_OUT, Standby, Own, Other, OnLuns(reservations::register::<true>)).action(6),
-    row("PERSISTENT RESERVE OUT: REGISTER AND MOVE", PR_OUT, Standby, Own, Other, OnLuns(reservations::register_and_move)).action(7),
+    row("PERSISTENT RESERVE IN: READ KEYS", PR_IN, Standby, OwnRules, Other, OnLun(reservations::read_keys)).action(0),
+    row("PERSISTENT RESERVE IN: READ RESERVATION", PR_IN, Standby, OwnRules, Other, OnLun(reservations::read_reservation)).action(1),
+    row("PERSISTENT RESERVE IN: REPORT CAPABILITIES", PR_IN, Standby, OwnRules, Other, OnLun(reservations::report_capabilities)).action(2),
+    row("PERSISTENT RESERVE IN: READ FULL STATUS", PR_IN, Standby, OwnRules, Other, OnLun(reservations::read_full_status)).action(3),
+    row("PERSISTENT RESERVE OUT: REGISTER", PR_OUT, Standby, OwnRules, Other, OnLuns(reservations::register::<false>)).action(0),
+    row("PERSISTENT RESERVE OUT: RESERVE", PR_OUT, Standby, OwnRules, Other, OnLuns(reservations::persistent_reserve)).action(1),
+    row("PERSISTENT RESERVE OUT: RELEASE", PR_OUT, Standby, OwnRules, Other, OnLuns(reservations::persistent_release)).action(2),
+    row("PERSISTENT RESERVE OUT: CLEAR", PR_OUT, Standby, OwnRules, Other, OnLuns(reservations::clear)).action(3),
+    row("PERSISTENT RESERVE OUT: PREEMPT", PR_OUT, Standby, OwnRules, Other, OnLuns(reservations::preempt::<false>)).action(4),
+    row("PERSISTENT RESERVE OUT: PREEMPT AND ABORT", PR_OUT, Standby, OwnRules, Other, OnLuns(reservations::preempt::<true>)).action(5),
+    row("PERSISTENT RESERVE OUT: REGISTER AND IGNORE EXISTING KEY", PR_OUT, Standby, OwnRules, Other, OnLuns(reservations::register::<true>)).action(6),
+    row("PERSISTENT RESERVE OUT: REGISTER AND MOVE", PR_OUT, Standby, OwnRules, Other, OnLuns(reservations::register_and_move)).action(7),
     row("READ(16)", &[0x88, 0x1a, X, X, X, X, X, X, X, X, X, X, X, X, 0x1f, 0], Active, Reader, Read, OnLun(block::read)).plain_io(),
     row("COMPARE AND WRITE", &[0x89, 0x1a, X, X, X, X, X, X, X, X, 0, 0, 0, X, 0x1f, 0], Active, Writer, Write, OnLun(block::compare_and_write)),
     row("WRITE(16)", &[0x8a, 0x1a, X, X, X, X, X, X, X, X, X, X, X, X, 0x1f, 0], Active, Writer, Write, OnLun(block::write)).plain_io(),
@@ -121,9 +121,9 @@ pub static ROWS: &[Row] = &[
     row("READ DEFECT DATA(12)", &[0xb7, 0x1f, X, X, X, X, X, X, X, X, 0, 0], Active, Reader, Medium, Stateless(block::read_defect_data)),
     row("SET ICID", &[0xd0, 0, 0x3f, 0, 0, 0, 0, X, X, 0], Active, Writer, Other, OnLun(pathing::set_icid)).needs(Needs::Pathing),
     row("REPORT PATH STATUS", &[0xd1, 0, 0, 0, 0, 0, 0, 0, 0, 0], Active, Writer, Other, OnLuns(pathing::report_status)).needs(Needs::Pathing),
-    row("ASSIGN", &[0xd2, 0, 0, 0, 0, 0, 0, X, X, 0], Active, Unlocker, Other, OnLun(pathing::assign)).needs(Needs::Pathing),
-    row("UNASSIGN", &[0xd3, 0, 0, 0, 0, 0, 0, X, X, 0], Active, Unlocker, Other, OnLun(pathing::unassign)).needs(Needs::Pathing),
-    row("CONTROL ACCESS", &[0xd4, 0, 0, 0, 0, 0, 0, X, X, 0], Active, Unlocker, Other, OnLun(pathing::control_access)).needs(Needs::Pathing),
+    row("ASSIGN", &[0xd2, 0, 0, 0, 0, 0, 0, X, X, 0], Active, Assignment, Other, OnLun(pathing::assign)).needs(Needs::Pathing),
+    row("UNASSIGN", &[0xd3, 0, 0, 0, 0, 0, 0, X, X, 0], Active, Assignment, Other, OnLun(pathing::unassign)).needs(Needs::Pathing),
+    row("CONTROL ACCESS", &[0xd4, 0, 0, 0, 0, 0, 0, X, X, 0], Active, Assignment, Other, OnLun(pathing::control_access)).needs(Needs::Pathing),
 ];
 
 const PR_IN: &[u8] = &[0x5e, 0x1f, 0, 0, 0, 0, 0, X, X, 0];

@@ -8,19 +8,19 @@ use crate::array::types::Outage;
 use crate::config::{NexusId, Place, PortId};
 use crate::scsi::alua::StatusCode;
 
-/// Takes a port offline, or with no outage brings it online (T10/06-390r1 5.8.2.4.6). `asker` is
+/// Takes a port offline, or with no outage brings it online (T10/06-390r1 5.8.2.4.6). `requester` is
 /// the nexus whose SET TARGET PORT GROUPS does it.
 pub fn set_port(
     port: PortId,
     outage: Option<Outage>,
-    asker: Option<NexusId>,
+    requester: Option<NexusId>,
     luns: &mut Luns,
     fabric: &mut Fabric,
     cx: &mut Context<'_>,
 ) {
-    let status = if asker.is_some() { StatusCode::Explicit } else { StatusCode::Implicit };
+    let status = if requester.is_some() { StatusCode::Explicit } else { StatusCode::Implicit };
     if fabric.set_offline(port, outage.is_some(), status, cx) {
-        luns.announce_state_change(|nexus| Some(nexus) != asker, cx);
+        luns.announce_state_change(|nexus| Some(nexus) != requester, cx);
     }
     for nexus in cx.topology().nexuses_in(Place::Port(port)) {
         update_nexus(nexus, outage, luns, fabric, cx);

@@ -3,7 +3,7 @@
 use crate::array::context::Context;
 use crate::array::fabric::Fabric;
 use crate::array::lun::{Access, Lun, Luns};
-use crate::array::types::{Effect, Ending, Scope};
+use crate::array::types::{AbortReason, Effect, Scope};
 use crate::config::{LunId, NexusId};
 use crate::scsi::log::Counters;
 use crate::scsi::sense::Asc;
@@ -46,9 +46,7 @@ const KEEP: bool = false;
 /// each adds its own.
 #[rustfmt::skip]
 const EFFECTS: [(State, [bool; 4]); 12] = [
-    //                                 nexus  LU     hard   power
-    //                                 loss   reset  reset  on
-    // First, because it asks IALUAE, which reverts with the mode pages.
+    // First, because restoring the states depends on IALUAE, which reverts with the mode pages.
     (State::AccessStates,             [KEEP,  KEEP,  KEEP,  CLEAR]),
     (State::Tasks,                    [CLEAR, CLEAR, CLEAR, CLEAR]),
     (State::BackgroundOperations,     [KEEP,  CLEAR, CLEAR, CLEAR]),
@@ -93,8 +91,9 @@ pub fn clear(reset: Reset, luns: &mut Luns, fabric: &mut Fabric, cx: &mut Contex
         match state {
             State::AccessStates => restore_access(luns, fabric, cx),
             State::Tasks => {
-                let ending = if scope.nexus.is_some() { Ending::Lost } else { Ending::Reset };
-                cx.emit(Effect::End(scope, ending));
+                let reason =
+                    if scope.nexus.is_some() { AbortReason::NexusLoss } else { AbortReason::Reset };
+                cx.emit(Effect::Abort(scope, reason));
             }
             State::BackgroundOperations => each_lun(&|lun| lun.abort_background(generation)),
             State::DeferredErrors => each_lun(&|lun| {
@@ -127,7 +126,7 @@ fn restore_access(luns: &mut Luns, fabric: &Fabric, cx: &mut Context<'_>) {
         let mut access = Access::configured(lun.access.home, fabric, cx.config);
         access.next_stpg = lun.access.next_stpg;
         let before = std::mem::replace(&mut lun.access, access);
-        if before.layout != lun.access.layout || before.preferred != lun.access.preferred {
+        if before.current != lun.access.current || before.preferred != lun.access.preferred {
             lun.raise(Asc::ACCESS_STATE_CHANGED, |_| true, cx);
             lun.record_states("", fabric, cx);
         }

@@ -8,7 +8,9 @@ use indexmap::IndexSet;
 use crate::array::context::Context;
 use crate::array::types::events::{About, EventKind};
 use crate::array::types::status::Traffic;
-use crate::array::types::{Effect, Ending, Notice, Outage, Reply, Step, Time, Wait, WaitKey};
+use crate::array::types::{
+    AbortReason, Effect, LunChange, Outage, Outcome, Step, Time, Wait, WaitKey,
+};
 use crate::config::{ControllerId, LunId, NexusId, PortId, Topology};
 
 /// A nexus under one identity of its host.
@@ -41,7 +43,7 @@ pub struct Nexus {
     /// When `--remove-after` expires, and the verb that set it.
     remove_at: Option<(Time, Arc<str>)>,
     /// LUN changes to send to the guest when the outage ends.
-    undelivered: IndexSet<Notice>,
+    undelivered: IndexSet<LunChange>,
     /// The guest has no disks on this path, and must scan it when the outage ends.
     lacks_disks: bool,
 }
@@ -148,7 +150,7 @@ impl Nexus {
             until if until > now => {
                 Step::Wait(Wait { key: WaitKey::Stall(self.id), until: Some(until) })
             }
-            _ => Step::Done(Reply::Ended(Ending::Lost)),
+            _ => Step::Done(Outcome::Aborted(AbortReason::NexusLoss)),
         })
     }
 
@@ -172,7 +174,7 @@ impl Nexus {
         self.bring_up(cx);
         let mut changes = take(&mut self.undelivered);
         if take(&mut self.lacks_disks) {
-            changes.extend(disks(self).into_iter().map(Notice::Rescan));
+            changes.extend(disks(self).into_iter().map(LunChange::Rescan));
         }
         changes.into_iter().for_each(|change| self.notify(change, cx));
     }
@@ -188,7 +190,7 @@ impl Nexus {
         if self.attached {
             self.lacks_disks = true;
             for lun in disks(self) {
-                cx.emit(Effect::Notify(self.id, Notice::Removed(lun)));
+                cx.emit(Effect::Notify(self.id, LunChange::Removed(lun)));
             }
             let message = format!("{} has its disks removed", cx.topology().nexus_name(self.id));
             let about = cx.about(Some(self.id), None);
@@ -198,7 +200,7 @@ impl Nexus {
 
     /// Tells the guest of a LUN change, now or when the outage ends. A guest that is not running
     /// is not told, because it scans when it starts.
-    pub fn notify(&mut self, change: Notice, cx: &mut Context<'_>) {
+    pub fn notify(&mut self, change: LunChange, cx: &mut Context<'_>) {
         if self.attached && self.cut {
             self.undelivered.shift_remove(&change);
             self.undelivered.insert(change);

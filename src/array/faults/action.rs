@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::matchers::{LbaRange, OpFilter};
 use crate::array::commands::Command;
-use crate::array::types::{Ending, Reply, Service, Step, Time, Wait, WaitKey};
+use crate::array::types::{AbortReason, FunctionResponse, Outcome, Step, Time, Wait, WaitKey};
 use crate::scsi::sense::{Sense, SenseCode, Status};
 use crate::text::keywords;
 use crate::units::Span;
@@ -103,54 +103,55 @@ pub(in crate::array) struct Hit {
 }
 
 impl Hit {
-    /// What becomes of the command, or `None` if it runs now. `lun_exists` is for its nexus.
+    /// What becomes of the command, or `None` if it runs now. `lun_exists` says whether its nexus
+    /// sees its LUN.
     pub fn apply_to_command(&self, command: &mut Command, lun_exists: bool) -> Option<Step> {
         let wait = |until| Some(Step::Wait(Wait { key: WaitKey::Rule(self.rule), until }));
-        let reply = match self.action {
+        let outcome = match self.action {
             FaultAction::Hold => return wait(None),
             FaultAction::Delay { delay } => return wait(Some(self.time + delay.0)),
             FaultAction::Reject => {
                 unreachable!("`check` allows this action only for task management")
             }
-            FaultAction::Transport => Reply::Ended(Ending::Lost),
-            FaultAction::Status { status: FaultStatus::Busy } => Reply::Status(Status::Busy),
+            FaultAction::Transport => Outcome::Aborted(AbortReason::NexusLoss),
+            FaultAction::Status { status: FaultStatus::Busy } => Outcome::Status(Status::Busy),
             FaultAction::Status { status: FaultStatus::TaskSetFull } => {
-                Reply::Status(Status::TaskSetFull)
+                Outcome::Status(Status::TaskSetFull)
             }
-            FaultAction::Status { status: FaultStatus::ReservationConflict } => Reply::CONFLICT,
+            FaultAction::Status { status: FaultStatus::ReservationConflict } => Outcome::CONFLICT,
             FaultAction::Sense { code, deferred } => {
                 let sense = Sense { deferred, ..Sense::new(code.key, code.asc) };
                 if deferred && command.is_immediate() && lun_exists {
                     command.progress.deferred_error = Some(sense);
                     return None;
                 }
-                // A host takes these keys as success, so the command must really run.
+                // A host takes these sense keys as success, so the command has to run.
                 if code.key.means_success() {
                     command.progress.success_sense = Some(sense);
                     return None;
                 }
-                Reply::Check(Sense { information: self.first_bad_block(command), ..sense })
+                Outcome::Check(Sense { information: self.first_bad_block(command), ..sense })
             }
         };
-        Some(Step::Done(reply))
+        Some(Step::Done(outcome))
     }
 
     /// The function's response, or how long the function waits before it runs.
-    pub fn apply_to_function(&self) -> Result<Service, Wait> {
+    pub fn apply_to_function(&self) -> Result<FunctionResponse, Wait> {
         let wait = |until| Err(Wait { key: WaitKey::Rule(self.rule), until });
         match self.action {
             FaultAction::Hold => wait(None),
             FaultAction::Delay { delay } => wait(Some(self.time + delay.0)),
-            FaultAction::Transport => Ok(Service::TransportFailure),
-            FaultAction::Reject => Ok(Service::Rejected),
+            FaultAction::Transport => Ok(FunctionResponse::TransportFailure),
+            FaultAction::Reject => Ok(FunctionResponse::Rejected),
             FaultAction::Sense { .. } | FaultAction::Status { .. } => {
                 unreachable!("`check` allows these actions only for commands")
             }
         }
     }
 
-    /// With `--lba`, the sense data names the command's first block in the range. Linux takes
-    /// the blocks before it as transferred, so it is named only where there are none.
+    /// The block for the sense data's INFORMATION field: the command's first, if `--lba` includes
+    /// it. A later block is not named, because Linux would take those before it as transferred.
     fn first_bad_block(&self, command: &Command) -> Option<u64> {
         let range = self.lba?;
         command.extent().map(|extent| extent.lba).filter(|&lba| lba >= range.first)

@@ -43,7 +43,8 @@ struct Rule {
 pub struct Faults {
     /// Oldest first.
     rules: Vec<Rule>,
-    /// For each nexus, the positions of its active rules. Rules elsewhere cost a command nothing.
+    /// For each nexus, the positions of its active rules, so that a command is not compared with
+    /// the rules of other nexuses.
     by_nexus: Vec<Vec<usize>>,
     last_id: u32,
     seed: u64,
@@ -72,7 +73,7 @@ impl Faults {
     pub fn add(&mut self, spec: RuleSpec, cx: &mut Context<'_>) -> Result<u32, Refusal> {
         let rules = &mut self.rules;
         if rules.len() >= MAX_RULES {
-            // The oldest rule that is spent, and can hold nothing, makes room.
+            // To make room, drop the oldest rule that has ended and can be holding no command.
             let spent = rules.iter().position(|rule| {
                 !rule.active
                     && rule.ends.is_none()

@@ -11,7 +11,7 @@ use super::choices::LUNS;
 use super::invariants::Checker;
 use crate::array::saved::{Nvram, SavedLun};
 use crate::array::status::Status;
-use crate::array::{Array, Command, Effect, Medium, Reply, Step, Then, Wait};
+use crate::array::{Array, Command, Effect, Medium, Outcome, Step, Then, Wait};
 use crate::config::Config;
 use crate::scsi::inquiry::Wwid;
 use crate::store::{Buffer, Disks, GuestRam, Memory, Store};
@@ -49,7 +49,7 @@ pub struct Harness {
     pub checker: Checker,
 }
 
-/// LUN 0 poses as an image, so that it saves state.
+/// LUN 0 is given an image path, so that it saves state.
 fn power_on(config: &Config, nvram: &FakeNvram) -> Array {
     let mut array = Array::new(config.clone(), 0, Box::new(nvram.clone()));
     for lun in &config.luns {
@@ -112,8 +112,8 @@ impl Harness {
             list.copy_from_slice(&sent.data[..list.len()]);
             true
         });
-        let reply = match step {
-            Step::Done(reply) => reply,
+        let outcome = match step {
+            Step::Done(outcome) => outcome,
             Step::Wait(wait) => {
                 self.checker.saw_command(&sent.command, None, status_of(&self.array));
                 self.waiting.push((sent, wait));
@@ -126,15 +126,15 @@ impl Harness {
                 self.ram.write_slice(&sent.data, GuestAddress(0)).unwrap();
                 let outcome =
                     self.disks.run_now(sent.command.lun.0, &op, &self.ram, &buffer).unwrap();
-                self.array.media_done(&sent.command, outcome)
+                self.array.store_done(&sent.command, outcome)
             }
         };
-        assert_ne!(reply, Reply::BadBuffer, "an operation reached past its buffer");
-        let attention = matches!(&reply, Reply::Check(sense) if sense.key.0 == 6);
-        self.checker.saw_command(&sent.command, Some(&reply), status_of(&self.array));
+        assert_ne!(outcome, Outcome::BadBuffer, "an operation reached past its buffer");
+        let attention = matches!(&outcome, Outcome::Check(sense) if sense.key.0 == 6);
+        self.checker.saw_command(&sent.command, Some(&outcome), status_of(&self.array));
         let room = sent.command.data_out + sent.command.data_in;
-        let answer = self.array.answer(sent.command, reply);
-        assert!(answer.transferred <= room && answer.sense.len() <= 96);
+        let completion = self.array.complete(sent.command, outcome);
+        assert!(completion.transferred <= room && completion.sense.len() <= 96);
         attention
     }
 
@@ -144,12 +144,12 @@ impl Harness {
             let mut released = Vec::new();
             while let Some(effect) = self.array.next_effect() {
                 match effect {
-                    Effect::End(scope, ending) => {
+                    Effect::Abort(scope, reason) => {
                         let covered =
                             |(sent, _): &mut (SentCommand, Wait)| sent.command.is_in(scope);
                         for (mut sent, _) in Vec::from_iter(self.waiting.extract_if(.., covered)) {
-                            match self.array.end(&mut sent.command, &ending) {
-                                Ok(reply) => drop(self.array.answer(sent.command, reply)),
+                            match self.array.abort(&mut sent.command, &reason) {
+                                Ok(outcome) => drop(self.array.complete(sent.command, outcome)),
                                 Err(wait) => self.waiting.push((sent, wait)),
                             }
                         }
@@ -180,7 +180,8 @@ impl Harness {
         assert_eq!(held, self.waiting.len() as u64);
     }
 
-    /// No command is ever dropped: with the faults gone and time passed, none is left waiting.
+    /// Checks that no command is dropped: once the rules are cleared and time has passed, none may
+    /// be waiting.
     pub fn clear_faults_and_drain(&mut self) {
         self.array.admin("end").clear_rules(None).unwrap();
         for _ in 0..4 {

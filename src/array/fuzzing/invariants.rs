@@ -4,12 +4,12 @@
 use super::choices::{LUNS, NEXUSES};
 use crate::array::commands::Stage;
 use crate::array::status::{GroupState, LunStatus, RegistrationStatus, ReservationStatus, Status};
-use crate::array::{Command, Ending, Reply};
+use crate::array::{AbortReason, Command, Outcome};
 use crate::config::{LunId, NexusId};
 use crate::scsi::alua::AluaMode;
 use crate::scsi::sense::Asc;
 
-/// What one path has yet to be told.
+/// The unit attentions that one path must still report.
 #[derive(Debug, Clone, Copy)]
 struct PendingAttentions {
     /// The qualifier of the broadest reset.
@@ -21,10 +21,10 @@ pub struct Checker {
     status: Status,
     pending: [[PendingAttentions; NEXUSES]; LUNS as usize],
     /// For each LUN in an explicit transition, who asked for it.
-    askers: [Option<NexusId>; LUNS as usize],
+    requesters: [Option<NexusId>; LUNS as usize],
 }
 
-/// All that a refused request must leave as it was.
+/// Compares the state that a refused verb or command must not change.
 fn same_state(one: &Status, other: &Status) -> bool {
     one.luns == other.luns && one.controllers == other.controllers && one.ports == other.ports
 }
@@ -43,7 +43,7 @@ impl Checker {
             status,
             pending: [[PendingAttentions { reset: Some(0x01), state_change: false }; NEXUSES];
                 LUNS as usize],
-            askers: [None; LUNS as usize],
+            requesters: [None; LUNS as usize],
         }
     }
 
@@ -52,25 +52,25 @@ impl Checker {
         *pending = Some(pending.map_or(ascq, |kept| kept.min(ascq)));
     }
 
-    /// Takes the array's new status. `asker` is the nexus whose command led to it.
-    pub fn saw(&mut self, status: Status, asker: Option<NexusId>) {
+    /// Takes the array's new status. `requester` is the nexus whose command led to it.
+    pub fn saw(&mut self, status: Status, requester: Option<NexusId>) {
         let before = std::mem::replace(&mut self.status, status.clone());
         let ports_changed =
             before.ports.iter().zip(&status.ports).any(|(old, new)| old.online != new.online);
         for (index, (old, new)) in before.luns.iter().zip(&status.luns).enumerate() {
             // T10/06-390r1 5.8.2.5: after a change, everyone is told but the one who asked.
-            let spared = if in_transition(old) { self.askers[index] } else { asker };
+            let spared = if in_transition(old) { self.requesters[index] } else { requester };
             let settled_anew = !in_transition(new) && old.states != new.states;
             for nexus in 0..NEXUSES {
                 let told = (settled_anew && Some(NexusId(nexus)) != spared)
-                    || (ports_changed && Some(NexusId(nexus)) != asker);
+                    || (ports_changed && Some(NexusId(nexus)) != requester);
                 self.pending[index][nexus].state_change |= told && status.alua != AluaMode::None;
                 if before.nexuses[nexus].losses != status.nexuses[nexus].losses {
                     self.expect_reset(index, nexus, 0x07);
                 }
             }
             if !in_transition(old) {
-                self.askers[index] = asker;
+                self.requesters[index] = requester;
             }
             check_lun(new, &status);
         }
@@ -126,35 +126,35 @@ impl Checker {
         self.saw(status, None);
     }
 
-    /// `reply` is `None` for a command that has begun to wait.
-    pub fn saw_command(&mut self, command: &Command, reply: Option<&Reply>, status: Status) {
-        if command.progress.stage == Stage::Lost {
+    /// `outcome` is `None` for a command that has begun to wait.
+    pub fn saw_command(&mut self, command: &Command, outcome: Option<&Outcome>, status: Status) {
+        if command.progress.stage == Stage::AbortedInStall {
             assert!(
-                reply.is_none_or(|reply| *reply == Reply::Ended(Ending::Lost)),
+                outcome.is_none_or(|outcome| *outcome == Outcome::Aborted(AbortReason::NexusLoss)),
                 "an aborted command ran"
             );
         }
         // The end of a SET TARGET PORT GROUPS that waited has passed every check before.
-        if let Some(reply) = reply
-            .filter(|_| !matches!(command.progress.stage, Stage::InTransition { .. } | Stage::Lost))
-        {
+        if let Some(outcome) = outcome.filter(|_| {
+            !matches!(command.progress.stage, Stage::InTransition { .. } | Stage::AbortedInStall)
+        }) {
             assert!(
-                matches!(reply, Reply::Good(_))
-                    || command.cdb.opcode() == 0xa4 && !is_refusal(reply)
+                matches!(outcome, Outcome::Good(_))
+                    || command.cdb.opcode() == 0xa4 && !is_refusal(outcome)
                     || same_state(&status, &self.status),
                 "a failed command changed something"
             );
-            self.check_reply(command, reply);
+            self.check_reply(command, outcome);
         }
         self.saw(status, Some(command.nexus));
     }
 
-    fn check_reply(&mut self, command: &Command, reply: &Reply) {
+    fn check_reply(&mut self, command: &Command, outcome: &Outcome) {
         let nexus = &self.status.nexuses[command.nexus.0];
         let port = self.status.ports.iter().find(|port| port.name == nexus.port).unwrap();
         let reachable = port.online && nexus.link;
         assert_eq!(
-            *reply == Reply::Ended(Ending::Lost),
+            *outcome == Outcome::Aborted(AbortReason::NexusLoss),
             !reachable,
             "T10/06-390r1 5.8.2.4.6: only an offline port answers nothing"
         );
@@ -165,12 +165,12 @@ impl Checker {
         let pending = &mut self.pending[usize::from(command.lun.0)][command.nexus.0];
         let (opcode, state) = (command.cdb.opcode(), lun.states[&port.controller]);
 
-        match reply {
+        match outcome {
             // REQUEST SENSE takes an attention away, perhaps into a buffer too short to show which.
-            Reply::Good(_) if opcode == 0x03 => {
+            Outcome::Good(_) if opcode == 0x03 => {
                 pending.state_change &= pending.reset.take().is_some()
             }
-            Reply::Check(sense) if sense.key.0 == 6 => {
+            Outcome::Check(sense) if sense.key.0 == 6 => {
                 assert!(
                     !matches!(opcode, 0x12 | 0xa0),
                     "INQUIRY and REPORT LUNS pass attentions by"
@@ -187,11 +187,11 @@ impl Checker {
             _ => assert!(
                 matches!(opcode, 0x03 | 0x12 | 0xa0)
                     || (pending.reset.is_none() && !pending.state_change),
-                "{pending:?} was not reported before {reply:?}"
+                "{pending:?} was not reported before {outcome:?}"
             ),
         }
 
-        if let Reply::Check(sense) = reply {
+        if let Outcome::Check(sense) = outcome {
             let expected = match sense.asc {
                 Asc(0x04, 0x0b) => GroupState::Standby,
                 Asc(0x04, 0x0c) => GroupState::Unavailable,
@@ -203,7 +203,7 @@ impl Checker {
                 "{sense} in the {state} state"
             );
         }
-        let Reply::Good(data) = reply else { return };
+        let Outcome::Good(data) = outcome else { return };
         if matches!(opcode, 0x00 | 0x28 | 0x2a) {
             assert!(
                 !matches!(state, GroupState::Standby | GroupState::Unavailable),
@@ -257,8 +257,8 @@ impl Checker {
     }
 }
 
-fn is_refusal(reply: &Reply) -> bool {
-    !matches!(reply, Reply::Check(sense) if sense.asc == Asc(0x67, 0x0a))
+fn is_refusal(outcome: &Outcome) -> bool {
+    !matches!(outcome, Outcome::Check(sense) if sense.asc == Asc(0x67, 0x0a))
 }
 
 fn check_lun(lun: &LunStatus, status: &Status) {

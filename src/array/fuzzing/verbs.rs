@@ -5,7 +5,7 @@ use super::harness::{Harness, SentCommand, status_of};
 use crate::array::commands::Stage;
 use crate::array::fault_spec::FaultAction;
 use crate::array::transition_spec::{During, TransitionSpec};
-use crate::array::{Array, Function, Outage, RuleSpec, Service};
+use crate::array::{Array, Function, FunctionResponse, Outage, RuleSpec};
 use crate::config::{ControllerId, LunId, NexusId, Place, PortId};
 use crate::scsi::alua::AccessState::{NonOptimized, Optimized, Standby, Unavailable};
 use crate::units::Span;
@@ -28,7 +28,7 @@ fn outage(choices: &mut Choices<'_>) -> Option<Outage> {
     })
 }
 
-fn manage(array: &mut Array, nexus: NexusId, lun: LunId, function: Function) -> Service {
+fn manage(array: &mut Array, nexus: NexusId, lun: LunId, function: Function) -> FunctionResponse {
     let mut request = array.receive_function(nexus, lun, function, |_| None);
     array.manage(&mut request, |_| false).expect("no rule here holds a function")
 }
@@ -107,7 +107,8 @@ impl Harness {
                 (all, None, 0x02)
             }
             2 => {
-                let done = manage(array, nexus, lun, Function::LunReset) == Service::Complete;
+                let done =
+                    manage(array, nexus, lun, Function::LunReset) == FunctionResponse::Complete;
                 (if done { all } else { Vec::new() }, Some(lun), 0x03)
             }
             3 => {
@@ -132,7 +133,7 @@ impl Harness {
         self.checker.saw_reset(&nexuses, lun, ascq, status_of(&self.array));
         self.settle();
         let survives = |sent: &SentCommand| {
-            sent.command.progress.stage != Stage::Lost
+            sent.command.progress.stage != Stage::AbortedInStall
                 && nexuses.contains(&sent.command.nexus)
                 && lun.is_none_or(|lun| lun == sent.command.lun)
         };

@@ -8,15 +8,15 @@ use crate::array::types::{Time, TransitionId};
 use crate::config::{Config, ControllerId, NexusId};
 use crate::scsi::alua::{AccessState, GroupState, StatusCode};
 
-/// Who owns a LUN, and each controller's state for it. A controller that is down shows as
-/// unavailable whatever stands here.
+/// A LUN's owner, and each controller's state for it. A controller that is down is reported as
+/// unavailable, whatever its state here.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Layout {
+pub struct AccessStates {
     pub owner: ControllerId,
     pub states: Vec<AccessState>,
 }
 
-impl Layout {
+impl AccessStates {
     /// The owner optimized, and the others passive.
     pub fn owned_by(owner: ControllerId, config: &Config) -> Self {
         let state = |id| if id == owner { AccessState::Optimized } else { config.passive };
@@ -29,20 +29,20 @@ impl Layout {
     }
 }
 
-/// A change of layout.
+/// A change of access states.
 #[derive(Debug, Clone)]
 pub struct Plan {
-    pub to: Layout,
-    /// The controller that the change is about. It is in transition even if its state stays,
-    /// and it is the one that fails.
+    pub to: AccessStates,
+    /// The controller that the verb or command names. It is in transition even if its state does
+    /// not change, and it becomes unavailable if the transition fails.
     pub subject: ControllerId,
     pub spec: TransitionSpec,
     /// The nexus that asked, if the change is explicit.
-    pub asker: Option<NexusId>,
+    pub requester: Option<NexusId>,
 }
 
 impl Plan {
-    pub fn outcome(&self, from: &Layout) -> Layout {
+    pub fn outcome(&self, from: &AccessStates) -> AccessStates {
         if self.spec.fail {
             from.clone().with(self.subject, AccessState::Unavailable)
         } else {
@@ -63,7 +63,7 @@ pub struct Transition {
 pub struct Access {
     /// The configured owner.
     pub home: ControllerId,
-    pub layout: Layout,
+    pub current: AccessStates,
     /// By controller, as is `status`.
     pub preferred: Vec<bool>,
     pub status: Vec<StatusCode>,
@@ -79,7 +79,7 @@ impl Access {
         let controllers = config.topology.controllers();
         Self {
             home,
-            layout: Layout::owned_by(stand_in.flatten().unwrap_or(home), config),
+            current: AccessStates::owned_by(stand_in.flatten().unwrap_or(home), config),
             preferred: controllers.clone().map(|id| config.prefer_owner && id == home).collect(),
             status: vec![StatusCode::None; controllers.len()],
             next_stpg: None,
@@ -92,36 +92,37 @@ impl Access {
         self.transition.as_ref().map(|transition| transition.plan.spec.during)
     }
 
-    /// The layout once any running transition has ended.
-    pub fn settled(&self) -> Layout {
-        self.transition
-            .as_ref()
-            .map_or_else(|| self.layout.clone(), |transition| transition.plan.outcome(&self.layout))
+    /// The states after the running transition, if there is one.
+    pub fn settled(&self) -> AccessStates {
+        self.transition.as_ref().map_or_else(
+            || self.current.clone(),
+            |transition| transition.plan.outcome(&self.current),
+        )
     }
 
     /// The running plan, if it has this controller in transition.
-    fn moving(&self, controller: ControllerId) -> Option<&Plan> {
+    fn plan_for(&self, controller: ControllerId) -> Option<&Plan> {
         let plan = &self.transition.as_ref()?.plan;
         (controller == plan.subject
-            || plan.to.states[controller.0] != self.layout.states[controller.0])
+            || plan.to.states[controller.0] != self.current.states[controller.0])
             .then_some(plan)
     }
 
     /// The state that REPORT TARGET PORT GROUPS and `status` show.
     pub fn reported_state(&self, controller: ControllerId, fabric: &Fabric) -> GroupState {
-        match self.moving(controller) {
+        match self.plan_for(controller) {
             _ if fabric.is_down(controller) => GroupState::Unavailable,
             Some(_) => GroupState::Transitioning,
-            None => self.layout.states[controller.0].into(),
+            None => self.current.states[controller.0].into(),
         }
     }
 
     /// The state by which commands through a controller are answered.
     pub fn effective_state(&self, controller: ControllerId) -> GroupState {
-        match self.moving(controller) {
+        match self.plan_for(controller) {
             Some(plan) if plan.spec.during == During::New => plan.to.states[controller.0].into(),
             Some(plan) if plan.spec.during != During::Old => GroupState::Transitioning,
-            _ => self.layout.states[controller.0].into(),
+            _ => self.current.states[controller.0].into(),
         }
     }
 
@@ -138,14 +139,17 @@ impl Access {
     pub(super) fn finish(&mut self) -> Option<(Transition, bool)> {
         let transition = *self.transition.take()?;
         let plan = &transition.plan;
-        let after = plan.outcome(&self.layout);
-        let before = std::mem::replace(&mut self.layout, after);
-        // A host may have read "transitioning", and must be told that it is over.
+        let after = plan.outcome(&self.current);
+        let before = std::mem::replace(&mut self.current, after);
+        // A host may have read "transitioning" meanwhile, and needs 2A/06 to read the states again.
         let mut changed = !plan.spec.over.is_zero();
         for (index, status) in self.status.iter_mut().enumerate() {
-            if before.states[index] != self.layout.states[index] {
-                *status =
-                    if plan.asker.is_some() { StatusCode::Explicit } else { StatusCode::Implicit };
+            if before.states[index] != self.current.states[index] {
+                *status = if plan.requester.is_some() {
+                    StatusCode::Explicit
+                } else {
+                    StatusCode::Implicit
+                };
                 changed = true;
             }
         }

@@ -10,7 +10,7 @@ pub struct Attention {
     pub cause: Arc<str>,
 }
 
-/// What a path reports instead of running its next commands.
+/// The unit attentions and the deferred error that wait for the next commands on one path.
 #[derive(Debug, Default)]
 pub struct Pending {
     /// The broadest 29/xx, which comes first.

@@ -13,9 +13,9 @@ mod set;
 mod transitions;
 mod unit;
 
-pub use self::access::{Access, Layout, Plan};
+pub use self::access::{Access, AccessStates, Plan};
 pub use self::mode_pages::sharers;
 pub use self::pathing::Pathing;
-pub use self::reservations::{Fallout, Reservations, Sharing};
+pub use self::reservations::{Reservations, Sharing, SideEffects};
 pub use self::set::Luns;
 pub use self::unit::{Lun, Medium, StaleView};

@@ -104,7 +104,7 @@ impl Luns {
         if lost.is_some() {
             return;
         }
-        // The LUNs that were not reset show the same copy, and learn of it this way.
+        // The shared pages revert for the LUNs that were not reset too, so those raise 2A/01.
         for ((page, place), values) in std::mem::take(&mut self.shared_pages.current) {
             let sharers = cx.topology().nexuses_in(place);
             for other in self.ids().into_iter().filter(|other| luns.binary_search(other).is_err()) {

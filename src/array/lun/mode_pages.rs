@@ -5,17 +5,18 @@ use std::collections::BTreeMap;
 use crate::config::{Config, NexusId, Place};
 use crate::scsi::mode::{Flag, Page, Policy};
 
-/// Pages that differ from what lies beneath them, each under the nexuses that share it.
+/// Page contents, by page and by the nexuses that share the copy.
 pub type Values = BTreeMap<(Page, Place), Vec<u8>>;
 
-/// Current values lie over saved ones, and those over the defaults. Reverting is forgetting.
+/// A page with no current values has its saved ones, and one with neither has the defaults. So a
+/// page reverts when its current values are removed.
 #[derive(Debug, Default, Clone)]
 pub struct Copies {
     pub(super) current: Values,
     pub(super) saved: Values,
 }
 
-/// The bits that commands on a path consult, kept ready for them.
+/// The mode page bits that every command consults, cached for each path.
 #[derive(Debug, Clone, Copy)]
 pub struct Modes {
     pub write_cache: bool,

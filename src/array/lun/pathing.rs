@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use crate::array::types::Reply;
+use crate::array::types::Outcome;
 use crate::config::NexusId;
 use crate::scsi::cdb::bad_parameter;
 use crate::scsi::pathing::{Control, Grouping, Icid, PathStatus};
@@ -28,8 +28,8 @@ pub struct Pathing {
     password: Option<Icid>,
     /// Paths whose next command counts as assigned.
     temporary: BTreeSet<NexusId>,
-    /// The path whose present command does.
-    visiting: Option<NexusId>,
+    /// The path whose present command is using its temporary assignment.
+    using_temporary: Option<NexusId>,
 }
 
 impl Pathing {
@@ -76,7 +76,7 @@ impl Pathing {
 
     /// Whether the present command on a path has the rights of assignment.
     fn has_assignment(&self, nexus: NexusId) -> bool {
-        self.visiting == Some(nexus) || self.is_assigned(nexus)
+        self.using_temporary == Some(nexus) || self.is_assigned(nexus)
     }
 
     /// Whether a command may pass. It uses up a temporary assignment.
@@ -84,7 +84,7 @@ impl Pathing {
         if self.is_open() {
             return true;
         }
-        self.visiting = self.temporary.remove(&nexus).then_some(nexus);
+        self.using_temporary = self.temporary.remove(&nexus).then_some(nexus);
         self.has_assignment(nexus)
     }
 
@@ -92,22 +92,22 @@ impl Pathing {
         self.temporary.retain(|&nexus| !ended(nexus));
     }
 
-    /// The path belongs to a stranger now.
+    /// Forgets a path's name, group and assignment, because its host has a new identity.
     pub fn forget(&mut self, nexus: NexusId) {
         self.grouped.remove(&nexus);
         self.names.remove(&nexus);
         self.assigned_paths.remove(&nexus);
-        self.tidy();
+        self.drop_stale();
     }
 
     /// Ends the assignment of groups that have no assigned member left, and the password of a
     /// LUN that is open to all.
-    pub fn tidy(&mut self) {
+    pub fn drop_stale(&mut self) {
         let held: Vec<_> =
             self.assigned_paths.iter().filter_map(|&path| self.group_of(path)).collect();
         self.assigned_groups.retain(|group| held.contains(group));
         if self.is_open() {
-            (self.password, self.visiting) = (None, None);
+            (self.password, self.using_temporary) = (None, None);
             self.temporary.clear();
         }
     }
@@ -152,7 +152,8 @@ impl Pathing {
         Ok(())
     }
 
-    /// Checks the name of another established group, given by a path that may speak for others.
+    /// Checks that the sender has assignment, and that `name` is an established group other than
+    /// its own.
     fn other_group(&self, nexus: NexusId, name: Icid) -> Result<Icid, Sense> {
         if !self.has_assignment(nexus) {
             return Err(WRONG_ORDER);
@@ -180,18 +181,18 @@ impl Pathing {
         name: Icid,
         name_path: bool,
         grouping: Grouping,
-    ) -> Result<(), Reply> {
+    ) -> Result<(), Outcome> {
         if name_path && self.names.insert(nexus, name).is_some() {
             return Err(WRONG_ORDER.into());
         }
         Ok(self.regroup(nexus, name, grouping)?)
     }
 
-    /// `name` is that of another group, or `None` for the sender's own. So it is for `unassign`.
-    pub fn assign(&mut self, nexus: NexusId, name: Option<Icid>) -> Result<(), Reply> {
+    /// Here and in `unassign`, `name` is that of another group, or `None` for the sender's own.
+    pub fn assign(&mut self, nexus: NexusId, name: Option<Icid>) -> Result<(), Outcome> {
         match (name, self.group_of(nexus)) {
             (None, _) if !self.is_open() && !self.has_assignment(nexus) => {
-                return Err(Reply::CONFLICT);
+                return Err(Outcome::CONFLICT);
             }
             (None, Some(own)) => self.set_group_assigned(own, true),
             (None, None) => self.assigned_paths.insert(nexus),
@@ -202,7 +203,7 @@ impl Pathing {
         Ok(())
     }
 
-    pub fn unassign(&mut self, nexus: NexusId, name: Option<Icid>) -> Result<(), Reply> {
+    pub fn unassign(&mut self, nexus: NexusId, name: Option<Icid>) -> Result<(), Outcome> {
         let had_assignment = match name {
             _ if !self.has_assignment(nexus) => false,
             Some(name) => self.set_group_assigned(self.other_group(nexus, name)?, false),
@@ -219,7 +220,7 @@ impl Pathing {
         nexus: NexusId,
         control: Control,
         password: Icid,
-    ) -> Result<(), Reply> {
+    ) -> Result<(), Outcome> {
         let matches = self.password == Some(password);
         match control {
             Control::TemporaryAssignment if !matches => return Err(WRONG_PASSWORD.into()),
@@ -228,7 +229,7 @@ impl Pathing {
             Control::EstablishPassword
                 if !self.has_assignment(nexus) && !self.is_open() && !matches =>
             {
-                return Err(Reply::CONFLICT);
+                return Err(Outcome::CONFLICT);
             }
             _ if !self.has_assignment(nexus) => return Err(WRONG_ORDER.into()),
             _ if self.password.is_some() && !matches => return Err(WRONG_PASSWORD.into()),

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::access::Layout;
+use super::access::AccessStates;
 use super::mode_pages::Values;
 use super::reservations::Reservations;
 use super::saved::SavedLun;
@@ -45,18 +45,18 @@ impl Luns {
         self.insert(Lun::new(lun, medium, generation, fabric, config));
         self[id].reservations = restored.reservations;
         // The LUNs of a group share their access states, which only its image LUNs save.
-        match restored.layout {
-            Some(layout) => {
+        match restored.access {
+            Some(access_states) => {
                 for member in self.members(id) {
                     let access = &mut self[member].access;
-                    access.layout = layout.clone();
+                    access.current = access_states.clone();
                     access.status.fill(StatusCode::Explicit);
                 }
             }
             None => {
                 let leader = &self[self.leader(id)].access;
-                let (layout, status) = (leader.layout.clone(), leader.status.clone());
-                (self[id].access.layout, self[id].access.status) = (layout, status);
+                let (access_states, status) = (leader.current.clone(), leader.status.clone());
+                (self[id].access.current, self[id].access.status) = (access_states, status);
             }
         }
         for (key, values) in restored.pages {
@@ -118,18 +118,18 @@ impl Luns {
     }
 
     /// Access states are saved only where the array may not change them (T10/06-390r1 5.8.2.9).
-    pub fn save_layout(
+    pub fn save_access_states(
         &mut self,
         nexus: NexusId,
         luns: &[LunId],
-        layout: &Layout,
+        access_states: &AccessStates,
         cx: &mut Context<'_>,
     ) -> Result<(), Sense> {
         if cx.config.alua != AluaMode::Explicit {
             return Ok(());
         }
         let topology = cx.topology();
-        self.save_for(nexus, luns, |_, state| state.set_access(layout, topology), cx)
+        self.save_for(nexus, luns, |_, state| state.set_access(access_states, topology), cx)
     }
 
     /// Saves, then adopts, the persistent reservations of a LUN.

@@ -1,12 +1,12 @@
 //! The rules of persistent reservations for one LUN (SPC-4 5.13).
 
 use crate::array::fabric::Initiator;
-use crate::array::types::Reply;
+use crate::array::types::Outcome;
 use crate::scsi::cdb::bad_parameter;
 use crate::scsi::reservation::Kind;
 use crate::scsi::sense::{Asc, Sense};
 
-/// Several times the most nexuses, which leaves room for identities that have gone.
+/// Four times the limit of nexuses, because registrations outlast `--new-identity`.
 pub const MAX_REGISTRATIONS: usize = 4096;
 /// Where the SERVICE ACTION RESERVATION KEY lies in a parameter list.
 const ACTION_KEY_AT: usize = 8;
@@ -17,15 +17,15 @@ pub enum Sharing {
     /// Passes every reservation and assignment.
     Free,
     /// Passes every persistent reservation, but no RESERVE.
-    Probe,
+    PassesPersistent,
     /// Passes the Write Exclusive types.
     Reader,
     /// Passes none.
     Writer,
     /// Has rules of its own for reservations, and passes no assignment.
-    Own,
+    OwnRules,
     /// As `Writer`, with rules of its own for assignments.
-    Unlocker,
+    Assignment,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -47,14 +47,15 @@ impl Reservation {
     }
 }
 
-/// What a change means for others.
+/// The unit attentions that a change raises, and the initiators that it preempts.
 #[derive(Debug, Default)]
-pub struct Fallout {
+pub struct SideEffects {
     pub attentions: Vec<(Initiator, Asc)>,
     pub preempted: Vec<Initiator>,
 }
 
-/// A change is made on a copy, which is kept only if it succeeds and is saved.
+/// The registrations and the reservation of one LUN. A command changes a copy, which replaces them
+/// only if the command succeeds and the copy is saved.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Reservations {
     pub generation: u32,
@@ -63,7 +64,7 @@ pub struct Reservations {
     pub aptpl: bool,
 }
 
-type Changed = Result<Fallout, Reply>;
+type Changed = Result<SideEffects, Outcome>;
 
 impl Reservations {
     pub fn key_of(&self, who: Initiator) -> Option<u64> {
@@ -83,7 +84,7 @@ impl Reservations {
     }
 
     /// Whether there is a reservation, and `who` has its holder's access.
-    pub fn favours(&self, who: Initiator) -> bool {
+    pub fn grants_access_to(&self, who: Initiator) -> bool {
         self.reservation.is_some_and(|reservation| {
             reservation.holder == Some(who)
                 || reservation.kind.admits_registrants() && self.key_of(who).is_some()
@@ -98,8 +99,8 @@ impl Reservations {
     }
 
     /// Every service action but the two that register needs the sender's own key.
-    pub fn authorize(&self, who: Initiator, key: u64) -> Result<(), Reply> {
-        if self.key_of(who) == Some(key) { Ok(()) } else { Err(Reply::CONFLICT) }
+    pub fn authorize(&self, who: Initiator, key: u64) -> Result<(), Outcome> {
+        if self.key_of(who) == Some(key) { Ok(()) } else { Err(Outcome::CONFLICT) }
     }
 
     /// Gives `sender`, and with ALL_TG_PT its host's `other_ports`, a new key; zero unregisters.
@@ -115,13 +116,13 @@ impl Reservations {
         if let Some(old_key) = old_key {
             let differs = |who: &Initiator| self.key_of(*who).is_some_and(|known| known != old_key);
             if self.key_of(sender).unwrap_or(0) != old_key || other_ports.iter().any(differs) {
-                return Err(Reply::CONFLICT);
+                return Err(Outcome::CONFLICT);
             }
         }
         let named = |who: Initiator| who == sender || other_ports.contains(&who);
         // SPC-4 5.13.7: do nothing except return GOOD status.
         if key == 0 && !self.registrations.iter().any(|registration| named(registration.who)) {
-            return Ok(Fallout::default());
+            return Ok(SideEffects::default());
         }
         self.count_change();
         self.aptpl = aptpl;
@@ -129,7 +130,7 @@ impl Reservations {
             let mut all: Vec<_> = other_ports.iter().copied().chain([sender]).collect();
             all.sort_by_key(|who| who.nexus);
             all.into_iter().try_for_each(|who| self.set_key(who, key))?;
-            return Ok(Fallout::default());
+            return Ok(SideEffects::default());
         }
         self.registrations.retain(|registration| !named(registration.who));
         Ok(self.release_if_orphaned(sender))
@@ -137,16 +138,16 @@ impl Reservations {
 
     pub fn reserve(&mut self, who: Initiator, kind: Kind) -> Changed {
         if self.reservation.is_some() && self.held_by(who) != Some(kind) {
-            return Err(Reply::CONFLICT);
+            return Err(Outcome::CONFLICT);
         }
         self.reservation = Some(Reservation::new(kind, who));
-        Ok(Fallout::default())
+        Ok(SideEffects::default())
     }
 
     /// A release by anyone but a holder does nothing, and is no error.
     pub fn release(&mut self, who: Initiator, kind: Option<Kind>) -> Changed {
         match self.held_by(who) {
-            None => Ok(Fallout::default()),
+            None => Ok(SideEffects::default()),
             held if held == kind => Ok(self.end_reservation(who)),
             Some(_) => Err(Sense::illegal(Asc::INVALID_RELEASE_OF_PERSISTENT_RESERVATION).into()),
         }
@@ -157,7 +158,7 @@ impl Reservations {
         self.registrations.clear();
         self.reservation = None;
         self.count_change();
-        Ok(Fallout { attentions, ..Fallout::default() })
+        Ok(SideEffects { attentions, ..SideEffects::default() })
     }
 
     /// Removes the registrations with the key `victim`, and takes the reservation if that is
@@ -176,7 +177,7 @@ impl Reservations {
             self.registrations.iter().filter(|known| named(known)).map(|known| known.who).collect();
         self.registrations.retain(|known| !named(known) || taken.is_some() && known.who == who);
         if preempted.is_empty() && taken.is_none() {
-            return Err(Reply::CONFLICT);
+            return Err(Outcome::CONFLICT);
         }
         let mut attentions: Vec<_> = preempted
             .iter()
@@ -192,30 +193,30 @@ impl Reservations {
         }
         self.release_if_orphaned(who);
         self.count_change();
-        Ok(Fallout { attentions, preempted })
+        Ok(SideEffects { attentions, preempted })
     }
 
-    /// REGISTER AND MOVE: the holder hands its reservation to `heir`.
-    pub fn hand_over(
+    /// REGISTER AND MOVE: the holder hands its reservation to `recipient`.
+    pub fn register_and_move(
         &mut self,
         who: Initiator,
-        heir: Initiator,
+        recipient: Initiator,
         key: u64,
         unregister: bool,
         aptpl: bool,
     ) -> Changed {
         let Some(kind) = self.held_by(who).filter(|kind| !kind.is_held_by_all()) else {
-            return Err(Reply::CONFLICT);
+            return Err(Outcome::CONFLICT);
         };
         if key == 0 {
             return Err(bad_parameter(ACTION_KEY_AT).into());
         }
-        self.set_key(heir, key)?;
-        self.reservation = Some(Reservation::new(kind, heir));
+        self.set_key(recipient, key)?;
+        self.reservation = Some(Reservation::new(kind, recipient));
         self.registrations.retain(|registration| !(unregister && registration.who == who));
         self.aptpl = aptpl;
         self.count_change();
-        Ok(Fallout::default())
+        Ok(SideEffects::default())
     }
 
     fn set_key(&mut self, who: Initiator, key: u64) -> Result<(), Sense> {
@@ -237,20 +238,21 @@ impl Reservations {
         })
     }
 
-    fn release_if_orphaned(&mut self, sender: Initiator) -> Fallout {
-        if self.is_orphaned() { self.end_reservation(sender) } else { Fallout::default() }
+    fn release_if_orphaned(&mut self, sender: Initiator) -> SideEffects {
+        if self.is_orphaned() { self.end_reservation(sender) } else { SideEffects::default() }
     }
 
-    /// Registrants hear of it only if the reservation had given them access.
-    fn end_reservation(&mut self, sender: Initiator) -> Fallout {
+    /// Releases the reservation. The other registrants get 2A/04 only if its type had given them
+    /// access.
+    fn end_reservation(&mut self, sender: Initiator) -> SideEffects {
         let shared = self.reservation.take().is_some_and(|held| held.kind.admits_registrants());
-        Fallout {
+        SideEffects {
             attentions: if shared {
                 self.tell_others(sender, Asc::RESERVATIONS_RELEASED)
             } else {
                 Vec::new()
             },
-            ..Fallout::default()
+            ..SideEffects::default()
         }
     }
 

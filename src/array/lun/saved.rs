@@ -7,7 +7,7 @@ use std::path::Path;
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
-use super::access::Layout;
+use super::access::AccessStates;
 use super::mode_pages::Values;
 use super::reservations::{MAX_REGISTRATIONS, Registration, Reservation, Reservations};
 use crate::array::fabric::Initiator;
@@ -71,17 +71,18 @@ struct SavedPage {
 /// Saved state in terms of this array.
 #[derive(Debug, Default)]
 pub(super) struct Restored {
-    pub layout: Option<Layout>,
+    pub access: Option<AccessStates>,
     pub reservations: Reservations,
     pub pages: Values,
     pub identities: Vec<(NexusId, u32)>,
 }
 
 impl SavedLun {
-    pub(super) fn set_access(&mut self, layout: &Layout, topology: &Topology) {
+    pub(super) fn set_access(&mut self, access_states: &AccessStates, topology: &Topology) {
         let name = |id| topology.controller_name(id).to_owned();
-        let states = topology.controllers().map(|id| (name(id), layout.states[id.0])).collect();
-        self.access = Some(SavedAccess { owner: name(layout.owner), states });
+        let states =
+            topology.controllers().map(|id| (name(id), access_states.states[id.0])).collect();
+        self.access = Some(SavedAccess { owner: name(access_states.owner), states });
     }
 
     pub(super) fn set_reservations(&mut self, reservations: &Reservations, topology: &Topology) {
@@ -114,11 +115,11 @@ impl SavedLun {
         let mut restored = Restored::default();
 
         if let Some(access) = self.access.as_ref().filter(|_| config.alua == AluaMode::Explicit) {
-            let mut layout = Layout::owned_by(controller(&access.owner)?, config);
+            let mut access_states = AccessStates::owned_by(controller(&access.owner)?, config);
             for (name, &state) in &access.states {
-                layout.states[controller(name)?.0] = state;
+                access_states.states[controller(name)?.0] = state;
             }
-            restored.layout = Some(layout);
+            restored.access = Some(access_states);
         }
         if let Some(kept) = &self.reservations {
             let (state, mut holder) = (&mut restored.reservations, None);

@@ -11,14 +11,14 @@ use super::unit::Lun;
 use crate::array::context::Context;
 use crate::array::fabric::{Fabric, Nexus};
 use crate::array::types::events::{About, EventKind};
-use crate::array::types::{Notice, Refusal, TransitionId};
+use crate::array::types::{LunChange, Refusal, TransitionId};
 use crate::config::{Config, LunId, NexusId};
 use crate::scsi::alua::AluaMode;
 use crate::scsi::inquiry::Wwid;
 use crate::scsi::mode::{Flag, Page};
 use crate::scsi::sense::{Asc, Key, Sense};
 
-/// Indexing takes a LUN that is known to exist.
+/// Indexing panics for a LUN that does not exist, so look it up first.
 
 pub struct Luns {
     by_number: Vec<Option<Box<Lun>>>,
@@ -233,7 +233,7 @@ impl Luns {
         );
         for &nexus in nexuses {
             if lun.is_visible_to(&fabric[nexus]) {
-                fabric[nexus].notify(Notice::CapacityChanged(id), cx);
+                fabric[nexus].notify(LunChange::CapacityChanged(id), cx);
             }
         }
     }
@@ -262,7 +262,8 @@ impl Luns {
         Some(Sense::new(Key::UNIT_ATTENTION, asc))
     }
 
-    /// A nexus is told of a changed inventory once, whichever LUN it asks (SPC-4, LUICLR).
+    /// Clears 3F/0E on every LUN, because a nexus is told of a changed inventory only once (SPC-4,
+    /// LUICLR).
     pub fn forget_inventory_change(&mut self, nexus: NexusId) {
         self.iter_mut()
             .for_each(|lun| lun[nexus].pending.forget(Asc::REPORTED_LUNS_DATA_HAS_CHANGED));

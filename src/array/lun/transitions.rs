@@ -45,14 +45,14 @@ impl Lun {
         };
         let cx = &mut cx.with_cause(cause);
         if !plan.spec.silent {
-            if plan.spec.fail && plan.asker.is_none() {
+            if plan.spec.fail && plan.requester.is_none() {
                 self.raise(Asc::IMPLICIT_TRANSITION_FAILED, |_| true, cx);
             }
             if changed {
-                self.raise(Asc::ACCESS_STATE_CHANGED, |nexus| Some(nexus) != plan.asker, cx);
+                self.raise(Asc::ACCESS_STATE_CHANGED, |nexus| Some(nexus) != plan.requester, cx);
             }
         }
-        if plan.asker.is_some() {
+        if plan.requester.is_some() {
             cx.emit(Effect::Release(WaitKey::Transition(id)));
         }
         self.record_states(if plan.spec.fail { "; the transition failed" } else { "" }, fabric, cx);
@@ -73,7 +73,7 @@ impl Lun {
 
     pub fn record_states(&self, remark: &str, fabric: &Fabric, cx: &mut Context<'_>) {
         let (lun, states) = (self.id, self.reported_states(fabric, cx.topology()));
-        let owner = cx.topology().controller_name(self.access.layout.owner).to_owned();
+        let owner = cx.topology().controller_name(self.access.current.owner).to_owned();
         let list: Vec<_> = states.iter().map(|(name, state)| format!("{name} {state}")).collect();
         let message = format!("LUN {lun}: {}; owner {owner}{remark}", list.join(", "));
         cx.record(

@@ -31,7 +31,7 @@ pub struct Medium {
     pub saved: SavedLun,
 }
 
-/// What a lagging port goes on saying of one LUN.
+/// The capacity and port groups that a LUN had when a port began to lag, which that port reports.
 #[derive(Debug)]
 pub struct StaleView {
     pub blocks: u64,
@@ -63,7 +63,7 @@ pub struct Lun {
     background_generation: u64,
     background_jobs: usize,
 
-    /// What non-volatile memory holds.
+    /// The LUN's saved state, as last written.
     pub(super) saved: SavedLun,
 }
 
@@ -137,11 +137,11 @@ impl Lun {
     pub fn admits(&self, who: Initiator, sharing: Sharing) -> bool {
         let reserved = self.reserved_by.is_some_and(|holder| holder != who.nexus);
         match (sharing, self.reservations.reservation) {
-            (Sharing::Free | Sharing::Own, _) => true,
+            (Sharing::Free | Sharing::OwnRules, _) => true,
             _ if reserved => false,
-            (Sharing::Probe, _) | (_, None) => true,
+            (Sharing::PassesPersistent, _) | (_, None) => true,
             (Sharing::Reader, Some(held)) if held.kind.admits_readers() => true,
-            _ => self.reservations.favours(who),
+            _ => self.reservations.grants_access_to(who),
         }
     }
 

@@ -1,6 +1,6 @@
 //! What the array asks its transport to do, apart from completing a command.
 
-use super::step::{Ending, WaitKey};
+use super::step::{AbortReason, WaitKey};
 use crate::config::{LunId, NexusId};
 use crate::store::Op;
 
@@ -12,15 +12,15 @@ pub struct Scope {
     pub tag: Option<u64>,
 }
 
-/// News for a guest's driver, outside any command.
+/// A change to a LUN that the guest's driver is told of on its event queue.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub enum Notice {
+pub enum LunChange {
     Rescan(LunId),
     Removed(LunId),
     CapacityChanged(LunId),
 }
 
-/// Names work that an IMMED command left running.
+/// Identifies work that an IMMED command left running.
 #[derive(Debug, Clone, Copy)]
 pub struct Background {
     pub nexus: NexusId,
@@ -31,12 +31,13 @@ pub struct Background {
 /// What the array needs done outside itself.
 #[derive(Debug)]
 pub enum Effect {
-    /// End these commands. None of them may touch a store or guest memory afterwards.
-    End(Scope, Ending),
+    /// Abort these commands. None of them may touch a store or guest memory afterwards.
+    Abort(Scope, AbortReason),
     Release(WaitKey),
-    Notify(NexusId, Notice),
-    /// Run this with no command waiting, and pass the outcome to `Array::background_done`.
+    Notify(NexusId, LunChange),
+    /// Run this operation, for which no command waits, and pass the result to
+    /// `Array::background_done`.
     Background(Background, Op),
-    /// Show this to whoever runs the array.
+    /// Write this to the server's log.
     Warn(String),
 }

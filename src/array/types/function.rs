@@ -39,7 +39,7 @@ impl Function {
 
 /// The service response of a function.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Service {
+pub enum FunctionResponse {
     Complete,
     Succeeded,
     Rejected,
@@ -47,7 +47,7 @@ pub enum Service {
     TransportFailure,
 }
 
-impl Service {
+impl FunctionResponse {
     pub fn name(self) -> &'static str {
         match self {
             Self::Complete => "FUNCTION COMPLETE",

@@ -9,14 +9,16 @@ pub mod transition_spec;
 
 use std::time::Duration;
 
-pub use self::effect::{Background, Effect, Notice, Scope};
-pub use self::function::{Function, Service};
-pub use self::step::{Answer, Delivery, Ending, Reply, Step, Then, Wait, WaitKey};
+pub use self::effect::{Background, Effect, LunChange, Scope};
+pub use self::function::{Function, FunctionResponse};
+pub use self::step::{
+    AbortReason, Completion, Outcome, ServiceResponse, Step, Then, Wait, WaitKey,
+};
 
 /// Time since the array started.
 pub type Time = Duration;
 
-/// Why the array did not do what a verb asked. Nothing has changed.
+/// Why the array refused a verb. A refused verb changes nothing.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Refusal {
     /// The request could never work, as with a LUN that does not exist.
@@ -25,14 +27,14 @@ pub enum Refusal {
     NotNow(String),
 }
 
-/// How a path goes away. Both times count from now.
+/// The timers of a port that goes offline or a link that goes down. Both count from its start.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Outage {
     pub stall: Duration,
     pub remove_after: Option<Duration>,
 }
 
-/// Names the transitions that one verb or command began.
+/// Identifies the transitions that one verb or command began.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct TransitionId(pub(in crate::array) u64);
 

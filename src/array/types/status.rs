@@ -138,7 +138,7 @@ pub struct Traffic {
     pub written_bytes: u64,
     /// Commands of any kind that failed or were ended. Unit attentions are not counted.
     pub errors: u64,
-    /// Commands that a rule, a stall or a transition is keeping now.
+    /// Commands that are waiting because of a rule, a stall or a transition.
     pub held: u64,
 }
 

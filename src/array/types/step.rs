@@ -1,4 +1,5 @@
-//! What the array tells its transport about a command: the next step, and how it completed.
+//! What the array tells its transport about a command. Each [`Step`] says what to do next. The last
+//! has an [`Outcome`], which `Array::complete` encodes as the [`Completion`] for the initiator.
 
 use std::sync::Arc;
 
@@ -10,8 +11,8 @@ use crate::store::Op;
 /// What the transport does next with a command.
 #[derive(Debug)]
 pub enum Step {
-    /// Pass this to `Array::answer`.
-    Done(Reply),
+    /// Pass this to `Array::complete`.
+    Done(Outcome),
     /// Run this on the LUN's store.
     Media { op: Op, then: Then },
     /// Keep the command, and step it again when the time comes or its key is released.
@@ -21,7 +22,7 @@ pub enum Step {
 /// What follows an operation on the store that succeeds.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Then {
-    /// Pass the outcome to `Array::media_done`, as for every operation that fails.
+    /// Pass the result to `Array::store_done`. That is also what follows any operation that fails.
     Complete,
     /// Flush, and then complete.
     Flush,
@@ -43,9 +44,9 @@ pub enum WaitKey {
     Latency,
 }
 
-/// How a command turned out.
+/// How a command ended, before that is encoded for its initiator.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Reply {
+pub enum Outcome {
     /// With data for the data-in buffer, unless the store put it there.
     Good(Vec<u8>),
     Check(Sense),
@@ -54,38 +55,40 @@ pub enum Reply {
     Overrun,
     /// The buffers are not in guest memory.
     BadBuffer,
-    Ended(Ending),
+    Aborted(AbortReason),
 }
 
-impl Reply {
+impl Outcome {
     pub const CONFLICT: Self = Self::Status(Status::ReservationConflict);
 }
 
-impl From<Sense> for Reply {
+impl From<Sense> for Outcome {
     fn from(sense: Sense) -> Self {
         Self::Check(sense)
     }
 }
 
-/// Why a command ends with no status.
+/// Why a command is aborted.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Ending {
+pub enum AbortReason {
     /// By a task management function or a preemption that came on this nexus.
-    Aborted {
+    Requested {
         by: NexusId,
         cause: Arc<str>,
     },
     Reset,
-    Lost,
-    /// Its initiator is about to reuse its memory, so it cannot wait even for a stall.
+    /// The nexus was lost, or a fault rule fails the command as if it were.
+    NexusLoss,
+    /// The initiator is about to reuse the command's memory, so the command must be returned at
+    /// once, even during a stall.
     Abandoned,
-    /// Its LUN was unmapped.
-    Unmapped,
+    /// The command's LUN was removed.
+    LunRemoved,
 }
 
-/// The service response of a command.
+/// The service response of a command (SAM-5 5.1), with the cases that virtio-scsi distinguishes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Delivery {
+pub enum ServiceResponse {
     Complete(Status),
     Overrun,
     Failure,
@@ -94,10 +97,10 @@ pub enum Delivery {
     TransportFailure,
 }
 
-/// What goes back to the initiator.
+/// The response, sense data and data that go back to the initiator.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Answer {
-    pub delivery: Delivery,
+pub struct Completion {
+    pub response: ServiceResponse,
     pub sense: Vec<u8>,
     pub data: Vec<u8>,
     /// Bytes of the buffer that were used, `data` included.
