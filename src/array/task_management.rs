@@ -3,7 +3,7 @@
 use super::Array;
 use super::commands::Command;
 use super::context::{Cause, Context};
-use super::disruption::{Reset, clear, lose_nexus};
+use super::disruption::{ClearingEvent, clear, lose_nexus};
 use super::faults::Faults;
 use super::types::events::{About, EventKind};
 use super::types::{AbortReason, Effect, Function, FunctionResponse, Scope, Wait};
@@ -134,7 +134,7 @@ impl Array {
             Function::LunReset if lun == LunId::REPORT_LUNS => {
                 cx.emit(Effect::Abort(Scope { nexus: None, ..own }, AbortReason::Reset))
             }
-            Function::LunReset => clear(Reset::LunReset(lun), luns, fabric, cx),
+            Function::LunReset => clear(ClearingEvent::LunReset(lun), luns, fabric, cx),
             Function::NexusReset => {
                 lose_nexus(nexus, luns, fabric, cx);
                 fabric[nexus].bring_up(cx);

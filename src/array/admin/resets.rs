@@ -1,7 +1,7 @@
 //! The `reset` and `attention` verbs.
 
 use super::Admin;
-use crate::array::disruption::{Reset, clear, lose_nexus};
+use crate::array::disruption::{ClearingEvent, clear, lose_nexus};
 use crate::array::types::Refusal;
 use crate::array::types::events::{About, EventKind};
 use crate::config::{LunId, NexusId, Place};
@@ -35,18 +35,18 @@ impl Admin<'_> {
             format!("LUN {lun} is reset"),
             self.cx.about(None, Some(lun)),
         );
-        clear(Reset::LunReset(lun), self.luns, self.fabric, &mut self.cx);
+        clear(ClearingEvent::LunReset(lun), self.luns, self.fabric, &mut self.cx);
         Ok(())
     }
 
     pub fn reset_hard(&mut self) {
         self.cx.record(EventKind::Reset, "the array has a hard reset".into(), About::default());
-        clear(Reset::HardReset, self.luns, self.fabric, &mut self.cx);
+        clear(ClearingEvent::HardReset, self.luns, self.fabric, &mut self.cx);
     }
 
     pub fn reset_power(&mut self) {
         self.cx.record(EventKind::Reset, "the array has its power cycled".into(), About::default());
-        clear(Reset::PowerOn, self.luns, self.fabric, &mut self.cx);
+        clear(ClearingEvent::PowerOn, self.luns, self.fabric, &mut self.cx);
     }
 
     /// The `attention` verb.

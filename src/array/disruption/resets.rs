@@ -8,8 +8,9 @@ use crate::config::{LunId, NexusId};
 use crate::scsi::log::Counters;
 use crate::scsi::sense::Asc;
 
+/// A column of the table.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Reset {
+pub enum ClearingEvent {
     NexusLoss(NexusId),
     LunReset(LunId),
     HardReset,
@@ -64,21 +65,21 @@ const EFFECTS: [(State, [bool; 4]); 12] = [
 /// Marks a nexus lost, and clears what a nexus loss clears.
 pub fn lose_nexus(nexus: NexusId, luns: &mut Luns, fabric: &mut Fabric, cx: &mut Context<'_>) {
     fabric[nexus].mark_lost(cx);
-    clear(Reset::NexusLoss(nexus), luns, fabric, cx);
+    clear(ClearingEvent::NexusLoss(nexus), luns, fabric, cx);
 }
 
 /// Clears what the table says, and raises the reset's unit attention.
-pub fn clear(reset: Reset, luns: &mut Luns, fabric: &mut Fabric, cx: &mut Context<'_>) {
+pub fn clear(event: ClearingEvent, luns: &mut Luns, fabric: &mut Fabric, cx: &mut Context<'_>) {
     let all = Scope::default();
-    let (column, scope, asc) = match reset {
-        Reset::NexusLoss(nexus) => {
+    let (column, scope, asc) = match event {
+        ClearingEvent::NexusLoss(nexus) => {
             (0, Scope { nexus: Some(nexus), ..all }, Asc::NEXUS_LOSS_OCCURRED)
         }
-        Reset::LunReset(lun) => {
+        ClearingEvent::LunReset(lun) => {
             (1, Scope { lun: Some(lun), ..all }, Asc::DEVICE_RESET_FUNCTION_OCCURRED)
         }
-        Reset::HardReset => (2, all, Asc::BUS_RESET_OCCURRED),
-        Reset::PowerOn => (3, all, Asc::POWER_ON_OCCURRED),
+        ClearingEvent::HardReset => (2, all, Asc::BUS_RESET_OCCURRED),
+        ClearingEvent::PowerOn => (3, all, Asc::POWER_ON_OCCURRED),
     };
     let ids = scope.lun.map_or_else(|| luns.ids(), |lun| vec![lun]);
     let nexuses =

@@ -19,7 +19,6 @@ use crate::scsi::mode::{Flag, Page};
 use crate::scsi::sense::{Asc, Key, Sense};
 
 /// Indexing panics for a LUN that does not exist, so look it up first.
-
 pub struct Luns {
     by_number: Vec<Option<Box<Lun>>>,
     groups: HashMap<u16, Vec<LunId>>,
