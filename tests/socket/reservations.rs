@@ -97,9 +97,9 @@ fn a_key_is_registered_changed_and_removed_only_by_who_knows_it() {
 
 #[test]
 fn registering_no_key_where_there_is_none_leaves_the_generation() {
-    let (_array, [a, _, stranger]) = cluster();
-    stranger.good(&register(0, 0));
-    stranger.good(&reserve_out(RegisterAndIgnore, 0, 0x9, 0));
+    let (_array, [a, _, unregistered]) = cluster();
+    unregistered.good(&register(0, 0));
+    unregistered.good(&reserve_out(RegisterAndIgnore, 0, 0x9, 0));
     assert_eq!(generation(&a), 2);
     a.good(&reserve_out(Register, 0, 0xa, 0xa));
     assert_eq!(generation(&a), 3);
@@ -107,10 +107,10 @@ fn registering_no_key_where_there_is_none_leaves_the_generation() {
 
 #[test]
 fn every_other_action_needs_a_registration_and_its_key() {
-    let (_array, [a, b, stranger]) = reserved(1);
+    let (_array, [a, b, unregistered]) = reserved(1);
     for action in [Reserve, Release, Clear, Preempt, PreemptAndAbort] {
-        stranger.expect(&reserve_out(action, 1, 0, 0xa), CONFLICT);
-        stranger.expect(&reserve_out(action, 1, 0xa, 0xa), CONFLICT);
+        unregistered.expect(&reserve_out(action, 1, 0, 0xa), CONFLICT);
+        unregistered.expect(&reserve_out(action, 1, 0xa, 0xa), CONFLICT);
         b.expect(&reserve_out(action, 1, 0xa, 0xa), CONFLICT);
     }
     assert_eq!((a.keys(), a.reservation(), generation(&a)), (vec![0xa, 0xb], Some((0xa, 1)), 2));
@@ -166,10 +166,13 @@ fn the_other_commands_conflict_as_the_standards_tables_say() {
         cdb("1d 04 00 0000 00"),
     ];
     for (kind, may_read) in [(1, GOOD), (3, CONFLICT)] {
-        let (_array, [_, _, stranger]) = reserved(kind);
-        always.iter().for_each(|command| stranger.expect(command, GOOD));
-        reading.iter().for_each(|command| stranger.expect(command, may_read));
-        changing.iter().chain(&writers()).for_each(|command| stranger.expect(command, CONFLICT));
+        let (_array, [_, _, unregistered]) = reserved(kind);
+        always.iter().for_each(|command| unregistered.expect(command, GOOD));
+        reading.iter().for_each(|command| unregistered.expect(command, may_read));
+        changing
+            .iter()
+            .chain(&writers())
+            .for_each(|command| unregistered.expect(command, CONFLICT));
     }
 }
 
@@ -198,12 +201,12 @@ fn release_tells_the_other_registrants_for_the_registrant_types() {
 #[test]
 fn the_holder_unregistering_releases_unless_all_registrants_hold() {
     for kind in TYPES {
-        let (_array, [a, b, stranger]) = reserved(kind);
+        let (_array, [a, b, unregistered]) = reserved(kind);
         a.good(&reserve_out(Register, 0, 0xa, 0));
         assert_eq!(b.attentions(), if matches!(kind, 5 | 6) { "2A/04" } else { "" }, "type {kind}");
-        assert_eq!(stranger.reservation(), (kind >= 7).then_some((0, kind)));
+        assert_eq!(unregistered.reservation(), (kind >= 7).then_some((0, kind)));
         b.good(&reserve_out(Register, 0, 0xb, 0));
-        assert_eq!(stranger.reservation(), None);
+        assert_eq!(unregistered.reservation(), None);
     }
 }
 
@@ -393,13 +396,13 @@ fn register_and_move_hands_the_reservation_to_another_nexus() {
 
 #[test]
 fn spec_i_pt_is_neither_advertised_nor_taken() {
-    let (_array, [a, _, stranger]) = cluster();
+    let (_array, [a, _, unregistered]) = cluster();
     let id = full_status(&a)[1][24..].to_vec();
     let list =
         [hex(&format!("{:016x} {:016x} 00000000 08000000 {:08x}", 0, 0xc, id.len())), id].concat();
     let command = cdb(&format!("5f 00 00 0000 {:08x} 00", list.len())).out(&list);
     assert_eq!(a.good(&reserve_in(2))[2] & 0x08, 0);
-    stranger.expect(&command, "05/26/00");
+    unregistered.expect(&command, "05/26/00");
 }
 
 #[test]
@@ -411,7 +414,7 @@ fn a_registration_outlives_its_connection() {
 }
 
 #[test]
-fn a_host_with_a_new_identity_is_a_stranger_whose_old_key_is_still_listed() {
+fn a_host_with_a_new_identity_is_unregistered_and_its_old_key_is_still_listed() {
     let (array, [a, ..]) = reserved(6);
     array.verb("reset nexus h1-a1 --new-identity");
     assert!(a.attentions().starts_with("29/"));
