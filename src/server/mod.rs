@@ -1,6 +1,7 @@
 //! One serving array: its sockets, its threads, its saved state and the effects of verbs.
 
 mod acceptor;
+mod durable;
 mod history;
 mod process;
 mod requests;
@@ -88,7 +89,8 @@ impl Server {
             Engine::new(array, u64::from_ne_bytes(random().map_err(cannot)?)).map_err(cannot)?;
         let images = stores::map_all(&mut engine, &configured, &state)?;
         let sockets = claim.bind()?;
-        // After all that can fail on bad input, so that a failed `serve --fresh` deletes nothing.
+        // State is deleted after every step that bad input can fail, so that a failed
+        // `serve --fresh` deletes nothing.
         state.forget_if_fresh(&images)?;
 
         let stopper = Stopper(Arc::new(EventFd::new(EFD_NONBLOCK | EFD_CLOEXEC).map_err(cannot)?));

@@ -2,22 +2,22 @@
 
 use std::collections::HashSet;
 use std::env;
-use std::fs::{self, DirBuilder, File};
-use std::io::{self, Read, Write};
+use std::fs::{self, File};
+use std::io::{self, Read};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
+use super::durable;
 use crate::array::saved::{Nvram, SavedLun};
 use crate::control::Error;
 use crate::text::hex;
 
 const VERSION: u64 = 1;
-/// Several times what the largest array can write.
+/// The most bytes read of a state file: several times what the largest array can write.
 const MAX_FILE: u64 = 16 << 20;
 
 /// What becomes of the state that image LUNs save.
@@ -34,14 +34,15 @@ pub enum Saved {
 #[serde(deny_unknown_fields)]
 struct Contents {
     version: u64,
-    /// For whoever looks through the directory.
+    /// The image's path, for people. The program finds the file by its name.
     image: String,
     state: SavedLun,
-    /// Of `state` in compact JSON. Damage to a digit would otherwise pass as another key.
+    /// The checksum of `state` in compact JSON. A damaged digit would otherwise pass as another
+    /// reservation key.
     sha256: String,
 }
 
-/// Stands for an image in its WWID and in the name of its state file. `path` has no links in it.
+/// A hash of an image's canonical path, from which its WWID and its state file's name are made.
 pub fn fingerprint(path: &Path) -> [u8; 16] {
     let digest = Sha256::digest(path.as_os_str().as_bytes());
     std::array::from_fn(|at| digest[at])
@@ -56,7 +57,8 @@ pub struct StateDir {
     /// `None` where neither the config nor the environment names a place.
     dir: Option<PathBuf>,
     saved: Saved,
-    /// The images for which `--fresh` has been carried out. What they save from then on counts.
+    /// The images for which `--fresh` has been carried out. If one is mapped again, it loads
+    /// what it has saved since.
     forgotten: Arc<Mutex<HashSet<PathBuf>>>,
 }
 
@@ -109,7 +111,7 @@ impl StateDir {
         }
     }
 
-    /// The error for state that was read well, and names what this array lacks.
+    /// The error for a valid state file that names a host or controller which this array lacks.
     pub fn mismatch(&self, image: Option<&Path>, why: &str) -> Error {
         self.refusal(image.unwrap_or(Path::new("")), &format!("does not fit this array: {why}"))
     }
@@ -126,7 +128,7 @@ impl StateDir {
     pub fn forget_if_fresh(&self, images: &[PathBuf]) -> Result<(), Error> {
         for image in images.iter().filter(|image| self.is_to_be_forgotten(image)) {
             if let Some(file) = self.file(image).filter(|file| file.symlink_metadata().is_ok()) {
-                fs::remove_file(&file).map_err(|error| {
+                durable::remove(&file).map_err(|error| {
                     Error::refused(format!("{}: cannot be forgotten: {error}", file.display()))
                 })?;
             }
@@ -168,22 +170,6 @@ fn encode(image: &Path, state: &SavedLun) -> serde_json::Result<Vec<u8>> {
     })
 }
 
-/// Puts `bytes` in the place of `file`, durably, and whole or not at all. The image's lock makes
-/// us the only writer, so the draft can have a fixed name, and a crash leaves at most one.
-fn replace(file: &Path, bytes: &[u8]) -> io::Result<()> {
-    let dir = file.parent().unwrap_or(Path::new("."));
-    let new: Vec<_> =
-        dir.ancestors().take_while(|dir| !dir.as_os_str().is_empty() && !dir.exists()).collect();
-    DirBuilder::new().recursive(true).mode(0o700).create(dir)?;
-    let draft = file.with_extension("new");
-    let written =
-        File::create(&draft).and_then(|mut out| out.write_all(bytes).and_then(|()| out.sync_all()));
-    written.and_then(|()| fs::rename(&draft, file)).inspect_err(|_| _ = fs::remove_file(&draft))?;
-    dir.ancestors()
-        .take(new.len() + 1)
-        .try_for_each(|dir| File::open(Path::new(".").join(dir))?.sync_all())
-}
-
 impl Nvram for StateDir {
     fn save(&mut self, image: &Path, state: &SavedLun) -> Result<(), String> {
         if self.saved == Saved::Ignore {
@@ -192,8 +178,9 @@ impl Nvram for StateDir {
         let file = self.file(image).ok_or(
             "there is no place to save state; set state_dir in the config, or XDG_STATE_HOME",
         )?;
-        let saved =
-            encode(image, state).map_err(io::Error::from).and_then(|bytes| replace(&file, &bytes));
+        let saved = encode(image, state)
+            .map_err(io::Error::from)
+            .and_then(|bytes| durable::replace(&file, &bytes));
         saved.map_err(|error| format!("{}: cannot be saved: {error}", file.display()))
     }
 }

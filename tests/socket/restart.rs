@@ -226,6 +226,46 @@ fn damaged_or_newer_state_is_refused_by_name_and_left_alone() {
     }
 }
 
+/// Starts a server in which `fsync` fails on the state's `folder`, and `link` too if `no_links`.
+fn start_with_failing_folder(array: &Array, folder: &str, no_links: bool) {
+    let only = |path: PathBuf| format!("--trace-path={}", path.display());
+    let mut strace = vec![only(array.file(folder)), "--inject=fsync:error=EIO".into()];
+    if no_links {
+        strace.extend([only(state_file(array)), "--inject=linkat:error=EPERM".into()]);
+    }
+    let quiet = ["strace", "-D", "-f", "-qq", "-o", "calls"].into_iter();
+    array.start_with(&quiet.chain(strace.iter().map(String::as_str)).collect::<Vec<_>>(), "");
+}
+
+#[test]
+fn a_change_whose_folder_cannot_be_synced_is_refused_and_gone_after_a_restart() {
+    for no_links in [false, true] {
+        let array = Array::new(IMAGE);
+        array.path("a1").good(&register(0xa, APTPL));
+        array.end_by(Signal::TERM);
+        start_with_failing_folder(&array, "state/vhost-alua", no_links);
+        array.path("a1").expect(&reserve_out(Out::Reserve, 3, 0xa, 0), "04/44/00");
+        assert_eq!(fs::read_to_string(array.file("calls")).unwrap().contains("EPERM"), no_links);
+        array.crash_and_restart();
+        let a1 = array.path("a1");
+        assert_eq!((a1.keys(), a1.reservation()), (vec![0xa], None));
+        assert_eq!(state_file(&array).extension().unwrap(), "json");
+    }
+}
+
+#[test]
+fn a_first_change_is_refused_until_every_new_folder_is_synced() {
+    for folder in ["state", "state/vhost-alua"] {
+        let array = Array::prepare(IMAGE);
+        fs::create_dir_all(array.file(folder)).unwrap();
+        start_with_failing_folder(&array, folder, false);
+        let a1 = array.path("a1");
+        (0..2).for_each(|_| a1.expect(&register(0xa, APTPL), "04/44/00"));
+        array.crash_and_restart();
+        assert_eq!(array.path("a1").keys().len(), 0, "{folder}");
+    }
+}
+
 #[test]
 fn a_change_that_cannot_be_saved_is_not_answered_good() {
     let array = Array::new(&format!("alua = 'explicit'\n{IMAGE}"));
