@@ -1,18 +1,23 @@
 //! `qemu-args`: the arguments for one host's QEMU, for a shell, a program or libvirt.
 
+use std::path::PathBuf;
 use std::thread;
 use std::time::{Duration, Instant};
 
 use super::output;
 use crate::control::{Client, Dir, Error};
 use crate::qemu_args::{Options, Wiring, ram_size, shell_word};
+use crate::text::count;
 use crate::units::Size;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
-    /// The host that the guest plays [default: the first]
+    /// The host that the guest plays; with --also, one for all arrays or one for each [default: the first]
     #[arg(long, value_name = "H")]
-    host: Option<String>,
+    host: Vec<String>,
+    /// Connect the guest to the array in this directory too; may be repeated
+    #[arg(long, value_name = "DIR")]
+    also: Vec<PathBuf>,
     /// The guest's RAM, which any -m of yours must equal; `none` if you share it yourself
     #[arg(long, value_name = "SIZE|none", default_value = "1G", value_parser = memory)]
     memory: Memory,
@@ -51,7 +56,7 @@ fn memory(text: &str) -> Result<Memory, String> {
 }
 
 /// Scripts call this straight after `serve &`, and inside `$(…)`, where a failure would start
-/// QEMU without its disks. So an array gets a moment to appear.
+/// QEMU without its disks. So this waits for an array that is starting.
 fn connect(dir: &Dir) -> Result<Client, Error> {
     let deadline = Instant::now() + Duration::from_secs(2);
     loop {
@@ -64,7 +69,19 @@ fn connect(dir: &Dir) -> Result<Client, Error> {
 
 pub fn print(args: Args, dir: &Dir) -> Result<(), Error> {
     let options = Options { memory: args.memory.0, reconnect: args.reconnect, q35: args.q35 };
-    let wiring = Wiring::new(&connect(dir)?.status()?, args.host.as_deref(), options)?;
+    let arrays = 1 + args.also.len();
+    if args.host.len() > 1 && args.host.len() != arrays {
+        return Err(Error::usage(format!(
+            "there are {} for {}; give one for all, or one for each",
+            count(args.host.len(), "--host option"),
+            count(arrays, "array")
+        )));
+    }
+    let mut hosts = args.host.iter().map(String::as_str).cycle();
+    let mut wiring = Wiring::new(&connect(dir)?.status()?, hosts.next(), options)?;
+    for other in &args.also {
+        wiring.add(&connect(&Dir::choose(Some(other)))?.status()?, hosts.next())?;
+    }
     match args.format {
         Format::Json => output::json(&wiring.args()),
         Format::Libvirt => output::raw(wiring.libvirt()?),

@@ -14,7 +14,7 @@ impl Wiring {
     pub fn libvirt(&self) -> Result<String, Error> {
         if self.hbas.len() > SLOTS.len() {
             return Err(Error::usage(format!(
-                "--format libvirt has PCI slots for {} ports, and the array has {}",
+                "--format libvirt has PCI slots for {} ports, and the guest needs {}",
                 SLOTS.len(),
                 self.hbas.len()
             )));

@@ -9,7 +9,8 @@ use std::path::Path;
 use crate::control::{Error, Status};
 use crate::units::Size;
 
-/// Chassis and slot numbers must be unique in a machine. Other root ports count up from 0.
+/// The chassis number of our root ports. Each pair of chassis and slot must be unique in a
+/// machine, and users' own root ports count up from chassis 0.
 const CHASSIS: u8 = 200;
 
 /// The name by which qemu-guest-agent finds its channel.
@@ -25,11 +26,12 @@ pub struct Options {
     pub q35: bool,
 }
 
-/// One host's connections to the array.
+/// One guest's connections to one array or more.
 #[derive(Debug, Clone)]
 pub struct Wiring {
     pub hbas: Vec<Hba>,
     options: Options,
+    arrays: usize,
 }
 
 #[derive(Debug, Clone)]
@@ -41,6 +43,7 @@ pub struct Hba {
     /// The id of its root port, on q35.
     pub bus: Option<String>,
     socket: String,
+    /// The physical slot number of its root port.
     slot: usize,
 }
 
@@ -49,7 +52,8 @@ impl Hba {
 
     /// Names an HBA as [`Wiring`] does, for a guest that is running already.
     pub fn new(nexus: &str, q35: bool) -> Self {
-        // QEMU wants an id to begin with a letter. No nexus has two hyphens, so this is free.
+        // QEMU wants an id to begin with a letter. A nexus's name has one hyphen, so a prefixed id
+        // cannot collide with it.
         let id = if nexus.starts_with(|c: char| c.is_ascii_alphabetic()) {
             nexus.to_owned()
         } else {
@@ -87,21 +91,40 @@ impl Hba {
 impl Wiring {
     /// The wiring of `host`, or of the array's first host.
     pub fn new(status: &Status, host: Option<&str>, options: Options) -> Result<Self, Error> {
+        let mut wiring = Self { hbas: Vec::new(), options, arrays: 0 };
+        wiring.add(status, host).map(|()| wiring)
+    }
+
+    /// Connects the guest to one more array. If an earlier array has a nexus of the same name,
+    /// the ids of this one's devices are made from `arrayN-NEXUS`.
+    pub fn add(&mut self, status: &Status, host: Option<&str>) -> Result<(), Error> {
         let topology = status.topology();
         let host = match host {
             Some(name) => Some(topology.host_name(topology.host(name)?)),
             None => status.hosts.first().map(String::as_str),
         };
-        let hbas = (1..)
+        let first_slot = self.hbas.last().map_or(1, |hba| hba.slot + 1);
+        let nexuses: Vec<_> = (first_slot..)
             .zip(&status.nexuses)
             .filter(|(_, nexus)| Some(nexus.host.as_str()) == host)
-            .map(|(slot, nexus)| Hba {
-                socket: nexus.socket.to_string_lossy().into_owned(),
-                slot,
-                ..Hba::new(&nexus.name, options.q35)
-            })
             .collect();
-        Ok(Self { hbas, options })
+        self.arrays += 1;
+        let is_taken = |name: &str| self.hbas.iter().any(|hba| hba.nexus == name);
+        let prefix = match nexuses.iter().any(|(_, nexus)| is_taken(&nexus.name)) {
+            true => format!("array{}-", self.arrays),
+            false => String::new(),
+        };
+        for (slot, nexus) in nexuses {
+            let socket = nexus.socket.to_string_lossy().into_owned();
+            if self.hbas.iter().any(|hba| hba.socket == socket) {
+                return Err(Error::usage(format!(
+                    "{socket} takes one HBA, and is named twice; give --also another array's directory"
+                )));
+            }
+            let ids = Hba::new(&format!("{prefix}{}", nexus.name), self.options.q35);
+            self.hbas.push(Hba { nexus: nexus.name.clone(), socket, slot, ..ids });
+        }
+        Ok(())
     }
 
     /// The words to add to a QEMU command. There is no `-m` among them: it would override the

@@ -71,6 +71,45 @@ fn any_directory_and_any_host_name_reach_qemu_whole() {
 }
 
 #[test]
+fn two_arrays_with_the_same_names_go_on_one_guest() {
+    let [first, second] = [Array::new(""), Array::new("")];
+    let also = format!("qemu-args --also {}", second.dir.display());
+    for version in ["7.2", "10"] {
+        for (machine, options) in [("pc", ""), ("q35", "--q35")] {
+            let command = format!("qemu -M {machine} $(vhost-alua {also} {options})");
+            let said = qemu(&first, version, &command, 0);
+            assert_mentions(&said.out, &["id \"h1-b2\"", "id \"array2-h1-b2\""]);
+        }
+    }
+    let socket = format!("id=socket-array2-h1-a1,path={}/h1-a1.sock", second.dir.display());
+    assert_mentions(&first.ok(&also), &[&socket]);
+
+    let elements = first.ok(&format!("{also} --q35 --format libvirt"));
+    let domain = "<domain type='qemu'><name>x</name><os><type>hvm</type></os>";
+    first.write("domain.xml", format!("{domain}{elements}</domain>"));
+    first.tool("virt-xml-validate").args(["domain.xml", "domain"]).exits(0);
+    let words: Vec<_> =
+        elements.split("value=\"").skip(1).flat_map(|it| it.split('"').next()).collect();
+    let command = format!("qemu -M q35 {}", words.join(" "));
+    assert_mentions(&qemu(&first, "10", &command, 0).out, &["id \"root-array2-h1-b2\""]);
+}
+
+#[test]
+fn a_second_array_keeps_plain_ids_if_its_host_has_another_name() {
+    let [first, second] = [Array::new(""), Array::new("hosts = ['h1', 'h2']")];
+    let also = format!("qemu-args --also {}", second.dir.display());
+    let words = first.ok(&format!("{also} --host h1 --host h2"));
+    assert_mentions(&words, &[",id=h1-a1,", ",id=h2-a1,"]);
+    for (line, message) in [
+        (format!("{also} --host h2"), "no host is called \"h2\""),
+        (format!("{also} --host h1 --host h2 --host h1"), "3 --host options for 2 arrays"),
+        ("qemu-args --also sockets".into(), "h1-a1.sock takes one HBA, and is named twice"),
+    ] {
+        assert_mentions(&first.alua(&line).exits(2).err, &[message]);
+    }
+}
+
+#[test]
 fn seabios_boots_from_a_lun_with_the_arguments_that_the_manual_gives() {
     let array = Array::new("");
     // mov al, 21; out 0xf4, al: the debug device then ends QEMU with status 21 * 2 + 1.
