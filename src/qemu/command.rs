@@ -223,7 +223,7 @@ mod tests {
     fn more_cpus_than_the_array_has_queues_share_them() {
         let limited = |words| command(words).unwrap().words.contains(&"-global".into());
         assert!(
-            limited("-smp 63") && limited("-smp sockets=2,cores=32") && !limited("-smp cpus=62")
+            limited("-smp 255") && limited("-smp sockets=2,cores=128") && !limited("-smp cpus=254")
         );
     }
 }

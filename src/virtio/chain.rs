@@ -8,7 +8,7 @@ use vm_memory::{Bytes, GuestAddress, GuestMemoryBackend, VolatileMemory};
 
 use crate::store::{Buffer, GuestRam, contiguous};
 
-/// Twice what the largest ring that QEMU offers lets a driver use.
+/// The longest chain: twice the entries of the largest ring that QEMU offers.
 const MAX_DESCRIPTORS: usize = 2048;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
@@ -91,7 +91,7 @@ impl Chain {
                 && !ram.check_range(address, len as usize)
             {
                 verdict = Err(ChainError::OutOfRange);
-                // What follows would take the place of a response that is not there.
+                // Stop, or a later descriptor would be mistaken for the response buffer.
                 if descriptor.is_write_only() && self.response.len() < sizes.1 {
                     return verdict;
                 }

@@ -10,29 +10,30 @@ use std::io;
 use std::os::unix::net::UnixStream;
 use std::sync::{Arc, Mutex};
 
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use vhost::vhost_user::message::*;
 use vhost::vhost_user::{
     BackendReqHandler, Error, GpuBackend, Result, VhostUserBackendReqHandlerMut,
 };
-use virtio_bindings::virtio_config::VIRTIO_F_VERSION_1;
-use virtio_bindings::virtio_ring::{VIRTIO_RING_F_EVENT_IDX, VIRTIO_RING_F_INDIRECT_DESC};
-use virtio_bindings::virtio_scsi::{VIRTIO_SCSI_F_CHANGE, VIRTIO_SCSI_F_HOTPLUG};
 
 use super::device::{Call, QueueId};
+use super::features;
 use super::inflight::Inflight;
-use super::memory::{self, MemoryTable, SHARE_RAM};
+use super::memory::{self, Extent, MAX_REGIONS, Regions, SHARE_RAM};
 use super::ring::MAX_SIZE;
-use super::setup::PROTOCOL_FEATURES;
 use super::wire::{QUEUES, REQUEST_QUEUES};
 use super::{Engine, Handle};
 use crate::config::NexusId;
 
-const FEATURES: u64 = 1 << VIRTIO_F_VERSION_1
-    | 1 << PROTOCOL_FEATURES
-    | 1 << VIRTIO_RING_F_INDIRECT_DESC
-    | 1 << VIRTIO_RING_F_EVENT_IDX
-    | 1 << VIRTIO_SCSI_F_HOTPLUG
-    | 1 << VIRTIO_SCSI_F_CHANGE;
+/// The `vhost` crate adds REPLY_ACK, which it implements.
+const OFFERED_PROTOCOL: VhostUserProtocolFeatures = VhostUserProtocolFeatures::MQ
+    .union(VhostUserProtocolFeatures::RESET_DEVICE)
+    .union(VhostUserProtocolFeatures::INFLIGHT_SHMFD)
+    .union(VhostUserProtocolFeatures::CONFIGURE_MEM_SLOTS);
+
+/// QEMU sends the messages of one change to its memory back to back. After this much silence the
+/// change is over, and the regions that it removed are unmapped.
+const MEMORY_CHANGE_TIMEOUT: Timespec = Timespec { tv_sec: 3, tv_nsec: 0 };
 
 /// Serves a front end until it goes or breaks the protocol. Either is a nexus loss.
 pub fn serve(stream: &UnixStream, nexus: NexusId, engine: &Handle) {
@@ -44,20 +45,22 @@ pub fn serve(stream: &UnixStream, nexus: NexusId, engine: &Handle) {
         engine: engine.clone(),
         peer,
         awaits_memory: false,
-        has_memory: false,
+        regions: Regions::default(),
     }));
     let error = match stream.try_clone() {
-        Ok(stream) => {
-            let mut handler = BackendReqHandler::from_stream(stream, Arc::clone(&session));
-            std::iter::repeat_with(|| handler.handle_request())
-                .find_map(Result::err)
-                .unwrap_or(Error::Disconnected)
+        Ok(copy) => {
+            let mut handler = BackendReqHandler::from_stream(copy, Arc::clone(&session));
+            let mut next = || {
+                session.lock().map_err(|_| Error::Disconnected)?.end_memory_change(stream)?;
+                handler.handle_request()
+            };
+            std::iter::repeat_with(&mut next).find_map(Result::err).unwrap_or(Error::Disconnected)
         }
         Err(error) => Error::SocketError(error),
     };
     let message = match error {
         Error::ReqHandlerError(error) => Some(error.to_string()),
-        // With no RAM to share, QEMU gives up between SET_FEATURES and SET_MEM_TABLE.
+        // With no RAM to share, QEMU hangs up after SET_FEATURES, having sent no region.
         _ if session.lock().is_ok_and(|session| session.awaits_memory) => {
             Some(SHARE_RAM.to_owned())
         }
@@ -75,13 +78,23 @@ pub fn serve(stream: &UnixStream, nexus: NexusId, engine: &Handle) {
 struct Session {
     nexus: NexusId,
     engine: Handle,
+    /// The front end's process id.
     peer: Option<i32>,
+    /// The front end has set its features, and has shared no memory yet.
     awaits_memory: bool,
-    has_memory: bool,
+    regions: Regions,
 }
 
 fn refuse(message: impl Into<String>) -> Error {
     Error::ReqHandlerError(io::Error::other(message.into()))
+}
+
+fn cannot_map(error: io::Error) -> Error {
+    refuse(format!("the guest's memory cannot be mapped: {error}"))
+}
+
+fn extent(region: &VhostUserSingleMemoryRegion) -> Extent {
+    Extent { guest: region.guest_phys_addr, front_end: region.user_addr, size: region.memory_size }
 }
 
 fn not_offered<T>() -> Result<T> {
@@ -110,15 +123,50 @@ impl Session {
         }
         self.call(move |engine, nexus| call(engine, QueueId { nexus, index }))?.map_err(refuse)
     }
+
+    fn map_region(&mut self, extent: Extent, file: File, offset: u64) -> Result<()> {
+        if self.peer.is_some_and(|pid| memory::is_private(pid, extent.front_end, &file)) {
+            return Err(refuse(SHARE_RAM));
+        }
+        self.awaits_memory = false;
+        self.regions.add(extent, file, offset).map_err(cannot_map)
+    }
+
+    /// Gives the engine the regions as they stand. Its old table comes back to be unmapped on
+    /// this thread, where that holds up no command.
+    fn publish_memory(&self) -> Result<()> {
+        let table = self.regions.table().map_err(cannot_map)?;
+        self.call(move |engine, nexus| {
+            engine.finish_jobs(|task| task.taken.queue.nexus == nexus);
+            std::mem::replace(&mut engine.device(nexus).memory, table)
+        })
+        .map(drop)
+    }
+
+    /// Unmaps the removed regions, unless the front end sends another message in time.
+    fn end_memory_change(&mut self, stream: &UnixStream) -> Result<()> {
+        let mut readable = [PollFd::new(stream, PollFlags::IN)];
+        if self.regions.has_removed() && poll(&mut readable, Some(&MEMORY_CHANGE_TIMEOUT)) == Ok(0)
+        {
+            self.regions.unmap_removed();
+            self.publish_memory()?;
+        }
+        Ok(())
+    }
 }
 
 impl VhostUserBackendReqHandlerMut for Session {
+    /// A device that is plugged again keeps its socket, and shares every region anew.
     fn set_owner(&mut self) -> Result<()> {
-        self.call(|engine, nexus| engine.reset(nexus, "the device was plugged again"))
+        self.call(|engine, nexus| engine.reset(nexus, "the device was plugged again"))?;
+        self.regions = Regions::default();
+        self.publish_memory()
     }
 
+    /// The vhost-user specification deprecates this message, and recommends that a back end
+    /// ignore it or only disable its rings. It must not discard the connection's state.
     fn reset_owner(&mut self) -> Result<()> {
-        self.reset_device()
+        Ok(())
     }
 
     fn reset_device(&mut self) -> Result<()> {
@@ -126,23 +174,33 @@ impl VhostUserBackendReqHandlerMut for Session {
     }
 
     fn get_features(&mut self) -> Result<u64> {
-        Ok(FEATURES)
+        Ok(features::OFFERED)
     }
 
-    /// QEMU passes on bits that only it implements, so unknown ones are no error.
-    fn set_features(&mut self, features: u64) -> Result<()> {
-        self.awaits_memory = !self.has_memory;
-        self.call(move |engine, nexus| engine.device(nexus).features = features & FEATURES)
+    fn set_features(&mut self, accepted: u64) -> Result<()> {
+        let unknown = features::check(accepted).map_err(refuse)?;
+        self.awaits_memory = self.regions.is_empty();
+        self.call(move |engine, nexus| {
+            engine.device(nexus).features = accepted & features::OFFERED;
+            // A later QEMU may turn on a feature that it implements alone, so this is no refusal.
+            if unknown != 0 {
+                let message = format!("unknown virtio features {unknown:#x} are ignored");
+                engine.array.warn(Some(nexus), message, "the front end set its features");
+            }
+        })
     }
 
     fn get_protocol_features(&mut self) -> Result<VhostUserProtocolFeatures> {
-        Ok(VhostUserProtocolFeatures::MQ
-            | VhostUserProtocolFeatures::RESET_DEVICE
-            | VhostUserProtocolFeatures::INFLIGHT_SHMFD)
+        Ok(OFFERED_PROTOCOL)
     }
 
-    fn set_protocol_features(&mut self, _: u64) -> Result<()> {
-        Ok(())
+    fn set_protocol_features(&mut self, accepted: u64) -> Result<()> {
+        match accepted & !(OFFERED_PROTOCOL | VhostUserProtocolFeatures::REPLY_ACK).bits() {
+            0 => Ok(()),
+            extra => Err(refuse(format!(
+                "the front end set the vhost-user protocol features {extra:#x}, which were not offered"
+            ))),
+        }
     }
 
     fn get_queue_num(&mut self) -> Result<u64> {
@@ -155,19 +213,32 @@ impl VhostUserBackendReqHandlerMut for Session {
         files: Vec<File>,
         _: Option<bool>,
     ) -> Result<Option<Vec<vhost::VhostUserMemoryRegionBase>>> {
-        if !self.has_memory && self.peer.is_some_and(|pid| memory::is_private(pid, regions, &files))
-        {
-            return Err(refuse(SHARE_RAM));
+        self.regions = Regions::default();
+        for (region, file) in regions.iter().zip(files) {
+            let VhostUserMemoryRegion { guest_phys_addr, user_addr, memory_size, .. } = *region;
+            let extent = Extent { guest: guest_phys_addr, front_end: user_addr, size: memory_size };
+            self.map_region(extent, file, region.mmap_offset)?;
         }
-        let table = MemoryTable::new(regions, files)
-            .map_err(|error| refuse(format!("the guest's memory cannot be mapped: {error}")))?;
-        (self.awaits_memory, self.has_memory) = (false, true);
-        // The old table comes back to be unmapped here, where that holds up no command.
-        self.call(move |engine, nexus| {
-            engine.finish_jobs(|task| task.taken.queue.nexus == nexus);
-            std::mem::replace(&mut engine.device(nexus).memory, table)
-        })?;
-        Ok(None)
+        self.publish_memory().map(|()| None)
+    }
+
+    fn get_max_mem_slots(&mut self) -> Result<u64> {
+        Ok(MAX_REGIONS as u64)
+    }
+
+    fn add_mem_region(
+        &mut self,
+        region: &VhostUserSingleMemoryRegion,
+        file: File,
+        _: Option<bool>,
+    ) -> Result<Option<vhost::VhostUserMemoryRegionBase>> {
+        self.map_region(extent(region), file, region.mmap_offset)?;
+        self.publish_memory().map(|()| None)
+    }
+
+    fn remove_mem_region(&mut self, region: &VhostUserSingleMemoryRegion) -> Result<()> {
+        self.regions.remove(extent(region)).map_err(cannot_map)?;
+        self.publish_memory()
     }
 
     fn set_vring_num(&mut self, index: u32, size: u32) -> Result<()> {
@@ -260,23 +331,6 @@ impl VhostUserBackendReqHandlerMut for Session {
     }
 
     fn get_shared_object(&mut self, _: VhostUserSharedMsg) -> Result<File> {
-        not_offered()
-    }
-
-    fn get_max_mem_slots(&mut self) -> Result<u64> {
-        not_offered()
-    }
-
-    fn add_mem_region(
-        &mut self,
-        _: &VhostUserSingleMemoryRegion,
-        _: File,
-        _: Option<bool>,
-    ) -> Result<Option<vhost::VhostUserMemoryRegionBase>> {
-        not_offered()
-    }
-
-    fn remove_mem_region(&mut self, _: &VhostUserSingleMemoryRegion) -> Result<()> {
         not_offered()
     }
 

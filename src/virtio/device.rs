@@ -29,12 +29,12 @@ pub struct TakenChain {
     pub queue: QueueId,
     pub head: u16,
     pub chain: Chain,
-    /// The size of the data buffer, which may be away with a job.
+    /// The size of the data buffer, which a disk job may have taken out of `chain`.
     pub data_len: usize,
     pub is_read: bool,
 }
 
-/// What the front end has said of a queue, to be used when it starts.
+/// The front end's settings for a queue, which take effect when it starts.
 #[derive(Debug, Default)]
 pub struct QueueConfig {
     pub size: u16,
@@ -89,7 +89,8 @@ impl Call {
         Self { file, blocks }
     }
 
-    /// A counter that is full has an interrupt pending, and any other failure is the front end's.
+    /// Errors are ignored: a full counter has an interrupt pending already, and any other error
+    /// means that the front end sent a bad descriptor.
     fn signal(&self) {
         let has_room = || {
             poll(&mut [PollFd::new(&self.file, PollFlags::OUT)], Some(&Timespec::default()))
@@ -106,7 +107,7 @@ pub struct Device {
     pub features: u64,
     pub memory: MemoryTable,
     pub inflight: Option<Arc<Inflight>>,
-    /// As far as the last one that the front end has named.
+    /// By index, up to the highest that the front end has named.
     pub queues: Vec<Queue>,
     pub pending_events: PendingEvents,
     /// A driver has used this device under this server before.
@@ -118,7 +119,7 @@ impl Device {
         self.features >> feature & 1 == 1
     }
 
-    /// Whether there is a use for a chain from this queue now. Task management waits for request
+    /// Whether chains should be taken from this queue now. Task management waits for request
     /// queues that are about to resume, or it could overtake the commands on them.
     pub fn wants_chains(&self, index: usize) -> bool {
         let resuming = |queue: &Queue| {

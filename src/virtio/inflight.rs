@@ -11,7 +11,7 @@ use std::sync::atomic::Ordering::{Acquire, Release};
 
 use rustix::fs::{MemfdFlags, SealFlags};
 use vhost::vhost_user::message::VhostUserInflight;
-use vm_memory::{AtomicAccess, Bytes, MmapRegion, VolatileMemory};
+use vm_memory::{AtomicAccess, Bytes, VolatileMemory};
 
 use super::memory::map_shared;
 use super::ring::MAX_SIZE;
@@ -33,9 +33,7 @@ const STRIDE: usize = (ENTRY * (1 + MAX_SIZE as usize)).next_multiple_of(64);
 
 #[derive(Debug)]
 pub struct Inflight {
-    /// Declared first, and so dropped before the mapping.
-    _watch: Watch,
-    region: MmapRegion,
+    memory: Watch,
     queues: usize,
 }
 
@@ -71,8 +69,8 @@ impl Inflight {
         if given < needed {
             return Err(io::Error::other(format!("it has {given} bytes, and needs {needed}")));
         }
-        let (watch, region) = map_shared(file, description.mmap_offset, needed)?;
-        Ok(Self { _watch: watch, region, queues: description.num_queues.into() })
+        let memory = map_shared(Arc::new(file), description.mmap_offset, needed)?;
+        Ok(Self { memory, queues: description.num_queues.into() })
     }
 
     /// The server that made the buffer, or that last emptied it.
@@ -98,11 +96,11 @@ impl Inflight {
 
     /// Offsets are within the mapping by construction, so neither of these can fail.
     fn load<T: AtomicAccess + Default>(&self, offset: usize) -> T {
-        self.region.as_volatile_slice().load(offset, Acquire).unwrap_or_default()
+        self.memory.mapping().as_volatile_slice().load(offset, Acquire).unwrap_or_default()
     }
 
     fn store<T: AtomicAccess>(&self, offset: usize, value: T) {
-        self.region.as_volatile_slice().store(value, offset, Release).ok();
+        self.memory.mapping().as_volatile_slice().store(value, offset, Release).ok();
     }
 }
 
@@ -151,7 +149,7 @@ impl Tracker {
         self.buffer.store(self.entry(head), 1u8);
     }
 
-    /// Comes before the used index moves.
+    /// Call this before the used index moves, so that `recover` can tell which head moved it.
     pub fn completing(&self, head: u16) {
         self.buffer.store(self.base + LAST_BATCH_HEAD, head);
     }

@@ -11,6 +11,7 @@ mod device;
 mod effects;
 mod engine;
 mod events;
+mod features;
 mod inflight;
 mod management;
 mod memory;

@@ -30,7 +30,7 @@ impl Engine {
         }
     }
 
-    /// Gives each polled ring a turn, and stops polling those that have been dry for `window`.
+    /// Gives each polled ring a turn, and stops polling those that have been empty for `window`.
     /// Returns whether there was work.
     pub(super) fn poll_rings(&mut self, window: Duration) -> bool {
         let (mut at, mut any) = (0, false);
@@ -56,7 +56,8 @@ impl Engine {
         any
     }
 
-    /// Asks for kicks again. Returns true if a chain came too soon for that, and polling must go on.
+    /// Asks for kicks again. Returns true if a chain arrived meanwhile without one, so that
+    /// polling must go on.
     fn end_polling(&mut self, id: QueueId) -> bool {
         let device = &mut self.devices[id.nexus.0];
         let wanted = device.wants_chains(id.index);

@@ -1,4 +1,4 @@
-//! One running virtqueue: taking chains, giving them back, and telling the driver.
+//! One running virtqueue: taking chains, marking them used, and deciding on interrupts.
 
 use std::collections::VecDeque;
 use std::sync::atomic::Ordering;
@@ -24,7 +24,7 @@ pub struct Layout {
     pub used: GuestAddress,
 }
 
-/// What a driver did to its ring, after which nothing on it can be trusted.
+/// How a driver has corrupted its ring. Nothing more may be taken from it.
 #[derive(Debug, thiserror::Error)]
 pub enum RingError {
     #[error("{0}")]
@@ -46,12 +46,12 @@ pub struct Ring {
     recovered: VecDeque<u16>,
     /// The next heads on the available ring, read in one go. They have not been taken yet.
     ahead: VecDeque<u16>,
-    /// Chains that were given back since the driver was last told.
+    /// How many chains were marked used since the last `wants_interrupt`.
     unsignalled: u16,
 }
 
 impl Ring {
-    /// `base` is the front end's idea of the next available index.
+    /// `base` is the next available index, as SET_VRING_BASE gave it.
     pub fn new(
         layout: Layout,
         base: u16,
@@ -73,7 +73,7 @@ impl Ring {
         let recovered = tracker.as_mut().map(|tracker| tracker.recover(used)).unwrap_or_default();
         queue.set_next_used(used);
         // A front end that lost its back end knows only the used index. Chains are taken in
-        // order, so the unfinished ones make up the difference.
+        // order, so the next available index is that plus the number of unfinished chains.
         queue.set_next_avail(if recovered.is_empty() {
             base
         } else {
@@ -145,7 +145,7 @@ impl Ring {
         Ok(Some(head))
     }
 
-    /// Gives a chain back, with the number of bytes written to it.
+    /// Marks a chain used, with the number of bytes written to it.
     pub fn add_used(&mut self, ram: &GuestRam, head: u16, written: usize) -> Result<(), RingError> {
         if let Some(tracker) = &self.tracker {
             tracker.completing(head);
@@ -162,7 +162,7 @@ impl Ring {
         self.unsignalled
     }
 
-    /// Whether the driver wants an interrupt for what was given back since the last call.
+    /// Whether the driver wants an interrupt for the chains used since the last call.
     pub fn wants_interrupt(&mut self, ram: &GuestRam) -> bool {
         std::mem::take(&mut self.unsignalled) != 0
             && self.queue.needs_notification(ram).unwrap_or(true)

@@ -6,13 +6,11 @@ use virtio_bindings::virtio_ring::VIRTIO_RING_F_EVENT_IDX;
 
 use super::Engine;
 use super::device::{Call, Device, Queue, QueueConfig, QueueId};
+use super::features::PROTOCOL_FEATURES;
 use super::memory::SHARE_RAM;
 use super::ring::{Layout, Ring};
 use super::wire::CONTROL_QUEUE;
 use crate::config::NexusId;
-
-/// Without this feature, rings need no SET_VRING_ENABLE.
-pub const PROTOCOL_FEATURES: u32 = 30;
 
 impl Engine {
     pub(super) fn device(&mut self, nexus: NexusId) -> &mut Device {
@@ -46,7 +44,8 @@ impl Engine {
         self.start_if_ready(id)
     }
 
-    /// QEMU sends the call descriptor after it has enabled the ring, so an interrupt may be owed.
+    /// QEMU sends the call descriptor after it has enabled the ring, so commands may have completed
+    /// with no interrupt. One is sent in case they have.
     pub(super) fn attach_call(&mut self, id: QueueId, call: Option<Call>) {
         let queue = self.queue(id);
         queue.call = call;
@@ -90,7 +89,7 @@ impl Engine {
             .as_ref()
             .is_some_and(|ring| !ring.continues(layout, base, &device.memory.ram))
         {
-            // A front end that has no RESET_DEVICE shows a reset only in this way.
+            // Without RESET_DEVICE, a ring at a new address or index is the only sign of a reset.
             self.lose_rings(id.nexus, "the rings were set up anew", |queue| !queue.started);
             self.forget_inflight(id.nexus);
         }
@@ -100,7 +99,7 @@ impl Engine {
             device.inflight.as_ref().and_then(|inflight| inflight.tracker(id.index, size));
         let event_idx = device.has(VIRTIO_RING_F_EVENT_IDX);
         let queue = &mut device.queues[id.index];
-        let mut outlived = false;
+        let mut server_restarted = false;
         match &mut queue.ring {
             Some(ring) => ring.track(tracker),
             None => {
@@ -109,7 +108,7 @@ impl Engine {
                     queue.ring.insert(ring.map_err(|error| {
                         format!("queue {} cannot be started: {error}", id.index)
                     })?);
-                outlived = match &device.inflight {
+                server_restarted = match &device.inflight {
                     Some(inflight) => inflight.server() != self.server_id,
                     None => !device.used_before && !ring.is_untouched(),
                 };
@@ -124,7 +123,7 @@ impl Engine {
         self.tasks.wake_queue(id);
 
         self.array.attach(id.nexus, "the guest started its rings");
-        if outlived {
+        if server_restarted {
             self.array.outlived_server(id.nexus, "the server was restarted under a live guest");
         }
         Ok(())
@@ -152,7 +151,7 @@ impl Engine {
         self.device(nexus).inflight = None;
     }
 
-    /// The front end has gone. Its inflight buffer is left as it is, since it may come back.
+    /// The front end has gone. Its inflight buffer is left as it is, for when it reconnects.
     pub(super) fn disconnect(&mut self, nexus: NexusId) {
         self.shut_down(nexus, "the front end disconnected");
         self.polled.retain(|id| id.nexus != nexus);
@@ -173,7 +172,8 @@ impl Engine {
         self.lose_rings(nexus, cause, |_| true);
     }
 
-    /// Loses the nexus, and drops the rings of the stopped queues that `discard` picks.
+    /// Reports a nexus loss, ends its commands, and drops the rings of the queues that `discard`
+    /// picks.
     fn lose_rings(&mut self, nexus: NexusId, cause: &str, discard: impl Fn(&Queue) -> bool) {
         let used = self.device(nexus).queues.iter().any(|queue| queue.ring.is_some());
         self.device(nexus).used_before |= used && !self.array.has_outlived_server(nexus);

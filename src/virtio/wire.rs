@@ -11,8 +11,8 @@ use crate::scsi::sense::Asc;
 
 pub const CONTROL_QUEUE: usize = 0;
 pub const EVENT_QUEUE: usize = 1;
-/// These follow the two above.
-pub const REQUEST_QUEUES: usize = 62;
+/// These follow the two above. SET_VRING_KICK has eight bits for the index of a queue.
+pub const REQUEST_QUEUES: usize = 254;
 pub const QUEUES: usize = 2 + REQUEST_QUEUES;
 /// The size of a command's response, with room for 96 bytes of sense data.
 pub const RESPONSE_SIZE: usize = size_of::<Response>() + 96;

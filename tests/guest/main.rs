@@ -10,6 +10,7 @@ mod file_system;
 mod full;
 mod harness;
 mod lifecycle;
+mod machines;
 mod recipe;
 mod restart;
 mod tools;

@@ -206,6 +206,8 @@ fn a_bad_vhost_user_message_closes_only_its_own_connection() {
         // SET_VRING_NUM for ring 9999, and with a size that is no power of two.
         "08000000 01000000 08000000 0f270000 80000000",
         "08000000 01000000 08000000 02000000 03000000",
+        // SET_PROTOCOL_FEATURES with INBAND_NOTIFICATIONS, which is not offered.
+        "10000000 01000000 08000000 0040000000000000",
         // SET_MEM_TABLE without its descriptor.
         "05000000 01000000 28000000 01000000 00000000 0000000000000000 0010000000000000 0010000000000000 0000000000000000",
     ] {
@@ -267,7 +269,7 @@ fn a_memory_table_larger_than_its_file_is_refused() {
 }
 
 #[test]
-fn a_memory_table_that_cuts_a_running_ring_in_two_gets_one_complaint() {
+fn a_memory_table_that_cuts_a_running_ring_in_two_is_logged_once() {
     let array = Array::new("");
     let [bad, bystander] = array.paths(["a1", "b1"]);
     // It keeps the available ring's index, and none of its entries.

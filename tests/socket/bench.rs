@@ -1,5 +1,8 @@
 //! `bench`, checked against what the array counted. No test here judges a speed.
 
+use std::io::{Read, Write};
+use std::os::unix::net::UnixListener;
+
 use serde_json::Value;
 
 use crate::harness::*;
@@ -70,10 +73,34 @@ fn a_plan_that_cannot_work_says_why() {
         ("run/h1-a1.sock --span 1G", 2, "64M"),
         ("run/h1-a1.sock --size 1G", 2, "16M"),
         ("run/h1-a1.sock --lun 3", 3, "05/25/00"),
-        ("run/h1-a1.sock --queues 254", 3, "at most --queues"),
+        ("run/h1-a1.sock --queues 255", 2, "254"),
         ("run/h1-a2.sock", 3, "no other front end"),
         ("run/none.sock", 3, "none.sock"),
     ] {
         assert_mentions(&array.fails(&format!("bench --socket {options}"), status), &[words]);
     }
+}
+
+#[test]
+fn a_back_end_with_too_few_queues_is_named_with_its_limit() {
+    let array = Array::prepare("");
+    let listener = UnixListener::bind(array.file("small.sock")).unwrap();
+    let back_end = std::thread::spawn(move || {
+        let (mut stream, mut header) = (listener.accept().unwrap().0, [0; 12]);
+        while stream.read_exact(&mut header).is_ok() {
+            stream.read_exact(&mut vec![0; header[8].into()]).unwrap();
+            // GET_FEATURES: PROTOCOL_FEATURES. GET_PROTOCOL_FEATURES: MQ. GET_QUEUE_NUM: 6.
+            let value: u64 = match header[0] {
+                1 => 1 << 30,
+                15 => 1,
+                17 => 6,
+                _ => continue,
+            };
+            let reply = [&header[..4], &hex("05000000 08000000"), &value.to_le_bytes()];
+            stream.write_all(&reply.concat()).unwrap();
+        }
+    });
+    let message = array.fails("bench --socket small.sock --queues 5", 3);
+    assert_mentions(&message, &["small.sock", "at most --queues 4"]);
+    back_end.join().unwrap();
 }

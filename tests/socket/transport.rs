@@ -4,6 +4,7 @@ use std::fs;
 use std::os::fd::AsRawFd;
 use std::time::Duration;
 
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde_json::json;
 use vhost::vhost_user::VhostUserFrontend;
 use vhost::{VhostBackend, VhostUserMemoryRegionInfo};
@@ -62,8 +63,54 @@ fn the_features_that_qemu_needs_are_offered_and_migration_is_not() {
     let (features, protocol) = offered.unwrap();
     // HOTPLUG, CHANGE, INDIRECT_DESC, EVENT_IDX, PROTOCOL_FEATURES and VERSION_1, but not LOG_ALL.
     assert_eq!(features & 0x1_7400_0006, 0x1_7000_0006);
-    // MQ, INFLIGHT_SHMFD and RESET_DEVICE.
-    assert_eq!(protocol & 0x3001, 0x3001);
+    // MQ, REPLY_ACK, INFLIGHT_SHMFD, RESET_DEVICE and CONFIGURE_MEM_SLOTS.
+    assert_eq!(protocol, 0xb009);
+}
+
+#[test]
+fn a_feature_that_changes_layout_or_addressing_is_refused_with_the_option_to_remove() {
+    let array = Array::new("");
+    for (bit, words) in [
+        (0, "VIRTIO_SCSI_F_INOUT"),
+        (3, "t10_pi=on"),
+        (26, "migrate"),
+        (33, "iommu_platform=on"),
+        (34, "packed=on"),
+        (35, "in_order=on"),
+    ] {
+        let a1 = Path::unstarted(&array.socket("a1"), Shape::LINUX);
+        a1.hba().link.features |= 1 << bit;
+        assert!(a1.hba().start().is_err(), "feature {bit} was accepted");
+        wait_until("the log names the option", || array.log().contains(words));
+    }
+    assert_eq!(up_and_losses(&array), (false, 0));
+}
+
+#[test]
+fn features_that_qemu_implements_alone_are_served_and_unknown_ones_are_logged() {
+    let array = Array::new("");
+    // NOTIFY_ON_EMPTY, ANY_LAYOUT and RING_RESET; then a bit that virtio has not assigned.
+    for (extra, logged) in [(1 << 24 | 1 << 27 | 1 << 40, 0), (1 << 49, 1)] {
+        let a1 = Path::unstarted(&array.socket("a1"), Shape::LINUX);
+        a1.hba().link.features |= extra;
+        a1.start();
+        a1.attentions();
+        assert_round_trip(&a1, 0, 2, &whole);
+        assert_eq!(array.events("error").len(), logged);
+    }
+    assert_mentions(&array.log(), &["unknown virtio features 0x2000000000000"]);
+}
+
+#[test]
+fn reset_owner_loses_no_nexus_and_no_command() {
+    let array = Array::new("");
+    let a1 = array.path("a1");
+    array.verb("fault add --op write hold");
+    let held = array.park(&a1, &write(0, &blocks(1, 1)));
+    a1.hba().link.talk("giving it up", |it| it.reset_owner().and(it.get_features())).unwrap();
+    array.verb("fault clear");
+    assert_eq!(up_and_losses(&array), (true, 0));
+    assert_eq!((a1.verdict(&held), a1.attentions()), (GOOD.into(), String::new()));
 }
 
 #[test]
@@ -100,16 +147,7 @@ fn a_buffer_may_cross_from_one_memory_region_into_the_next() {
         let mut at = 0;
         let regions: Vec<_> = ends
             .into_iter()
-            .map(|end| {
-                let from = std::mem::replace(&mut at, end);
-                VhostUserMemoryRegionInfo {
-                    guest_phys_addr: from,
-                    memory_size: end - from,
-                    userspace_addr: whole_memory.userspace_addr + from,
-                    mmap_offset: from,
-                    ..whole_memory
-                }
-            })
+            .map(|end| part(whole_memory, std::mem::replace(&mut at, end), end))
             .collect();
         let sent = a1.hba().link.talk("remapping", |frontend| {
             frontend.set_mem_table(&regions).and_then(|_| frontend.get_features())
@@ -117,6 +155,87 @@ fn a_buffer_may_cross_from_one_memory_region_into_the_next() {
         sent.unwrap();
         assert_round_trip(a1, 0, 128, &whole);
     });
+}
+
+/// The part of a region from one offset to another.
+fn part(whole: VhostUserMemoryRegionInfo, from: u64, to: u64) -> VhostUserMemoryRegionInfo {
+    VhostUserMemoryRegionInfo {
+        guest_phys_addr: whole.guest_phys_addr + from,
+        memory_size: to - from,
+        userspace_addr: whole.userspace_addr + from,
+        mmap_offset: whole.mmap_offset + from,
+        ..whole
+    }
+}
+
+/// Sends ADD_MEM_REG. Returns whether the back end is still there.
+fn add_region(path: &Path, region: VhostUserMemoryRegionInfo) -> bool {
+    let link = &mut path.hba().link;
+    link.talk("adding it", |it| it.add_mem_region(&region).and(it.get_features())).is_ok()
+}
+
+fn remove_region(path: &Path, region: VhostUserMemoryRegionInfo) -> bool {
+    let link = &mut path.hba().link;
+    link.talk("removing it", |it| it.remove_mem_region(&region).and(it.get_features())).is_ok()
+}
+
+#[test]
+fn io_goes_on_between_the_messages_that_split_and_join_a_region() {
+    on_each_store(|array, a1| {
+        let all = a1.hba().memory.region();
+        let parts = [(0x8000, 0x1_0000), (0, 0x8000), (0x1_0000, all.memory_size)];
+        let parts = parts.map(|(from, to)| part(all, from, to));
+        for (removed, added) in [(&[all][..], &parts[..]), (&parts, &[all])] {
+            for &region in removed {
+                assert!(remove_region(a1, region));
+                assert_round_trip(a1, 0, 128, &whole);
+            }
+            for &region in added {
+                assert!(add_region(a1, region));
+                assert_round_trip(a1, 1, 128, &whole);
+            }
+        }
+        assert_eq!(array.events("error").len(), 0);
+    });
+}
+
+#[test]
+fn regions_can_be_added_up_to_512_and_one_that_is_removed_is_unmapped() {
+    let array = Array::new("");
+    let a1 = array.path("a1");
+    assert_eq!(a1.hba().link.talk("asking", |it| it.get_max_mem_slots()).unwrap(), 512);
+    let memory = Memory::new(1).unwrap();
+    let dimm = |n: u64| VhostUserMemoryRegionInfo { guest_phys_addr: n << 32, ..memory.region() };
+    let mapped = || {
+        let maps = fs::read_to_string(format!("/proc/{}/maps", array.pid())).unwrap();
+        maps.matches("memfd:guest").count()
+    };
+    assert!((1..512).all(|number| add_region(&a1, dimm(number))));
+    assert_eq!(mapped(), 512);
+
+    memory.write(0, &blocks(9, 1));
+    let data_in_the_last = |_: &mut Memory, [request, response]: [Buffer; 2]| {
+        let data = Buffer { address: 511 << 32, length: 512, flags: 0 };
+        vec![Buffer { length: 51, ..request }, data, response]
+    };
+    let ticket = a1.submit_on(0, &write(0, &blocks(1, 1)), &data_in_the_last);
+    assert_eq!((a1.verdict(&ticket), a1.good(&read(0, 1))), (GOOD.into(), blocks(9, 1)));
+
+    assert!(remove_region(&a1, dimm(1)));
+    wait_until("it is unmapped", || mapped() == 511);
+    assert!(add_region(&a1, dimm(512)) && !add_region(&a1, dimm(513)));
+    wait_until("the log gives the limit", || array.log().contains("over 512 regions"));
+}
+
+#[test]
+fn a_region_that_overlaps_another_or_was_never_added_is_refused() {
+    let array = Array::new("");
+    let [a1, a2] = array.paths(["a1", "a2"]);
+    let [first, second] = [&a1, &a2].map(|path| part(path.hba().memory.region(), 0x1000, 0x2000));
+    assert!(!add_region(&a1, first) && !remove_region(&a2, second));
+    for words in ["two regions overlap at 0x1000", "no region at 0x1000"] {
+        wait_until("the log says why", || array.log().contains(words));
+    }
 }
 
 #[test]
@@ -140,7 +259,7 @@ fn a_buffer_smaller_than_the_transfer_is_never_answered_good() {
 }
 
 #[test]
-fn all_62_request_queues_are_served_with_no_more_threads_than_one() {
+fn all_254_request_queues_are_served_with_no_more_threads_than_one() {
     let array = Array::new("");
     let _b1 = array.path("b1");
     let one = shaped(&array, Shape::LINUX);
@@ -148,15 +267,18 @@ fn all_62_request_queues_are_served_with_no_more_threads_than_one() {
     drop(one);
     array.verb("expect nexus h1-a1 lost");
 
-    let a1 = shaped(&array, Shape { queues: 62, ..Shape::LINUX });
-    assert!(a1.hba().link.max_rings >= Some(64));
+    // This process takes two descriptors for each queue.
+    let limit = getrlimit(Resource::Nofile);
+    setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }).unwrap();
+    let a1 = shaped(&array, Shape { queues: 254, ..Shape::LINUX });
+    assert!(a1.hba().link.max_rings >= Some(256));
     let submit =
         |queue: usize| a1.submit_on(queue, &write(queue as u64, &blocks(queue as u8, 1)), &whole);
-    let tickets: Vec<_> = (0..62).map(submit).collect();
+    let tickets: Vec<_> = (0..254).map(submit).collect();
     tickets.iter().for_each(|ticket| assert_eq!(a1.verdict(ticket), GOOD));
     assert_eq!(
-        a1.good(&read(0, 62)),
-        (0..62).flat_map(|value| blocks(value, 1)).collect::<Vec<_>>()
+        a1.good(&read(0, 254)),
+        (0..254).flat_map(|value| blocks(value, 1)).collect::<Vec<_>>()
     );
     wait_until("the threads are as before", || array.process_status("Threads") <= threads);
 }

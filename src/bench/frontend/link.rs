@@ -15,7 +15,7 @@ use vhost::vhost_user::{Frontend, VhostUserFrontend};
 pub const F_PROTOCOL_FEATURES: u64 = 1 << 30;
 const F_VERSION_1: u64 = 1 << 32;
 
-const PATIENCE: Duration = Duration::from_secs(20);
+const REPLY_TIMEOUT: Duration = Duration::from_secs(20);
 
 pub struct Link {
     frontend: Frontend,
@@ -36,7 +36,10 @@ impl Link {
             let features = frontend.get_features()? & (wanted | F_VERSION_1 | F_PROTOCOL_FEATURES);
             let mut max_rings = None;
             if features & F_PROTOCOL_FEATURES != 0 {
-                let known = Protocol::MQ | Protocol::RESET_DEVICE | Protocol::INFLIGHT_SHMFD;
+                let known = Protocol::MQ
+                    | Protocol::RESET_DEVICE
+                    | Protocol::INFLIGHT_SHMFD
+                    | Protocol::CONFIGURE_MEM_SLOTS;
                 let protocol = frontend.get_protocol_features()? & known;
                 frontend.set_protocol_features(protocol)?;
                 if protocol.contains(Protocol::MQ) {
@@ -68,7 +71,7 @@ impl Link {
         let socket = &self.socket;
         thread::scope(|scope| {
             let timer = scope.spawn(move || {
-                finished.recv_timeout(PATIENCE) == Err(RecvTimeoutError::Timeout)
+                finished.recv_timeout(REPLY_TIMEOUT) == Err(RecvTimeoutError::Timeout)
                     && socket.shutdown(Shutdown::Both).is_ok()
             });
             let result = exchange(&mut self.frontend);
@@ -77,7 +80,7 @@ impl Link {
             result.map_err(|error| match timed_out {
                 true => io::Error::new(
                     io::ErrorKind::TimedOut,
-                    format!("no answer in {PATIENCE:?} while {what}"),
+                    format!("no answer in {REPLY_TIMEOUT:?} while {what}"),
                 ),
                 false => io::Error::other(format!("the back end failed while {what} ({error})")),
             })
@@ -86,7 +89,8 @@ impl Link {
 }
 
 impl Drop for Link {
-    /// Closing is no hang-up while a child process that has yet to `exec` holds a copy.
+    /// Shuts the socket down. Closing alone would leave it connected while a forked child that has
+    /// yet to `exec` holds a copy.
     fn drop(&mut self) {
         self.socket.shutdown(Shutdown::Both).ok();
     }
