@@ -7,6 +7,7 @@ use std::process::{self, Stdio};
 
 use rustix::process::{Signal, geteuid};
 
+use crate::common::PROGRAM;
 use crate::harness::*;
 
 fn listing(array: &Array) -> Vec<String> {
@@ -95,12 +96,16 @@ fn a_socket_path_that_is_too_long_gets_a_message_that_says_what_to_do() {
 #[test]
 fn a_directory_that_someone_else_owns_is_refused() {
     let array = Array::prepare("");
-    if !geteuid().is_root() {
-        return cannot_test("a directory of another user", "only root can give one away");
-    }
     fs::create_dir(array.file("run")).unwrap();
-    std::os::unix::fs::chown(array.file("run"), Some(12345), None).unwrap();
-    assert_mentions(&array.fails("serve", 3), &["12345", "--dir"]);
+    // Only root can give a directory away, so `strace` tells the server that it is another user.
+    let owner = geteuid().as_raw();
+    let inject = format!("--inject=/^geteuid:retval={}", owner + 1);
+    let strace = ["strace", "-D", "-qq", "-o", "calls", &inject];
+    let serve = [PROGRAM, "serve", "--dir", "run"];
+    let output = tool(&array, &[&["timeout", "60"][..], &strace, &serve].concat());
+    assert_eq!(output.status.code(), Some(3));
+    let message = String::from_utf8_lossy(&output.stderr);
+    assert_mentions(&message, &[&format!("another user (uid {owner})"), "--dir"]);
     assert_eq!(listing(&array), [] as [&str; 0]);
 }
 
@@ -179,6 +184,7 @@ fn qemu_may_read_a_read_only_image_and_a_second_server_may_not() {
 }
 
 #[test]
+#[ignore = "needs root and a free loop device"]
 fn a_block_device_is_served_like_a_file() {
     struct Attached<'a>(&'a Array, String);
     impl Drop for Attached<'_> {
@@ -188,15 +194,8 @@ fn a_block_device_is_served_like_a_file() {
     }
 
     let array = Array::prepare("");
-    let losetup = match geteuid().is_root() {
-        true => tool(&array, &["losetup", "--find", "--show", "disk.raw"]),
-        false => {
-            return cannot_test("a block device as a LUN", "only root can attach a loop device");
-        }
-    };
-    if !losetup.status.success() {
-        return cannot_test("a block device as a LUN", &String::from_utf8_lossy(&losetup.stderr));
-    }
+    let losetup = tool(&array, &["losetup", "--find", "--show", "disk.raw"]);
+    assert!(losetup.status.success(), "{}", String::from_utf8_lossy(&losetup.stderr));
     let device = Attached(&array, String::from_utf8(losetup.stdout).unwrap().trim().to_owned());
     array.start_with(&[], &device.1);
     let a1 = array.path("a1");
@@ -208,10 +207,4 @@ fn a_block_device_is_served_like_a_file() {
     assert_mentions(&array.fails("lun resize 0 128M", 3), &["grow it first"]);
     assert_mentions(&array.fails(&format!("serve --dir other {}", device.1), 3), &["in use"]);
     assert_eq!(array.end_by(Signal::TERM).code(), Some(0));
-}
-
-/// Says so past the test harness's capturing of output.
-fn cannot_test(what: &str, why: &str) {
-    let message = format!("\nNOT TESTED on this machine: {what}: {}\n", why.trim());
-    std::io::stderr().write_all(message.as_bytes()).unwrap();
 }
