@@ -54,6 +54,8 @@ fn bash_completes_verbs_and_their_options() {
     let complete = |words: &[&str]| tool("bash").args(["-c", script, "-"]).args(words).exits(0).out;
     assert_eq!(complete(&["fail"]), "failover failback\n");
     assert_eq!(complete(&["failover", "--du"]), "--during\n");
+    assert_eq!(complete(&["fault", "add", "rej"]), "reject\n");
+    assert_eq!(complete(&["expect", "res"]), "reservation\n");
 }
 
 #[test]
@@ -65,6 +67,8 @@ fn man_renders_the_page_without_a_warning() {
     for part in [
         "VHOST-ALUA(1)",
         "fault add sense",
+        "vhost-alua fault add --op abort reject",
+        "expect reservation",
         "--remove-after <D>",
         "vhost-alua lun resize 0 2G",
         "EXIT STATUS",

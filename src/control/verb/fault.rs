@@ -54,7 +54,7 @@ pub struct FaultRule {
     #[command(flatten)]
     #[serde(flatten)]
     pub at: Where,
-    /// Only these commands: read, write, io, tur, rtpg, or an operation code such as 0x35
+    /// Only these commands: read, write, io, tur, rtpg, or an operation code such as 0x35. Or task management, which no other rule hits: abort, lun-reset, tmf
     #[arg(long, global = true)]
     pub op: Option<OpFilter>,
     /// Only commands that touch these blocks; both ends are included
@@ -89,6 +89,7 @@ impl Outlined for FaultRule {
             .option("--chance", chance)
             .option("--seed", seed)
             .word(effect)
+            .check(effect.check(*op, *lba))
     }
 }
 
@@ -110,10 +111,18 @@ const ACTION_EXAMPLES: &[(&str, &str)] = &[
     ("delay", "
         # A slow port
         vhost-alua fault add --on b1 delay 200ms
+        # Aborts take three seconds
+        vhost-alua fault add --op abort delay 3s
     "),
     ("hold", "
         # The next write hangs, until `fault clear`
         vhost-alua fault add --op write --count 1 hold
+    "),
+    ("reject", "
+        # Aborts fail, so the host's error handler goes on to reset the LUN
+        vhost-alua fault add --op abort reject
+        # Resets fail too, so it takes the disk offline
+        vhost-alua fault add --on a --op tmf reject
     "),
 ];
 

@@ -41,6 +41,9 @@ const LINES: &[&str] = &[
     "fault add transport",
     "fault add delay 20ms",
     "fault add hold",
+    "fault add --op abort reject",
+    "fault add --op lun-reset delay 1s",
+    "fault add --op tmf hold",
     "fault list",
     "fault list --json",
     "fault clear 3",
@@ -85,6 +88,17 @@ fn every_verb_survives_words_and_json() {
         // `--json` says how the client prints the reply, and is not sent.
         let sent = parse(line.trim_end_matches(" --json"));
         assert_eq!(serde_json::from_str::<Verb>(&json).unwrap(), sent);
+    }
+}
+
+#[test]
+fn a_rule_whose_action_does_not_suit_its_op_is_refused_without_an_array() {
+    for (line, remedy) in [
+        ("fault add reject", "needs --op abort, lun-reset or tmf"),
+        ("fault add --op abort status busy", "use reject, transport, delay or hold"),
+        ("fault add --op tmf --lba 0..7 hold", "takes no --lba"),
+    ] {
+        assert!(parse(line).check().is_err_and(|error| error.contains(remedy)), "{line}");
     }
 }
 
