@@ -9,7 +9,7 @@ use std::path::Path;
 /// The largest config or scenario, in bytes.
 const MAX_FILE: u64 = 8 << 20;
 
-/// A fault in a file, with its place: `FILE` or `FILE:LINE`.
+/// An error in a file, with its place: `FILE` or `FILE:LINE`.
 #[derive(Debug, Clone, thiserror::Error)]
 #[error("{place}: {message}")]
 pub struct FileError {
@@ -74,8 +74,8 @@ pub fn printable(text: &str) -> Cow<'_, str> {
     Cow::Owned(safe)
 }
 
-/// Words to follow a message, if a line that was refused has a character that only looks like
-/// ASCII, as word processors put in. Otherwise empty.
+/// A hint to append to a parse error, if `line` has a character that only looks like ASCII, such
+/// as a word processor's dash or quote. Otherwise empty.
 pub fn lookalike_hint(line: &str) -> String {
     let odd = |c: &char| matches!(c, '\u{a0}' | '\u{2000}'..='\u{206f}' | '\u{2212}' | '\u{feff}');
     line.chars().find(odd).map_or_else(String::new, |c| {
@@ -122,12 +122,12 @@ where
     D: serde::Deserializer<'de>,
     T: std::str::FromStr<Err = String>,
 {
-    deserializer.deserialize_any(Spelling)?.parse().map_err(serde::de::Error::custom)
+    deserializer.deserialize_any(TextVisitor)?.parse().map_err(serde::de::Error::custom)
 }
 
-struct Spelling;
+struct TextVisitor;
 
-impl serde::de::Visitor<'_> for Spelling {
+impl serde::de::Visitor<'_> for TextVisitor {
     type Value = String;
 
     fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {

@@ -11,7 +11,7 @@ use crate::text::serde_as_text;
 pub struct Span(pub Duration);
 
 impl Span {
-    /// Far above any test, and low enough that no sum of times overflows.
+    /// The longest duration: more than any test needs, and low enough that no sum of times overflows.
     const MAX: Duration = Duration::from_secs(30 * 24 * 3600);
 }
 

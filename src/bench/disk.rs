@@ -10,12 +10,13 @@ use super::frontend::{FIRST_REQUEST_QUEUE, Hba, Link, Memory};
 use super::{Plan, Work};
 
 /// How long a back end may leave every command unanswered.
-const PATIENCE: Duration = Duration::from_secs(60);
-/// QEMU's default, which every back end takes.
+const COMMAND_TIMEOUT: Duration = Duration::from_secs(60);
+/// QEMU's default ring size, which every back end accepts.
 const SMALLEST_RING: u16 = 128;
 /// The request header, the response header and the data.
 const CHAIN_LENGTH: u16 = 3;
-/// A status and a response that no back end gives.
+/// Written over the status and response before each command, so that a back end which sets
+/// neither does not pass for GOOD.
 const UNANSWERED: u16 = 0xffff;
 const UNIT_ATTENTION: u8 = 0x06;
 const MAX_RETRIES: u8 = 64;
@@ -57,7 +58,7 @@ impl Disk {
         let entries = plan.depth.div_ceil(plan.queues) * stride;
         let ring_size = entries.next_power_of_two().max(SMALLEST_RING);
 
-        // Every allocation may waste a page.
+        // The sizes allow a page of padding for each allocation.
         let for_rings = (queues + FIRST_REQUEST_QUEUE) as u64 * (32 * u64::from(ring_size) + 16384);
         let for_slots = u64::from(plan.depth) * (plan.size.0 + 8192);
         let mut hba = Hba::new(link, Memory::new(for_rings + for_slots)?, queues, ring_size)?;
@@ -79,7 +80,8 @@ impl Disk {
             memory.write(slot.request, &request::header(address, number.into(), &[]));
             slots.push(slot);
         }
-        // Apart from the headers, which would otherwise all share one cache set.
+        // The data is allocated after all the headers. Interleaved, each header would lie at the
+        // same offset in its page, and all would share one cache set.
         slots.iter_mut().for_each(|slot| slot.data = memory.allocate(plan.size.0 as usize));
         hba.start()?;
 
@@ -90,7 +92,7 @@ impl Disk {
 
     fn read_capacity(&mut self) -> io::Result<()> {
         const READ_CAPACITY_16: [u8; 16] = [0x9e, 0x10, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 32, 0, 0];
-        self.aim(0, Work::Read, 32);
+        self.build_chain(0, Work::Read, 32);
         self.submit(0, &READ_CAPACITY_16);
         loop {
             self.notify()?;
@@ -113,7 +115,7 @@ impl Disk {
     }
 
     /// Builds a slot's chain for transfers of `size` bytes.
-    pub fn aim(&mut self, number: usize, work: Work, size: u32) {
+    pub fn build_chain(&mut self, number: usize, work: Work, size: u32) {
         let (slot, memory) = (self.slots[number], &self.hba.memory);
         let request = Buffer { address: slot.request, length: REQUEST_SIZE as u32, flags: 0 };
         let response =
@@ -160,7 +162,7 @@ impl Disk {
     fn send(&mut self, number: usize) {
         let (slot, memory) = (&mut self.slots[number], &self.hba.memory);
         slot.busy = true;
-        memory.store(slot.response + request::VERDICT_OFFSET as u64, UNANSWERED);
+        memory.store(slot.response + request::STATUS_OFFSET as u64, UNANSWERED);
         self.hba.rings[slot.ring].push(memory, slot.head);
     }
 
@@ -194,7 +196,7 @@ impl Disk {
     pub fn succeeded(&self, number: usize) -> bool {
         let (memory, response) = (&self.hba.memory, self.slots[number].response);
         let residual: u32 = memory.load(response + 4);
-        memory.load::<u16>(response + request::VERDICT_OFFSET as u64) == 0 && residual == 0
+        memory.load::<u16>(response + request::STATUS_OFFSET as u64) == 0 && residual == 0
     }
 
     pub fn response(&self, number: usize) -> Response {
@@ -206,14 +208,16 @@ impl Disk {
     /// Waits for a completion.
     pub fn sleep(&mut self) -> io::Result<()> {
         self.sleeps += 1;
-        match self.hba.wait(PATIENCE)? {
+        match self.hba.wait(COMMAND_TIMEOUT)? {
             true => Ok(()),
-            false => Err(io::Error::other(format!("no command was answered for {PATIENCE:?}"))),
+            false => {
+                Err(io::Error::other(format!("no command was answered for {COMMAND_TIMEOUT:?}")))
+            }
         }
     }
 
     /// Stays connected for up to `time`, and fails if the back end hangs up.
-    pub fn rest(&mut self, time: Duration) -> io::Result<()> {
+    pub fn idle(&mut self, time: Duration) -> io::Result<()> {
         self.hba.wait(time.max(Duration::from_millis(1))).map(drop)
     }
 }

@@ -10,8 +10,8 @@ use oorandom::Rand64;
 use super::disk::Disk;
 use super::{Plan, Work};
 
-/// What the commands on one or more sockets came to.
-pub struct Tally {
+/// The measurements of one socket, or of several merged.
+pub struct Totals {
     pub elapsed: Duration,
     /// In nanoseconds, of the commands that succeeded.
     pub latencies: Histogram<u64>,
@@ -23,7 +23,7 @@ pub struct Tally {
     pub sleeps: u64,
 }
 
-impl Tally {
+impl Totals {
     pub fn new() -> Self {
         const HOUR: u64 = 3_600_000_000_000;
         Self {
@@ -58,7 +58,7 @@ pub struct Load<'a> {
 
 impl<'a> Load<'a> {
     pub fn new(mut disk: Disk, plan: &'a Plan, pieces: u64, seed: u128) -> Self {
-        // Not zeros, which a back end could store as a hole.
+        // The data is random, since a back end could store zeros as a hole.
         let mut random = Rand64::new(seed);
         let data: Vec<_> = (0..plan.size.0).map(|_| random.rand_u64() as u8).collect();
         (0..plan.depth.into()).for_each(|slot| disk.set_data(slot, &data));
@@ -68,7 +68,7 @@ impl<'a> Load<'a> {
     /// Writes every piece of the span once.
     pub fn fill(&mut self) -> io::Result<()> {
         let mut pieces = 0..self.pieces;
-        match self.drive(Work::Write, false, |_| pieces.next())?.failures.keys().next() {
+        match self.transfer(Work::Write, false, |_| pieces.next())?.failures.keys().next() {
             Some(answer) => {
                 Err(io::Error::other(format!("a write of --fill was answered {answer}")))
             }
@@ -76,17 +76,17 @@ impl<'a> Load<'a> {
         }
     }
 
-    pub fn measure(&mut self) -> io::Result<Tally> {
+    pub fn measure(&mut self) -> io::Result<Totals> {
         let (plan, pieces, mut random) = (self.plan, self.pieces, self.random);
         if plan.work == Work::Idle {
             let end = Instant::now() + plan.duration.0;
             while let Some(left) = end.checked_duration_since(Instant::now()) {
-                self.disk.rest(left)?;
+                self.disk.idle(left)?;
             }
-            return Ok(Tally { elapsed: plan.duration.0, ..Tally::new() });
+            return Ok(Totals { elapsed: plan.duration.0, ..Totals::new() });
         }
         let mut in_order = (0..pieces).cycle();
-        self.drive(plan.work, plan.fua, |elapsed| match plan.sequential {
+        self.transfer(plan.work, plan.fua, |elapsed| match plan.sequential {
             _ if elapsed >= plan.duration.0 => None,
             true => in_order.next(),
             false => Some(random.rand_range(0..pieces)),
@@ -95,18 +95,18 @@ impl<'a> Load<'a> {
 
     /// Transfers the pieces that `next` names, given the time so far, until it has no more and
     /// the last has completed.
-    fn drive(
+    fn transfer(
         &mut self,
         work: Work,
         fua: bool,
         mut next: impl FnMut(Duration) -> Option<u64>,
-    ) -> io::Result<Tally> {
+    ) -> io::Result<Totals> {
         let (disk, size, depth) = (&mut self.disk, self.plan.size.0 as u32, self.plan.depth.into());
         let blocks = size / disk.block_size;
-        (0..depth).for_each(|slot| disk.aim(slot, work, size));
+        (0..depth).for_each(|slot| disk.build_chain(slot, work, size));
         (disk.kicks, disk.sleeps) = (0, 0);
 
-        let mut tally = Tally::new();
+        let mut totals = Totals::new();
         let start = Instant::now();
         let mut sent = vec![Duration::ZERO; depth];
         let mut submit = |disk: &mut Disk, slot, now| {
@@ -125,12 +125,12 @@ impl<'a> Load<'a> {
                     let Some(slot) = disk.reap(queue)? else { break };
                     let now = *batch.get_or_insert_with(|| start.elapsed());
                     if disk.succeeded(slot) {
-                        tally.latencies.saturating_record((now - sent[slot]).as_nanos() as u64);
+                        totals.latencies.saturating_record((now - sent[slot]).as_nanos() as u64);
                     } else if disk.retry(slot) {
-                        tally.attentions += 1;
+                        totals.attentions += 1;
                         continue;
                     } else {
-                        *tally.failures.entry(failure(disk, slot)).or_default() += 1;
+                        *totals.failures.entry(failure(disk, slot)).or_default() += 1;
                     }
                     sent[slot] = now;
                     open -= usize::from(submit(disk, slot, now).is_none());
@@ -140,7 +140,7 @@ impl<'a> Load<'a> {
                 disk.sleep()?;
             }
         }
-        Ok(Tally { elapsed: start.elapsed(), kicks: disk.kicks, sleeps: disk.sleeps, ..tally })
+        Ok(Totals { elapsed: start.elapsed(), kicks: disk.kicks, sleeps: disk.sleeps, ..totals })
     }
 }
 

@@ -17,13 +17,13 @@ use crate::control::Error;
 use crate::text::keywords;
 use crate::units::{Size, Span};
 use disk::Disk;
-use load::{Load, Tally};
+use load::{Load, Totals};
 
 /// The version of the JSON result.
 const VERSION: u32 = 1;
 const SMALLEST_TRANSFER: Size = Size(512);
 const LARGEST_TRANSFER: Size = Size(16 << 20);
-const MOST_BUFFERS: Size = Size(1 << 30);
+const MAX_BUFFER_BYTES: Size = Size(1 << 30);
 
 keywords! {
     pub enum Work {
@@ -111,9 +111,9 @@ pub fn run(plan: &Plan) -> Result<Outcome, Error> {
             plan.size
         )));
     }
-    if plan.size.0 * u64::from(plan.depth) > MOST_BUFFERS.0 {
+    if plan.size.0 * u64::from(plan.depth) > MAX_BUFFER_BYTES.0 {
         return Err(Error::usage(format!(
-            "--size times --depth is over {MOST_BUFFERS}; lower one"
+            "--size times --depth is over {MAX_BUFFER_BYTES}; lower one"
         )));
     }
     // Every socket is opened and checked before the first byte is written to any.
@@ -123,12 +123,12 @@ pub fn run(plan: &Plan) -> Result<Outcome, Error> {
         load.fill().map_err(|error| failed_at(socket, error))?;
     }
 
-    let mut total = Tally::new();
+    let mut total = Totals::new();
     thread::scope(|scope| {
         let threads: Vec<_> = loads.iter_mut().map(|load| scope.spawn(|| load.measure())).collect();
         threads.into_iter().zip(&plan.sockets).try_for_each(|(thread, socket)| {
-            let tally = thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
-            tally.map(|tally| total.merge(tally)).map_err(|error| failed_at(socket, error))
+            let totals = thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
+            totals.map(|totals| total.merge(totals)).map_err(|error| failed_at(socket, error))
         })
     })?;
     Ok(outcome(plan, total))
@@ -155,8 +155,8 @@ fn failed_at(socket: &Path, error: io::Error) -> Error {
     Error::refused(format!("{}: {error}", socket.display()))
 }
 
-fn outcome(plan: &Plan, tally: Tally) -> Outcome {
-    let (seconds, latencies) = (tally.elapsed.as_secs_f64(), &tally.latencies);
+fn outcome(plan: &Plan, totals: Totals) -> Outcome {
+    let (seconds, latencies) = (totals.elapsed.as_secs_f64(), &totals.latencies);
     let rate = if latencies.is_empty() { 0.0 } else { latencies.len() as f64 / seconds };
     let quantile = |share| latencies.value_at_quantile(share) as f64 / 1000.0;
     Outcome {
@@ -174,9 +174,9 @@ fn outcome(plan: &Plan, tally: Tally) -> Outcome {
             p99: quantile(0.99),
             max: quantile(1.0),
         },
-        attentions: tally.attentions,
-        kicks: tally.kicks,
-        sleeps: tally.sleeps,
-        failures: tally.failures,
+        attentions: totals.attentions,
+        kicks: totals.kicks,
+        sleeps: totals.sleeps,
+        failures: totals.failures,
     }
 }

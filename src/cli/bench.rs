@@ -19,7 +19,7 @@ pub fn bench(args: Args) -> Result<(), Error> {
         true => output::json(&outcome)?,
         false => output::print(describe(&args.plan, &outcome))?,
     }
-    // A script must not take the figures of a failing disk for a result.
+    // Failed commands set the exit status, so that a script does not record their figures.
     let failures: Vec<_> =
         outcome.failures.iter().map(|(answer, count)| format!("{count} with {answer}")).collect();
     match failures.is_empty() {

@@ -1,4 +1,4 @@
-//! `status` and `events`: looking at an array, once or for as long as someone reads.
+//! `status` and `events`: print an array's state or its log, once or continuously.
 
 use std::time::Duration;
 
@@ -60,7 +60,7 @@ pub fn status(args: StatusArgs, dir: &Dir) -> Result<(), Error> {
     Ok(())
 }
 
-/// On a terminal a frame overwrites the last one, without flicker. Elsewhere it follows it.
+/// One update of `--watch`. On a terminal it overwrites the previous one, without flicker.
 fn frame(tables: &str) -> String {
     let Some((rows, _)) = output::screen() else { return format!("{tables}\n") };
     let mut lines: Vec<_> = tables.lines().collect();

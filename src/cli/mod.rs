@@ -31,7 +31,7 @@ use crate::text::printable;
 
 pub fn main() -> ExitCode {
     env_logger::Builder::from_env(env_logger::Env::new().default_filter_or("warn"))
-        // This crate would log each malformed request, bypassing the array's rate limit.
+        // virtio-queue would log each malformed request, bypassing the array's rate limit.
         .filter_module("virtio_queue", log::LevelFilter::Off)
         .format(|line, record| {
             let (time, level) = (line.timestamp_millis(), record.level());

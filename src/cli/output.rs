@@ -1,4 +1,4 @@
-//! Standard output and standard error. Nothing here panics, whatever has become of them.
+//! Standard output and standard error. Nothing here panics if they are closed or full.
 
 use std::borrow::Cow;
 use std::fmt::Display;
@@ -23,24 +23,25 @@ pub fn styled(text: &clap::builder::StyledStr) -> Result<(), Error> {
 }
 
 pub fn json(value: &impl Serialize) -> Result<(), Error> {
-    raw(tame(&serde_json::to_string_pretty(value).map_err(Error::refused)?))
+    raw(escape_controls(&serde_json::to_string_pretty(value).map_err(Error::refused)?))
 }
 
 /// One line of JSON Lines, with its newline.
 pub fn json_line(value: &impl Serialize) -> Result<String, Error> {
-    Ok(tame(&serde_json::to_string(value).map_err(Error::refused)?))
+    Ok(escape_controls(&serde_json::to_string(value).map_err(Error::refused)?))
 }
 
-/// JSON lets a string hold C1 controls and changes of direction as they are. Terminals act on them.
-fn tame(json: &str) -> String {
-    let mut tamed = String::with_capacity(json.len() + 1);
+/// Escapes the C1 controls and bidirectional overrides that JSON allows in a string, since
+/// terminals act on them. Adds a newline.
+fn escape_controls(json: &str) -> String {
+    let mut escaped = String::with_capacity(json.len() + 1);
     for c in json.chars().chain(['\n']) {
         match printable(c.encode_utf8(&mut [0; 4])) {
-            Cow::Borrowed(_) => tamed.push(c),
-            Cow::Owned(_) => tamed += &format!("\\u{:04x}", u32::from(c)),
+            Cow::Borrowed(_) => escaped.push(c),
+            Cow::Owned(_) => escaped += &format!("\\u{:04x}", u32::from(c)),
         }
     }
-    tamed
+    escaped
 }
 
 /// Prints bytes as they are. A reader that has gone away is no error: see [`closes_within`].
@@ -60,7 +61,8 @@ pub fn note(text: impl Display) {
     let _ = io::stderr().write_all(format!("{}\n", printable(&text.to_string())).as_bytes());
 }
 
-/// Waits that long for the reader of standard output to go away, which ends an endless verb.
+/// Waits up to `time`, and returns whether the reader of standard output has closed it. That ends
+/// `--watch` and `--follow`.
 pub fn closes_within(time: Duration) -> bool {
     let stdout = io::stdout();
     let mut polled = [PollFd::new(&stdout, PollFlags::empty())];

@@ -49,7 +49,7 @@ pub fn serve(args: Args, dir: &Dir) -> Result<(), Error> {
     }
     let config = ArrayChoice::read(args.preset, args.config.as_deref())?.config(&args.images)?;
     let ready = ready_message(&config, dir);
-    // Before any socket exists, so that an early signal cannot leave one behind.
+    // Signals are caught before any socket exists, so that an early one cannot leave a socket behind.
     let mut signals = Signals::new(stopping_signals())
         .map_err(|error| Error::refused(format!("cannot catch signals: {error}")))?;
     let options = Options {
@@ -88,7 +88,7 @@ fn ready_message(config: &Config, dir: &Dir) -> String {
     )
 }
 
-/// A closed terminal stops the array cleanly too, unless `nohup` has asked that it should not.
+/// The signals that stop the array cleanly. SIGHUP is one unless it is ignored, as under `nohup`.
 fn stopping_signals() -> Vec<i32> {
     let status = fs::read_to_string("/proc/self/status").unwrap_or_default();
     let ignored = status.lines().find_map(|line| line.strip_prefix("SigIgn:"));

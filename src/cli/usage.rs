@@ -1,4 +1,4 @@
-//! Parsing the arguments, and what is said when they ask for help or make no sense.
+//! Parses the arguments, and adds the valid verbs to the error for a mistyped one.
 
 use std::ffi::OsString;
 

@@ -15,7 +15,7 @@ use crate::array::events::Events;
 use crate::array::status::{Sample, Status};
 use crate::units::Span;
 
-/// How long a reply may take, beyond the time that its verb waits by design.
+/// How long a reply may take, beyond the verb's own `--wait` or `--within`.
 const REPLY_TIMEOUT: Duration = Duration::from_secs(60);
 const MAX_REPLY: u64 = 256 << 20;
 

@@ -25,7 +25,7 @@ const STOP: u64 = u64::MAX;
 const CONTROL: u64 = u64::MAX - 1;
 
 struct Peer {
-    /// Gone when the thread has ended.
+    /// The thread owns the stream, so the socket closes when the thread ends.
     stream: Weak<UnixStream>,
     thread: JoinHandle<()>,
 }

@@ -14,7 +14,7 @@ use crate::config::Topology;
 use crate::control::{Dir, Error};
 use crate::unix;
 
-/// The room in `sockaddr_un`, less the NUL that QEMU wants.
+/// The longest socket path: the room in `sockaddr_un`, less the NUL that QEMU wants.
 const MAX_PATH: usize = 107;
 
 /// A directory that no other server can use while this lives.
@@ -173,7 +173,7 @@ impl Drop for Socket {
         if fs::symlink_metadata(&self.path)
             .is_ok_and(|found| found.file_type().is_socket() && found.ino() == self.inode)
         {
-            // One that stays is taken over by the next server.
+            // If this fails, the next server finds the socket stale and replaces it.
             fs::remove_file(&self.path).ok();
         }
     }

@@ -53,7 +53,7 @@ fn open_image(path: &Path, config: &LunConfig) -> Result<Image, Error> {
     Ok(image)
 }
 
-/// The path under which the array would know this image. Callers check for a duplicate before
+/// The canonical path of a LUN's image. Callers check for a duplicate before
 /// they open it, since our own lock on it would be reported as another program's.
 pub fn real_path(config: &LunConfig) -> Option<PathBuf> {
     match &config.backing {

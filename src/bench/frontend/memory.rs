@@ -12,7 +12,7 @@ use rustix::fs::{MemfdFlags, memfd_create};
 use vhost::VhostUserMemoryRegionInfo;
 use vm_memory::{ByteValued, FileOffset, MmapRegion, VolatileMemory};
 
-const OURS: &str = "an address inside guest memory";
+const IN_RANGE: &str = "an address inside guest memory";
 
 pub struct Memory {
     file: File,
@@ -50,23 +50,23 @@ impl Memory {
     }
 
     pub fn write(&self, address: u64, bytes: &[u8]) {
-        self.map.get_slice(address as usize, bytes.len()).expect(OURS).copy_from(bytes);
+        self.map.get_slice(address as usize, bytes.len()).expect(IN_RANGE).copy_from(bytes);
     }
 
     pub fn read(&self, address: u64, bytes: &mut [u8]) {
-        self.map.get_slice(address as usize, bytes.len()).expect(OURS).copy_to(bytes);
+        self.map.get_slice(address as usize, bytes.len()).expect(IN_RANGE).copy_to(bytes);
     }
 
     pub fn store<T: ByteValued>(&self, address: u64, value: T) {
-        self.map.get_ref(address as usize).expect(OURS).store(value);
+        self.map.get_ref(address as usize).expect(IN_RANGE).store(value);
     }
 
     pub fn load<T: ByteValued>(&self, address: u64) -> T {
-        self.map.get_ref(address as usize).expect(OURS).load()
+        self.map.get_ref(address as usize).expect(IN_RANGE).load()
     }
 
     /// A ring's index or flags, which both sides use at once.
     pub fn shared(&self, address: u64) -> &AtomicU16 {
-        self.map.get_atomic_ref(address as usize).expect(OURS)
+        self.map.get_atomic_ref(address as usize).expect(IN_RANGE)
     }
 }

@@ -1,7 +1,7 @@
 //! A vhost-user SCSI front end: QEMU's part and the guest driver's part of one HBA.
 //!
-//! It imports nothing from the rest of the crate. The socket tests include it by path, and a
-//! mistake in the back end's wire formats must not be able to cancel out here.
+//! It imports nothing from the rest of the crate. The socket tests include it by path, and
+//! would miss a mistake in a wire format if both ends shared the definition.
 
 mod link;
 mod memory;
@@ -20,7 +20,7 @@ pub use link::Link;
 pub use memory::Memory;
 use ring::Ring;
 
-/// The control queue and the event queue come before it.
+/// Queues 0 and 1 are the control queue and the event queue.
 pub const FIRST_REQUEST_QUEUE: usize = 2;
 
 const HANG_UP: u64 = u64::MAX;
@@ -29,7 +29,7 @@ pub struct Hba {
     pub link: Link,
     pub memory: Memory,
     pub rings: Vec<Ring>,
-    sleeper: Epoll,
+    epoll: Epoll,
 }
 
 impl Hba {
@@ -44,7 +44,7 @@ impl Hba {
         let rings = (0..FIRST_REQUEST_QUEUE + request_queues)
             .map(|_| Ring::new(&mut memory, ring_size, event_idx))
             .collect::<io::Result<_>>()?;
-        Ok(Self { link, memory, rings, sleeper: Epoll::new()? })
+        Ok(Self { link, memory, rings, epoll: Epoll::new()? })
     }
 
     /// Starts every ring at its `base`, in QEMU's order: the call descriptors come last.
@@ -66,14 +66,13 @@ impl Hba {
             for (index, ring) in rings.iter().enumerate() {
                 frontend.set_vring_call(index, &ring.call)?;
             }
-            // None of the above is acknowledged, so ask something that is.
+            // None of those messages has a reply. This one's shows that they were handled.
             frontend.get_features().map(drop)
         })?;
 
-        self.sleeper = Epoll::new()?;
-        let watch = |fd, set, token| {
-            self.sleeper.ctl(ControlOperation::Add, fd, EpollEvent::new(set, token))
-        };
+        self.epoll = Epoll::new()?;
+        let watch =
+            |fd, set, token| self.epoll.ctl(ControlOperation::Add, fd, EpollEvent::new(set, token));
         watch(self.link.socket.as_raw_fd(), EventSet::READ_HANG_UP, HANG_UP)?;
         for ring in &self.rings {
             // Edge-triggered, so that a wake-up costs one system call and no read.
@@ -89,7 +88,7 @@ impl Hba {
             return Ok(true);
         }
         let mut events = [EpollEvent::default(); 8];
-        match self.sleeper.wait(timeout.as_millis().try_into().unwrap_or(i32::MAX), &mut events) {
+        match self.epoll.wait(timeout.as_millis().try_into().unwrap_or(i32::MAX), &mut events) {
             // What was signalled before a hang-up is delivered first.
             Ok(1) if events[0].data() == HANG_UP => Err(io::Error::other("the back end hung up")),
             Ok(count) => Ok(count > 0),

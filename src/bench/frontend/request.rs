@@ -7,7 +7,7 @@ pub const REQUEST_SIZE: usize = 51;
 pub const RESPONSE_SIZE: usize = 108;
 pub const CDB_OFFSET: usize = 19;
 /// Where the status and the response code are, in that order.
-pub const VERDICT_OFFSET: usize = 10;
+pub const STATUS_OFFSET: usize = 10;
 
 /// The LUN field as Linux writes it.
 pub fn address(target: u8, lun: u16) -> [u8; 8] {
@@ -28,12 +28,12 @@ pub struct Response(pub [u8; RESPONSE_SIZE]);
 
 impl Response {
     pub fn status(&self) -> u8 {
-        self.0[VERDICT_OFFSET]
+        self.0[STATUS_OFFSET]
     }
 
     /// The virtio response, of which 0 is OK.
     pub fn code(&self) -> u8 {
-        self.0[VERDICT_OFFSET + 1]
+        self.0[STATUS_OFFSET + 1]
     }
 
     pub fn sense(&self) -> &[u8] {

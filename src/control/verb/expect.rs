@@ -67,7 +67,7 @@ pub enum Expect {
         #[arg(long, value_name = "D")]
         within: Option<Span>,
     },
-    /// The longest pause in successful I/O since the last mark, an open one too, is short
+    /// Every pause in successful I/O since the last mark is short, even one that has not ended
     #[command(after_help = "
         # No pause since the last `mark` has reached five seconds
         vhost-alua expect gap --under 5s

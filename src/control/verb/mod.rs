@@ -82,7 +82,7 @@ pub enum Verb {
         vhost-alua failback --over 2s --fail
     ")]
     Failback(Change),
-    /// Say how the next SET TARGET PORT GROUPS will go
+    /// Set the duration and outcome of the next SET TARGET PORT GROUPS
     #[command(after_help = "
         # The host's next request to move ownership takes two seconds, and fails
         vhost-alua next-stpg --over 2s --fail
@@ -151,7 +151,7 @@ pub enum Verb {
     /// Add, remove or resize a LUN
     #[command(subcommand)]
     Lun(LunAction),
-    /// Add, list or clear rules that fail, delay or hold commands
+    /// Add, list or clear rules that fail, delay or hold commands or task management
     #[command(subcommand)]
     Fault(Fault),
     /// Queue a unit attention
@@ -167,7 +167,7 @@ pub enum Verb {
         #[serde(flatten)]
         at: Where,
     },
-    /// Make a port go on reporting today's capacity and group states
+    /// Make a port go on reporting its present capacity and group states, whatever changes
     #[command(after_help = "
         # One port learns of a resize ten seconds late
         vhost-alua lag b1 --for 10s
@@ -292,7 +292,7 @@ impl Verb {
         line
     }
 
-    /// Finds the mistakes that show without an array, so that a scenario fails before it starts.
+    /// Finds the mistakes that need no array to detect, so that a scenario fails before it starts.
     pub fn check(&self) -> Result<(), String> {
         self.outlined().mistake.map_or(Ok(()), Err)
     }
@@ -307,7 +307,7 @@ impl Verb {
         self.outlined().lun
     }
 
-    /// The longest that the verb keeps its reply back by design.
+    /// The longest that the verb itself waits before it replies, as for `--wait` or `--within`.
     pub fn longest_wait(&self) -> Duration {
         self.outlined().wait
     }

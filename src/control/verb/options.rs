@@ -24,7 +24,7 @@ pub struct Change {
     /// How commands are answered meanwhile [default: not-ready]
     #[arg(long, ignore_case = true, value_name = "HOW")]
     pub during: Option<During>,
-    /// The group that was to become active ends unavailable, and the rest as before
+    /// The group that was to become active ends unavailable, and the others keep their old states
     #[arg(long)]
     pub fail: bool,
     /// Raise no unit attention

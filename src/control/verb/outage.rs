@@ -9,7 +9,7 @@ use crate::units::Span;
 #[derive(Debug, Clone, PartialEq, Subcommand, Serialize, Deserialize)]
 #[serde(tag = "action", rename_all = "kebab-case")]
 pub enum PortAction {
-    /// Fail every command on the port, and report it offline to the others
+    /// Fail every command on the port, and make the other ports report it offline
     #[command(after_help = "
         # Lose a port at once
         vhost-alua port a1 offline
@@ -44,7 +44,7 @@ impl Outlined for PortAction {
 #[derive(Debug, Clone, PartialEq, Subcommand, Serialize, Deserialize)]
 #[serde(tag = "action", rename_all = "kebab-case")]
 pub enum LinkAction {
-    /// Fail every command on the nexus, unseen by the others
+    /// Fail every command on the nexus; the port is still reported online
     #[command(after_help = "
         # Pull the cable between host h1 and port a1
         vhost-alua link h1-a1 down
@@ -69,7 +69,7 @@ impl Outlined for LinkAction {
     }
 }
 
-/// How a path goes away.
+/// What happens to a path's commands and disks while it is down.
 #[derive(Debug, Clone, Default, PartialEq, Args, Serialize, Deserialize)]
 pub struct Outage {
     /// Hold commands for this long, then fail them

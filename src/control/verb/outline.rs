@@ -1,5 +1,5 @@
-//! What a verb says of itself, argument by argument: its words, the names that must exist, its
-//! mistakes and how long it waits. Printing and checking both read it, so neither can skip a verb.
+//! A description of one verb: its words, the names that must exist, its mistakes and how long it
+//! waits. Printing and validation both read it, so a verb that prints is also validated.
 
 use std::fmt::Display;
 use std::time::Duration;
@@ -30,9 +30,9 @@ pub struct Outline {
     names: Vec<(Name, String)>,
     /// The LUN that must exist.
     pub lun: Option<LunId>,
-    /// The longest that the reply is kept back by design.
+    /// The longest that the verb waits before it replies.
     pub wait: Duration,
-    /// The first mistake that shows without an array.
+    /// The first mistake that needs no array to detect.
     pub mistake: Option<String>,
 }
 

@@ -19,7 +19,7 @@ pub enum Reset {
     Nexus {
         /// A nexus's name, such as h1-a1
         nexus: String,
-        /// The host returns as a new initiator port, and its registrations stay behind
+        /// The host returns as a new initiator port, and its registrations stay with the old one
         #[arg(long)]
         #[serde(default)]
         new_identity: bool,

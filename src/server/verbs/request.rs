@@ -13,7 +13,7 @@ pub struct Request<'a> {
     pub session: &'a Session<'a>,
     /// The verb's words, which become the cause of the events that follow from it.
     pub cause: String,
-    /// The longest that the verb waits by design.
+    /// The longest that the verb waits before it replies.
     pub wait: Duration,
 }
 

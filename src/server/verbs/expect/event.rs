@@ -1,5 +1,5 @@
-//! `expect event`: searches the event log from the last mark on. The log is bounded, so the
-//! host is blamed only if no event that could have matched has left it unread.
+//! `expect event`: searches the event log from the last mark on. The log is bounded, so if an
+//! event that could have matched was dropped unread, the result is a refusal and not a failure.
 
 use super::verdict::{Watch, verdict};
 use crate::array::Array;
@@ -24,8 +24,8 @@ pub fn check(watch: &Watch<'_>, kind: EventKind, on: Option<String>) -> Result<O
     if let Some(event) = session.poll(watch.window.0, || search.catch_up(session))? {
         return Ok(Observed { seen: describe(&event) });
     }
-    // Events that single commands cause are dropped apart from the rest, to which marks and the
-    // start belong. So while that first event is in the log, none of the rest has been dropped.
+    // The log has one bound for the events of single commands and another for all other events.
+    // While it still has the mark (or the start), it has dropped none of the others since.
     let first = mark.unwrap_or(0);
     let has_first = session.call(move |engine| {
         Ok(engine.array.events(first).events.first().is_some_and(|event| event.seq == first))
