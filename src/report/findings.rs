@@ -1,38 +1,37 @@
 //! What the array saw of a host when a run failed, in sentences. They state facts that the
 //! record holds, and leave the diagnosis to the reader.
 
-use super::Run;
 use super::history::{Condition, History, LunSet};
 use super::pauses::Pauses;
+use super::run::Run;
 use super::wording::{duration, lun_list, rounded};
+use super::workloads::Workloads;
 use crate::control::{ErrorKind, GroupState, NexusStatus};
 
 /// I/O within this many seconds before the failure counts as going on then.
 const RECENT: f64 = 1.0;
-/// A reader takes in no more than this.
-const MOST: usize = 6;
+const MAX_FINDINGS: usize = 6;
 
 pub fn findings(run: &Run) -> Vec<String> {
     let host_failed = run.error.as_ref().is_some_and(|error| error.kind == ErrorKind::Failed);
     let Some(history) = History::new(run).filter(|_| host_failed) else { return Vec::new() };
-    let (start, end) = run.span();
-    let now = run.failed_step().map_or(end, |step| step.end);
+    let (start, now) = (run.span().0, run.verdict_time());
     let pauses = Pauses::new(run);
     let hosts = history.first.hosts.iter();
-    let scenes = hosts.map(|host| Scene { run, history: &history, host, start, now });
-    scenes
-        .flat_map(|scene| {
+    let hosts = hosts.map(|host| HostAtFailure { run, history: &history, host, start, now });
+    hosts
+        .flat_map(|it| {
             let outages =
-                history.sets(scene.host).take(MOST).filter_map(|set| scene.outage(set, &pauses));
-            let found = [scene.stopped(&pauses), scene.wrong_paths(), scene.silent()];
+                history.sets(it.host).take(MAX_FINDINGS).filter_map(|set| it.outage(set, &pauses));
+            let found = [it.stopped(&pauses), it.wrong_paths(), it.no_io(&pauses)];
             outages.chain(found.into_iter().flatten()).collect::<Vec<_>>()
         })
-        .take(MOST)
+        .take(MAX_FINDINGS)
         .collect()
 }
 
 /// One host, from the start of a run until it failed.
-struct Scene<'a> {
+struct HostAtFailure<'a> {
     run: &'a Run,
     history: &'a History<'a>,
     host: &'a str,
@@ -40,14 +39,14 @@ struct Scene<'a> {
     now: f64,
 }
 
-impl Scene<'_> {
+impl HostAtFailure<'_> {
     /// The latest time during which no path to `set` was optimized or non-optimized, after one was.
     fn outage(&self, set: &LunSet, pauses: &Pauses) -> Option<String> {
         let mut usable: Vec<_> = self
             .history
             .nexuses(self.host)
-            .flat_map(|nexus| self.history.path(nexus, set).stretches(self.start, self.now))
-            .filter(|stretch| stretch.condition.is_active())
+            .flat_map(|nexus| self.history.path(nexus, set).intervals(self.start, self.now))
+            .filter(|interval| interval.condition.is_active())
             .collect();
         usable.sort_by(|a, b| a.start.total_cmp(&b.start));
         let mut covered = usable.first()?.end;
@@ -123,19 +122,37 @@ impl Scene<'_> {
         })
     }
 
-    fn silent(&self) -> Option<String> {
-        let last = self.run.series.hosts.get(self.host)?.last_io;
-        last.is_none_or(|last| last < self.start)
-            .then(|| format!("No read or write of {} succeeded during the run.", self.host))
+    /// Says that a host had no I/O, or had none left to do, where that may be why the step failed.
+    fn no_io(&self, pauses: &Pauses) -> Option<String> {
+        let host = self.host;
+        let last = self.run.series.hosts.get(host)?.last_io.filter(|last| *last >= self.start);
+        let is_running = Workloads::new(self.run, host).is_running(self.now);
+        let step = self.run.failed_step().map(|step| step.text.to_lowercase()).unwrap_or_default();
+        let words: Vec<_> = step.split_whitespace().collect();
+        let needs_io = matches!(words[..], ["expect", "io" | "gap", ..]);
+        let is_stopped = pauses.all.iter().any(|pause| pause.open && pause.host == host);
+        let no_workload = "The scenario had no `load` running there.";
+        match last {
+            None if is_running => {
+                Some(format!("No read or write of {host} succeeded during the run."))
+            }
+            None if needs_io => {
+                Some(format!("No read or write of {host} succeeded during the run. {no_workload}"))
+            }
+            Some(last) if needs_io && !is_running && !is_stopped && self.now - last > RECENT => {
+                Some(format!("The last read or write of {host} was at {last:.1} s. {no_workload}"))
+            }
+            _ => None,
+        }
     }
 
     /// The nexuses that were in such a condition, for any LUN, when the run failed.
     fn paths(&self, such: impl Fn(Condition) -> bool) -> Vec<&NexusStatus> {
         let history = self.history;
-        let fits = |nexus: &&NexusStatus| {
+        let matches = |nexus: &&NexusStatus| {
             history.sets(self.host).any(|set| such(history.path(nexus, set).at(self.now)))
         };
-        history.nexuses(self.host).filter(fits).collect()
+        history.nexuses(self.host).filter(matches).collect()
     }
 }
 

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashMap};
 
 use indexmap::IndexMap;
 
-use super::Run;
+use super::run::Run;
 use crate::config::LunId;
 use crate::control::{EventKind, GroupState, NexusStatus, Status};
 
@@ -21,6 +21,7 @@ pub enum Condition {
 }
 
 impl Condition {
+    /// Also the CSS class, with dashes for spaces.
     pub fn name(self) -> String {
         match self {
             Self::State(state) => state.to_string(),
@@ -37,7 +38,7 @@ impl Condition {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub struct Stretch {
+pub struct Interval {
     pub start: f64,
     pub end: f64,
     pub condition: Condition,
@@ -45,24 +46,24 @@ pub struct Stretch {
 
 /// A value and its changes, in order of time.
 #[derive(Debug, Clone)]
-struct Track<T> {
+struct Changes<T> {
     first: T,
-    changes: Vec<(f64, T)>,
+    later: Vec<(f64, T)>,
 }
 
-impl<T> Track<T> {
+impl<T> Changes<T> {
     fn new(first: T) -> Self {
-        Self { first, changes: Vec::new() }
+        Self { first, later: Vec::new() }
     }
 
     fn at(&self, time: f64) -> &T {
-        self.changes[..self.changes.partition_point(|(at, _)| *at <= time)]
+        self.later[..self.later.partition_point(|(at, _)| *at <= time)]
             .last()
             .map_or(&self.first, |(_, value)| value)
     }
 
     fn times(&self) -> impl Iterator<Item = f64> {
-        self.changes.iter().map(|(time, _)| *time)
+        self.later.iter().map(|(time, _)| *time)
     }
 }
 
@@ -72,11 +73,11 @@ pub struct LunSet<'a> {
     pub ids: Vec<LunId>,
     hosts: &'a [String],
     /// One state for each controller; none while the LUN is unmapped.
-    states: Track<Vec<GroupState>>,
+    states: Changes<Vec<GroupState>>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-enum Switch {
+enum Component {
     Port,
     Link,
     Nexus,
@@ -86,36 +87,37 @@ enum Switch {
 pub struct History<'a> {
     pub first: &'a Status,
     sets: Vec<LunSet<'a>>,
-    switches: HashMap<(Switch, &'a str), Track<bool>>,
+    components: HashMap<(Component, &'a str), Changes<bool>>,
 }
 
 impl<'a> History<'a> {
     pub fn new(run: &'a Run) -> Option<Self> {
         let first = run.first.as_ref()?;
-        let mut switches = HashMap::new();
-        let mut add = |switch, name: &'a str, up| switches.insert((switch, name), Track::new(up));
+        let mut components = HashMap::new();
+        let mut add =
+            |component, name: &'a str, up| components.insert((component, name), Changes::new(up));
         for port in &first.ports {
-            add(Switch::Port, &port.name, port.online);
+            add(Component::Port, &port.name, port.online);
         }
         for nexus in &first.nexuses {
-            add(Switch::Link, &nexus.name, nexus.link);
-            add(Switch::Nexus, &nexus.name, nexus.up);
+            add(Component::Link, &nexus.name, nexus.link);
+            add(Component::Nexus, &nexus.name, nexus.up);
         }
         for event in &run.events {
             let about = &event.about;
-            let (switch, name) = match event.kind {
-                EventKind::Port => (Switch::Port, &about.port),
-                EventKind::Link => (Switch::Link, &about.nexus),
-                EventKind::Nexus => (Switch::Nexus, &about.nexus),
+            let (component, name) = match event.kind {
+                EventKind::Port => (Component::Port, &about.port),
+                EventKind::Link => (Component::Link, &about.nexus),
+                EventKind::Nexus => (Component::Nexus, &about.nexus),
                 _ => continue,
             };
             if let (Some(name), Some(up)) = (name, about.up)
-                && let Some(track) = switches.get_mut(&(switch, name.as_str()))
+                && let Some(changes) = components.get_mut(&(component, name.as_str()))
             {
-                track.changes.push((event.time, up));
+                changes.later.push((event.time, up));
             }
         }
-        Some(Self { first, sets: lun_sets(run, first), switches })
+        Some(Self { first, sets: lun_sets(run, first), components })
     }
 
     pub fn nexuses(&self, host: &str) -> impl Iterator<Item = &'a NexusStatus> + Clone {
@@ -129,15 +131,17 @@ impl<'a> History<'a> {
     pub fn path<'b>(&'b self, nexus: &'b NexusStatus, set: &'b LunSet) -> Path<'b> {
         let port = self.first.ports.iter().find(|port| port.name == nexus.port);
         let controller = port.map_or("", |port| &port.controller);
-        let switches = [
-            (Switch::Port, nexus.port.as_str(), Condition::Offline),
-            (Switch::Link, &nexus.name, Condition::LinkDown),
-            (Switch::Nexus, &nexus.name, Condition::Disconnected),
+        let components = [
+            (Component::Port, nexus.port.as_str(), Condition::Offline),
+            (Component::Link, &nexus.name, Condition::LinkDown),
+            (Component::Nexus, &nexus.name, Condition::Disconnected),
         ];
         Path {
-            switches: switches
+            components: components
                 .into_iter()
-                .filter_map(|(switch, name, off)| Some((self.switches.get(&(switch, name))?, off)))
+                .filter_map(|(component, name, off)| {
+                    Some((self.components.get(&(component, name))?, off))
+                })
                 .collect(),
             states: &set.states,
             controller: self.first.controllers.iter().position(|it| it.name == controller),
@@ -148,15 +152,15 @@ impl<'a> History<'a> {
 /// One nexus to one set of LUNs.
 #[derive(Debug)]
 pub struct Path<'a> {
-    /// Each with the condition that it causes while off. The first that is off counts.
-    switches: Vec<(&'a Track<bool>, Condition)>,
-    states: &'a Track<Vec<GroupState>>,
+    /// Whether each is up, and the path's condition while it is down. The first that is down counts.
+    components: Vec<(&'a Changes<bool>, Condition)>,
+    states: &'a Changes<Vec<GroupState>>,
     controller: Option<usize>,
 }
 
 impl Path<'_> {
     pub fn at(&self, time: f64) -> Condition {
-        let off = self.switches.iter().find(|(track, _)| !track.at(time));
+        let off = self.components.iter().find(|(changes, _)| !changes.at(time));
         let state = self.controller.and_then(|at| self.states.at(time).get(at));
         match (off, state) {
             (Some((_, condition)), _) => *condition,
@@ -166,22 +170,22 @@ impl Path<'_> {
     }
 
     /// Covers `start..end` without gaps. Neighbours differ in their condition.
-    pub fn stretches(&self, start: f64, end: f64) -> Vec<Stretch> {
-        let changes = self.switches.iter().flat_map(|(track, _)| track.times());
+    pub fn intervals(&self, start: f64, end: f64) -> Vec<Interval> {
+        let changes = self.components.iter().flat_map(|(changes, _)| changes.times());
         let mut times: Vec<_> = changes
             .chain(self.states.times())
             .filter(|time| start < *time && *time < end)
             .collect();
         times.sort_by(f64::total_cmp);
-        let mut stretches = vec![Stretch { start, end, condition: self.at(start) }];
+        let mut intervals = vec![Interval { start, end, condition: self.at(start) }];
         for time in times {
             let condition = self.at(time);
-            if let Some(last) = stretches.last_mut().filter(|last| last.condition != condition) {
+            if let Some(last) = intervals.last_mut().filter(|last| last.condition != condition) {
                 last.end = time;
-                stretches.push(Stretch { start: time, end, condition });
+                intervals.push(Interval { start: time, end, condition });
             }
         }
-        stretches
+        intervals
     }
 }
 
@@ -189,7 +193,7 @@ fn lun_sets<'a>(run: &'a Run, first: &'a Status) -> Vec<LunSet<'a>> {
     let mut luns: BTreeMap<_, _> = first
         .luns
         .iter()
-        .map(|lun| (lun.id, (&lun.hosts, Track::new(lun.states.values().copied().collect()))))
+        .map(|lun| (lun.id, (&lun.hosts, Changes::new(lun.states.values().copied().collect()))))
         .collect();
     for event in &run.events {
         let states = match (event.kind, &event.about.states, event.about.up) {
@@ -198,13 +202,13 @@ fn lun_sets<'a>(run: &'a Run, first: &'a Status) -> Vec<LunSet<'a>> {
             _ => continue,
         };
         if let Some(id) = event.about.lun {
-            let added = || (&first.hosts, Track::new(Vec::new()));
-            luns.entry(id).or_insert_with(added).1.changes.push((event.time, states));
+            let added = || (&first.hosts, Changes::new(Vec::new()));
+            luns.entry(id).or_insert_with(added).1.later.push((event.time, states));
         }
     }
     let mut sets: IndexMap<_, Vec<LunSet>> = IndexMap::new();
     for (id, (hosts, states)) in luns {
-        let values: Vec<_> = states.changes.iter().map(|(_, value)| value.clone()).collect();
+        let values: Vec<_> = states.later.iter().map(|(_, value)| value.clone()).collect();
         let alike = sets.entry((hosts, states.first.clone(), values)).or_default();
         // One verb changes its LUNs in turn, so their times can differ a little.
         let together = |set: &&mut LunSet| {

@@ -3,22 +3,24 @@
 
 use maud::{PreEscaped, html};
 
-use super::wording::legible;
-use super::{Outcome, Run, text};
+use super::run::{Outcome, Run};
+use super::text;
+use super::wording::{legible, one_line};
 use crate::control::ErrorKind;
 
-pub fn render(runs: &[Run]) -> String {
-    let errors = || runs.iter().filter_map(|run| run.error.as_ref());
+/// Each run comes with the name of its test case.
+pub fn render(runs: &[(&str, &Run)]) -> String {
+    let errors = || runs.iter().filter_map(|(_, run)| run.error.as_ref());
     let failures = errors().filter(|error| error.kind == ErrorKind::Failed).count();
     let broken = errors().count() - failures;
-    let time = format!("{:.3}", runs.iter().map(seconds).sum::<f64>());
+    let time = format!("{:.3}", runs.iter().map(|(_, run)| seconds(run)).sum::<f64>());
     let xml = html! {
         (PreEscaped("<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n"))
         testsuites tests=(runs.len()) failures=(failures) errors=(broken) time=(time) {
             testsuite name="vhost-alua" tests=(runs.len()) failures=(failures) errors=(broken) skipped="0" time=(time) {
-                @for run in runs {
+                @for (name, run) in runs {
                     "\n"
-                    testcase classname="vhost-alua" name=(legible(&run.name)) time=(format!("{:.3}", seconds(run))) {
+                    testcase classname="vhost-alua" name=(one_line(name)) time=(format!("{:.3}", seconds(run))) {
                         @if let Some(error) = &run.error {
                             @let message = legible(&run.headline().unwrap_or_default());
                             @let details = legible(&text::failure(run));
@@ -48,5 +50,5 @@ fn log(run: &Run) -> String {
         let outcome = if step.outcome == Outcome::Passed { "ok" } else { "FAILED" };
         format!("{:9.3}  {outcome:6}  {}  {}\n", step.start, step.place, step.text)
     });
-    format!("seed {}\n{}", run.seed, steps.collect::<String>())
+    format!("seed {}\n{}{}", run.seed, steps.collect::<String>(), text::host_summary(run))
 }

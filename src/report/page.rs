@@ -5,10 +5,13 @@ use std::collections::BTreeSet;
 
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
+use super::grid::Look;
 use super::history::History;
 use super::pauses::{Effect, Pause, Pauses, SHORTEST};
-use super::wording::{duration, legible, one_line, rounded};
-use super::{Look, Outcome, Run, Step, chart, findings, status_tables, text};
+use super::run::{Outcome, Run, Step};
+use super::status::status_tables;
+use super::wording::{duration, guest_text, legible, one_line, rounded};
+use super::{chart, findings, host_page, text};
 use crate::control::{Error, ErrorKind, Event, Status, Traffic};
 use crate::text::count;
 
@@ -16,12 +19,13 @@ use crate::text::count;
 const STEPS: usize = 100;
 const EVENTS: usize = 1000;
 
-pub fn render(runs: &[Run]) -> String {
-    let mut runs: Vec<_> = runs.iter().map(|run| (run, Pauses::new(run))).collect();
-    runs.sort_by_key(|(run, _)| run.error.is_none());
-    let passed = runs.iter().filter(|(run, _)| run.error.is_none()).count();
+/// Each run comes with the name to show for it.
+pub fn render(runs: &[(&str, &Run)]) -> String {
+    let mut runs: Vec<_> = runs.iter().map(|&(name, run)| (name, run, Pauses::new(run))).collect();
+    runs.sort_by_key(|(_, run, _)| run.error.is_none());
+    let passed = runs.iter().filter(|(_, run, _)| run.error.is_none()).count();
     let title = match &runs[..] {
-        [(run, _)] => format!("{}: {}", one_line(&run.name), verdict(run)),
+        [(name, run, _)] => format!("{}: {}", one_line(name), verdict(run)),
         _ => format!("{passed} of {} passed", count(runs.len(), "scenario")),
     };
     let page = html! {
@@ -36,7 +40,7 @@ pub fn render(runs: &[Run]) -> String {
             }
             body {
                 @if runs.len() != 1 { (index(&title, &runs)) }
-                @for (number, (run, pauses)) in (1..).zip(&runs) { (section(number, run, pauses)) }
+                @for (number, (name, run, pauses)) in (1..).zip(&runs) { (section(number, name, run, pauses)) }
                 footer { "vhost-alua " (env!("CARGO_PKG_VERSION")) ". Times are seconds since the array started." }
             }
         }
@@ -56,17 +60,17 @@ fn badge(run: &Run) -> Markup {
     html! { span class={"badge " (verdict(run))} { (verdict(run)) } }
 }
 
-fn index(title: &str, runs: &[(&Run, Pauses)]) -> Markup {
+fn index(title: &str, runs: &[(&str, &Run, Pauses)]) -> Markup {
     html! {
         section {
             h1 { (title) }
             table {
                 tr { th {} th { "Scenario" } th.number { "Took" } th.number { "Longest pause" } th { "Cause" } }
-                @for (number, (run, pauses)) in (1..).zip(runs) {
+                @for (number, (name, run, pauses)) in (1..).zip(runs) {
                     @let (start, end) = run.span();
                     tr {
                         td { (badge(run)) }
-                        td { a href={"#run-" (number)} { (one_line(&run.name)) } }
+                        td { a href={"#run-" (number)} { (one_line(name)) } }
                         td.number { (duration(end - start)) }
                         td.number { @if let Some(pause) = pauses.longest() { (length(pause)) } }
                         td { (one_line(&run.headline().unwrap_or_default())) }
@@ -77,13 +81,15 @@ fn index(title: &str, runs: &[(&Run, Pauses)]) -> Markup {
     }
 }
 
-fn section(number: usize, run: &Run, pauses: &Pauses) -> Markup {
+fn section(number: usize, name: &str, run: &Run, pauses: &Pauses) -> Markup {
     let (start, end) = run.span();
     html! {
         section id={"run-" (number)} {
-            h1 { (badge(run)) " " (one_line(&run.name)) }
+            h1 { (badge(run)) " " (one_line(name)) }
             @if let Some(error) = &run.error { (cause(run, error)) }
             @if !run.description.is_empty() { p.description { (legible(&run.description)) } }
+            (host_page::versions(run))
+            (host_page::excused_crashes(run))
             (figures(run, pauses))
             @if let Some(history) = History::new(run) {
                 @if let Some((from, to)) = close_up(run) {
@@ -93,6 +99,8 @@ fn section(number: usize, run: &Run, pauses: &Pauses) -> Markup {
                 }
                 (chart::render(run, &history, pauses, start, end))
             }
+            (host_page::detections(run))
+            (host_page::error_handling(run))
             @if !run.steps.is_empty() { (steps(run, pauses)) }
             @if !run.events.is_empty() {
                 @let skipped = run.events.len().saturating_sub(EVENTS);
@@ -105,9 +113,7 @@ fn section(number: usize, run: &Run, pauses: &Pauses) -> Markup {
             @if let Some(last) = &run.last {
                 details { summary { "The array at the end" } pre { (status_tables(last, None, Look::PLAIN)) } }
             }
-            @for console in run.consoles.iter().filter(|console| !console.tail.trim().is_empty()) {
-                details { summary { "The console of " (console.host) } pre { (output(&console.tail)) } }
-            }
+            (host_page::attachments(run))
         }
     }
 }
@@ -115,23 +121,27 @@ fn section(number: usize, run: &Run, pauses: &Pauses) -> Markup {
 fn cause(run: &Run, error: &Error) -> Markup {
     let findings = findings::findings(run);
     let last = text::last_events(run);
+    let seen = text::seen(run);
+    let (seen_line, seen_rest) = seen.split_once('\n').unwrap_or((&seen, ""));
+    let beliefs = text::beliefs_at_failure(run);
     html! {
         dl.cause {
             @if let Some(step) = run.failed_step() {
                 dt { "Step" } dd { code { (one_line(&step.text)) } " " span.dim { (one_line(&step.place)) } }
                 @if !step.expected.is_empty() { dt { "Expected" } dd { (legible(&step.expected)) } }
-                dt { "Seen" } dd { strong { (legible(if step.seen.is_empty() { &error.message } else { &step.seen })) } }
-            } @else {
-                dt { "Cause" } dd { strong { (legible(&error.message)) } }
             }
+            dt { @if run.failed_step().is_some() { "Seen" } @else { "Cause" } }
+            dd { strong { (seen_line) } @if !seen_rest.is_empty() { pre.trace { (seen_rest) } } }
+            (host_page::failing_crashes(run, &seen))
             @if error.kind != ErrorKind::Failed {
                 dt { "Meaning" } dd { "The run broke down. This is no verdict on the host." }
             }
             @if !findings.is_empty() {
                 dt { "The array saw" } dd { @for finding in findings { div { (one_line(&finding)) } } }
             }
+            @if !beliefs.is_empty() { dt { "The host believed" } dd { pre.trace { (beliefs) } } }
             @if let Some(step) = run.failed_step().filter(|step| !step.output.trim().is_empty()) {
-                dt { "Output" } dd { pre { (output(&step.output)) } }
+                dt { "Output" } dd { pre { (guest_text(&step.output)) } }
             }
             @if !last.is_empty() {
                 dt { "Before it" } dd { details { summary { "The last " (count(last.len(), "event")) } (events(last)) } }
@@ -162,7 +172,8 @@ fn figures(run: &Run, pauses: &Pauses) -> Markup {
     }
 }
 
-/// The last actions before a failure, where the whole run would draw them too small.
+/// The times of a second chart, of the last actions before a failure, if the chart of the whole
+/// run would draw them too small.
 fn close_up(run: &Run) -> Option<(f64, f64)> {
     let (start, end) = run.span();
     let failed = run.failed_step()?.end;
@@ -184,6 +195,7 @@ fn steps(run: &Run, pauses: &Pauses) -> Markup {
     let longest = pauses.longest().map_or(1.0, Pause::length);
     let several_hosts = run.series.hosts.len() > 1;
     html! {
+        h2 { "Steps" }
         table.steps {
             tr { th {} th.number { "At" } th { "Line" } th { "Step" } th.number { "Took" } th colspan="2" { "Pause in I/O" } }
             @for &at in &shown {
@@ -195,7 +207,7 @@ fn steps(run: &Run, pauses: &Pauses) -> Markup {
                             td.number { b { (length(&pause)) } @if several_hosts { " on " (pause.host) } }
                             td.bar { i style=(format!("width:{:.0}%", (100.0 * pause.length() / longest).max(2.0))) {} }
                         }
-                        Some(Effect::Unnoticed) => { td.number.dim { "< " (duration(SHORTEST)) } td {} }
+                        Some(Effect::NoPause) => { td.number.dim { "< " (duration(SHORTEST)) } td {} }
                         Some(Effect::Idle) => { td.number.dim { "no I/O" } td {} }
                         None => { td {} td {} }
                     }
@@ -215,8 +227,8 @@ fn step_cells(step: &Step) -> Markup {
         td.dim title=(one_line(&step.place)) { (one_line(step.place.rsplit(':').next().unwrap_or_default())) }
         td.step {
             code.acts[step.acts] { (one_line(&step.text)) }
-            @if !step.seen.is_empty() { " " span.dim { (legible(&step.seen)) } }
-            @if !step.output.trim().is_empty() { details { summary { "output" } pre { (output(&step.output)) } } }
+            @if !step.seen.is_empty() { " " span.dim { (guest_text(&step.seen).lines().next().unwrap_or_default()) } }
+            @if !step.output.trim().is_empty() { details { summary { "output" } pre { (guest_text(&step.output)) } } }
         }
         td.number.dim { @if ran { (duration(step.end - step.start)) } }
     }
@@ -240,9 +252,4 @@ fn events<'a>(events: impl IntoIterator<Item = &'a Event>) -> Markup {
 
 fn length(pause: &Pause) -> String {
     duration(pause.length()) + if pause.open { "+" } else { "" }
-}
-
-/// What a guest printed, without its colours.
-fn output(text: &str) -> String {
-    legible(anstream::adapter::strip_str(text).to_string().trim_end())
 }

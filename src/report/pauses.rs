@@ -2,7 +2,8 @@
 
 use std::collections::HashMap;
 
-use super::{Outcome, Run};
+use super::run::{Outcome, Run};
+use super::workloads::Workloads;
 
 /// The array reports no shorter pause. So where I/O is flowing, its last success before a step
 /// is at most this much before it.
@@ -30,7 +31,7 @@ impl Pause<'_> {
 pub enum Effect<'a> {
     /// The longest pause that began before the next step acted.
     Paused(Pause<'a>),
-    Unnoticed,
+    NoPause,
     /// No I/O was flowing when the step began.
     Idle,
 }
@@ -48,20 +49,24 @@ impl<'a> Pauses<'a> {
         let acts = |at: &usize| run.steps[*at].acts && run.steps[*at].outcome != Outcome::Skipped;
         let actions: Vec<_> = (0..run.steps.len()).filter(acts).collect();
         let times: Vec<_> = actions.iter().map(|&at| run.steps[at].start).collect();
-        let step = |start, end| blame(&times, start, end).map(|action| actions[action]);
+        let step = |start, end| preceding_action(&times, start, end).map(|action| actions[action]);
         let mut all = Vec::new();
         for (host, activity) in &run.series.hosts {
-            let finished = activity.pauses.iter().map(|pause| (pause.start, pause.end, false));
+            let workloads = Workloads::new(run, host);
+            let finished = (activity.pauses.iter())
+                .filter(|pause| workloads.was_paused(pause.start, pause.end))
+                .map(|pause| (pause.start, pause.end, false));
             // In a run that passes, I/O stops for good only because its workload is done.
             let last = activity.last_io.filter(|_| run.error.is_some());
-            let open =
-                last.filter(|last| end - last > 10.0 * SHORTEST).map(|last| (last, end, true));
+            let open = last
+                .filter(|last| end - last > 10.0 * SHORTEST && workloads.was_stopped(*last))
+                .map(|last| (last, end, true));
             all.extend(finished.chain(open).filter(|(from, ..)| *from >= start).map(
                 |(start, end, open)| Pause { host, start, end, open, step: step(start, end) },
             ));
         }
         if let Some(&first) = actions.first() {
-            // Until then a scenario is still starting its workload.
+            // Before its first action a scenario is still starting its workload.
             all.retain(|pause| pause.end > run.steps[first].start);
         }
         all.sort_by(|a, b| b.length().total_cmp(&a.length()));
@@ -90,12 +95,12 @@ impl<'a> Pauses<'a> {
             series.between(&nexus.name, time - 4.0 * SHORTEST, time).io > 0.0
                 && !self.all.iter().any(paused)
         });
-        if flowing { Effect::Unnoticed } else { Effect::Idle }
+        if flowing { Effect::NoPause } else { Effect::Idle }
     }
 }
 
 /// Which of the actions at `times` a pause followed. Of several in quick succession it is the last.
-fn blame(times: &[f64], start: f64, end: f64) -> Option<usize> {
+fn preceding_action(times: &[f64], start: f64, end: f64) -> Option<usize> {
     let latest = |time: f64| times.partition_point(|at| *at <= time + SHORTEST).checked_sub(1);
     let before = latest(start);
     // A slow workload, or a guest that is short of CPU, has its last success well before the

@@ -2,6 +2,7 @@
 
 use super::host::HostRecord;
 use super::series::Series;
+use super::wording::guest_text;
 use crate::control::{Error, Event, Status};
 
 #[derive(Debug, Clone, Default)]
@@ -22,7 +23,6 @@ pub struct Run {
     pub events: Vec<Event>,
     pub series: Series,
     /// The hosts that the runner could watch.
-    #[allow(dead_code)]
     pub hosts: Vec<HostRecord>,
     /// For a host that has no record in `hosts`.
     pub consoles: Vec<Console>,
@@ -67,9 +67,26 @@ impl Run {
         self.steps.iter().find(|step| step.outcome == Outcome::Failed)
     }
 
+    pub(super) fn host(&self, name: &str) -> Option<&HostRecord> {
+        self.hosts.iter().find(|host| host.name == name)
+    }
+
+    /// Each host's name, and what its guest wrote to its console.
+    pub(super) fn consoles(&self) -> impl Iterator<Item = (&str, &str)> {
+        let others = self.consoles.iter().filter(|console| self.host(&console.host).is_none());
+        (self.hosts.iter().map(|host| (&*host.name, &*host.console)))
+            .chain(others.map(|console| (&*console.host, &*console.tail)))
+    }
+
+    /// When the run failed, or ended if it passed.
+    pub(super) fn verdict_time(&self) -> f64 {
+        self.failed_step().map_or_else(|| self.span().1, |step| step.end)
+    }
+
     /// Why the run did not pass, on one line.
     pub(super) fn headline(&self) -> Option<String> {
-        let message = self.error.as_ref()?.message.lines().next().unwrap_or_default();
+        let message = guest_text(&self.error.as_ref()?.message);
+        let message = message.lines().next().unwrap_or_default();
         Some(match self.failed_step() {
             Some(step) => format!("{}: {}: {message}", step.place, step.text),
             None => message.to_owned(),

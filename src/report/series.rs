@@ -6,7 +6,7 @@ use crate::control::{Pause, Sample};
 
 /// More points than a chart has pixels across.
 const MAX_POINTS: usize = 2048;
-/// These are never thinned, since a run that fails does so at its end.
+/// The newest points are never thinned, because a failure is at the end of its run.
 const RECENT_POINTS: usize = 600;
 /// Past this many pauses of one host, the shorter half is forgotten.
 const MAX_PAUSES: usize = 8192;
@@ -76,7 +76,7 @@ impl Series {
         }
     }
 
-    /// What the nexus called `name` did between two times, reading straight lines between points.
+    /// What the nexus called `name` did between two times, interpolated between samples.
     pub(super) fn between(&self, name: &str, start: f64, end: f64) -> Amount {
         self.column(name).map_or_else(Amount::default, |column| {
             let (from, to) = (self.at(column, start), self.at(column, end));

@@ -1,5 +1,5 @@
-//! The tables of `status`. A small array gets a row for each LUN and nexus; a large one has its
-//! like LUNs merged and its nexuses in a grid, so that what differs stands out.
+//! The tables of `status`. A small array gets a row for each LUN and nexus. In a large one, LUNs
+//! in the same states share a row and the nexuses form a grid, so that what differs stands out.
 
 use std::time::Duration;
 
@@ -14,7 +14,7 @@ use crate::text::count;
 use crate::units::Size;
 
 /// The most LUNs, or nexuses, that get a row each.
-const FEW: usize = 16;
+const MAX_ROWS: usize = 16;
 const GOOD: Style = AnsiColor::Green.on_default();
 const WARNING: Style = AnsiColor::Yellow.on_default();
 const BAD: Style = AnsiColor::Red.on_default().bold();
@@ -34,10 +34,14 @@ pub fn status_tables(status: &Status, earlier: Option<&Status>, look: Look) -> S
     let sections = [
         title,
         states(status, look),
-        if paths.len() <= FEW { path_rows(&paths, look) } else { path_grid(status, &paths, look) },
-        claims(status),
+        if paths.len() <= MAX_ROWS {
+            path_rows(&paths, look)
+        } else {
+            path_grid(status, &paths, look)
+        },
+        reservations(status),
         if status.faults.is_empty() { String::new() } else { faults(&status.faults) + "\n" },
-        // These never change, and a live view needs the room.
+        // WWIDs never change, and `--watch` needs the room.
         if earlier.is_none() { identities(status, look) } else { String::new() },
     ];
     sections.into_iter().filter(|section| !section.is_empty()).collect::<Vec<_>>().join("\n")
@@ -49,7 +53,7 @@ fn states(status: &Status, look: Look) -> String {
     }
     let mut rows: IndexMap<_, Vec<&LunStatus>> = IndexMap::new();
     for lun in &status.luns {
-        let alone = (status.luns.len() <= FEW).then_some(lun.id);
+        let alone = (status.luns.len() <= MAX_ROWS).then_some(lun.id);
         let states: Vec<_> = lun.states.values().collect();
         rows.entry((alone, &lun.owner, &lun.home, states, &lun.preferred)).or_default().push(lun);
     }
@@ -216,10 +220,10 @@ fn path_grid(status: &Status, paths: &[Path], look: Look) -> String {
 }
 
 /// Reservations, keys and path groups, once for all the LUNs that have the same ones.
-fn claims(status: &Status) -> String {
+fn reservations(status: &Status) -> String {
     let mut groups: IndexMap<_, Vec<LunId>> = IndexMap::new();
     for lun in &status.luns {
-        groups.entry(claims_on(lun)).or_default().push(lun.id);
+        groups.entry(access_lines(lun)).or_default().push(lun.id);
     }
     let mut text = String::new();
     for (lines, ids) in groups.iter().filter(|(lines, _)| !lines.is_empty()) {
@@ -229,7 +233,7 @@ fn claims(status: &Status) -> String {
     text
 }
 
-fn claims_on(lun: &LunStatus) -> Vec<String> {
+fn access_lines(lun: &LunStatus) -> Vec<String> {
     let mut lines =
         Vec::from_iter(lun.reserved_by.iter().map(|nexus| format!("RESERVE held by {nexus}")));
     if let Some(reservation) = &lun.reservation {
@@ -255,7 +259,7 @@ fn claims_on(lun: &LunStatus) -> Vec<String> {
 }
 
 fn identities(status: &Status, look: Look) -> String {
-    if !(1..=FEW).contains(&status.luns.len()) {
+    if !(1..=MAX_ROWS).contains(&status.luns.len()) {
         return String::new();
     }
     let mut grid = Grid(vec![["LUN", "WWID", "BACKING"].map(Cell::heading).into()]);

@@ -1,16 +1,24 @@
 //! Results, events and failures as plain text, for the command line and the scenario runner alike.
 //! Whatever a user or a guest wrote comes out escaped.
 
+use indexmap::IndexMap;
 use serde::Deserialize;
 use serde_json::Value;
 
+use super::beliefs::{Beliefs, Observer};
+use super::grid::{Cell, Grid, Look};
+use super::history::History;
+use super::run::Run;
 use super::status::faults;
-use super::wording::{legible, one_line};
-use super::{Run, findings};
+use super::wording::{guest_text, legible, lun_list, one_line};
+use super::{detection, error_handling, findings, host_log};
 use crate::control::{Event, EventKind, Fault, FaultAdded, Observed, Verb};
 
 /// How many events are shown as leading up to a failure.
 const LAST_EVENTS: usize = 12;
+/// The most rows of any other list.
+const MAX_ROWS: usize = 12;
+const MAX_TRACE_LINES: usize = 40;
 
 /// What to print after `verb` has returned `result`, if anything. It has no final newline.
 pub fn result(verb: &Verb, result: &Value) -> Option<String> {
@@ -35,31 +43,154 @@ pub(super) fn kind(kind: EventKind) -> String {
         .unwrap_or_default()
 }
 
-/// Why a run failed: the step, what was expected and seen, the guest's output and the last
-/// events. Empty for a run that passed.
+/// Why a run failed: the step, what was expected and seen, the guest's output, the host's side and
+/// the last events. Empty for a run that passed.
 pub fn failure(run: &Run) -> String {
-    let Some(error) = &run.error else { return String::new() };
-    let mut lines = Vec::new();
-    let mut section = |title: &str, body: &str| match body.trim_end() {
-        "" => {}
-        body if body.contains('\n') => {
-            lines.push(format!("{title}:"));
-            lines.extend(body.lines().map(|line| format!("    {line}")));
-        }
-        body => lines.push(format!("{:9} {body}", format!("{title}:"))),
-    };
+    if run.error.is_none() {
+        return String::new();
+    }
+    let mut text = Sections::default();
+    let seen = seen(run);
     match run.failed_step() {
         Some(step) => {
-            section("step", &format!("{}: {}", step.place, step.text));
-            section("expected", &step.expected);
-            section("seen", if step.seen.is_empty() { &error.message } else { &step.seen });
-            section("output", &step.output);
+            text.add("step", &format!("{}: {}", step.place, step.text));
+            text.add("expected", &step.expected);
+            text.add("seen", &seen);
+            text.add("output", &guest_text(&step.output));
         }
-        None => section("error", &error.message),
+        None => text.add("error", &seen),
     }
-    section("the array saw", &findings::findings(run).join("\n"));
-    section("last events", &last_events(run).into_iter().map(event).collect::<Vec<_>>().join("\n"));
-    legible(&lines.join("\n"))
+    for host in &run.hosts {
+        let crashes = host_log::crashes(host);
+        let crash = crashes.iter().find(|crash| crash.excuse().is_none());
+        if let Some(crash) = crash.filter(|crash| !seen.contains(&crash.headline())) {
+            let trace: Vec<_> =
+                crash.text().lines().take(MAX_TRACE_LINES).map(Into::into).collect();
+            text.add_list(&format!("{} logged", host.name), &trace);
+        }
+    }
+    text.add("the array saw", &findings::findings(run).join("\n"));
+    text.add("the host believed", &beliefs_at_failure(run));
+    add_host_summary(&mut text, run);
+    for host in &run.hosts {
+        let end = run.verdict_time();
+        let lines =
+            host.log.iter().filter(|it| !it.before_first_step && !it.crash && it.time <= end);
+        let lines: Vec<_> = lines.map(host_log::line).collect();
+        text.add_list(&format!("last log lines of {}", host.name), last_rows(&lines));
+    }
+    text.add_list("last events", &Vec::from_iter(last_events(run).into_iter().map(event)));
+    text.finish()
+}
+
+/// What is worth knowing of the hosts whatever the verdict: crashes that failed nothing, timeouts
+/// and task management, and how long each change took to be noticed. It may be empty.
+pub fn host_summary(run: &Run) -> String {
+    let mut text = Sections::default();
+    add_host_summary(&mut text, run);
+    text.finish()
+}
+
+fn add_host_summary(text: &mut Sections, run: &Run) {
+    for host in &run.hosts {
+        let crashes = host_log::crashes(host);
+        let excused = crashes.iter().filter_map(|crash| Some((crash, crash.excuse()?)));
+        for (crash, excuse) in excused.take(MAX_ROWS) {
+            text.add(&format!("{} logged this, {excuse}", host.name), &crash.headline());
+        }
+    }
+    let entries = error_handling::entries(run);
+    let lines = last_rows(&entries).iter().map(|it| format!("{:9.3}  {}", it.time, it.text()));
+    text.add_list("timeouts and task management", &Vec::from_iter(lines));
+
+    let mut rows = detection::detections(run);
+    let dropped = detection::keep_slowest(&mut rows, MAX_ROWS);
+    let heading = ["AT", "PATHS", "BECAME", "KERNEL", "MULTIPATHD"];
+    let rows = rows.iter().map(|row| {
+        let [kernel, multipathd] = row.delays.map(|it| it.map_or("-".into(), |it| it.text()));
+        [format!("{:.3}", row.time), row.paths(run), row.condition.name(), kernel, multipathd]
+    });
+    text.add("time to notice", &table(heading, rows.collect(), dropped));
+}
+
+/// What the failed step saw, or else why the run did not pass.
+pub(super) fn seen(run: &Run) -> String {
+    let seen = run.failed_step().map(|step| &step.seen).filter(|seen| !seen.is_empty());
+    guest_text(seen.or(run.error.as_ref().map(|error| &error.message)).map_or("", |it| it))
+}
+
+/// A table of each path's real condition and the host's beliefs when the run failed.
+pub(super) fn beliefs_at_failure(run: &Run) -> String {
+    let Some(history) = History::new(run) else { return String::new() };
+    let time = run.verdict_time();
+    let mut paths: IndexMap<_, Vec<_>> = IndexMap::new();
+    for host in &run.hosts {
+        let beliefs = Beliefs::new(host);
+        for change in beliefs.at(time) {
+            let nexus = history.nexuses(&host.name).find(|nexus| nexus.name == change.nexus);
+            let set = history.sets(&host.name).find(|set| set.ids.contains(&change.lun));
+            let Some((nexus, set)) = nexus.zip(set) else { continue };
+            let condition = history.path(nexus, set).at(time);
+            let views = Observer::ALL.map(|observer| beliefs.view(observer, change));
+            paths.entry((&change.nexus, condition, views)).or_default().push(change);
+        }
+    }
+    let dropped = paths.len().saturating_sub(MAX_ROWS);
+    if dropped > 0 {
+        // The paths that the host is wrong about are the ones to keep.
+        paths.sort_by_cached_key(|(_, condition, views), _| {
+            views.iter().flatten().all(|view| view.agrees_with(*condition))
+        });
+    }
+    let rows = paths.into_iter().take(MAX_ROWS).map(|((nexus, condition, views), changes)| {
+        let luns = lun_list(&Vec::from_iter(changes.iter().map(|change| change.lun)));
+        let disk = if let [only] = changes[..] { guest_text(&only.disk) } else { "-".into() };
+        let [kernel, multipathd] = views.map(|view| view.map_or("-".into(), |view| view.text));
+        [nexus.clone(), luns, disk, condition.name(), kernel, multipathd]
+    });
+    table(["NEXUS", "LUN", "DISK", "ARRAY", "KERNEL", "MULTIPATHD"], rows.collect(), dropped)
+}
+
+/// Empty if there are no rows.
+fn table<const N: usize>(heading: [&str; N], rows: Vec<[String; N]>, dropped: usize) -> String {
+    if rows.is_empty() {
+        return String::new();
+    }
+    let mut grid = Grid(vec![heading.map(Cell::heading).into()]);
+    grid.0.extend(rows.into_iter().map(|row| row.map(Cell::new).into()));
+    let more = if dropped > 0 { format!("and {dropped} more") } else { String::new() };
+    (grid.render(Look::PLAIN) + &more).trim_end().into()
+}
+
+fn last_rows<T>(rows: &[T]) -> &[T] {
+    &rows[rows.len().saturating_sub(MAX_ROWS)..]
+}
+
+/// Titled pieces of text. One that is empty is left out.
+#[derive(Default)]
+struct Sections(Vec<String>);
+
+impl Sections {
+    fn add(&mut self, title: &str, body: &str) {
+        match body.trim_end() {
+            "" => {}
+            body if body.contains('\n') => {
+                self.add_list(title, &Vec::from_iter(body.lines().map(Into::into)));
+            }
+            body => self.0.push(format!("{:9} {body}", format!("{title}:"))),
+        }
+    }
+
+    fn add_list(&mut self, title: &str, lines: &[String]) {
+        if !lines.is_empty() {
+            self.0.push(format!("{title}:"));
+            self.0.extend(lines.iter().map(|line| format!("    {line}")));
+        }
+    }
+
+    fn finish(self) -> String {
+        legible(&self.0.join("\n"))
+    }
 }
 
 /// The events just before a run failed, oldest first.

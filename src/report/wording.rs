@@ -1,4 +1,4 @@
-//! Numbers, lists and strangers' text, as every kind of report writes them.
+//! How every kind of report writes numbers, lists, and text that came from a user or a guest.
 
 use crate::config::LunId;
 use crate::text::printable;
@@ -18,7 +18,7 @@ pub fn lun_list(ids: &[LunId]) -> String {
     }
 }
 
-/// A count or rate in a few characters, such as `950`, `1.2k` or `31M`. Only nothing is `0`.
+/// A count or rate in a few characters, such as `950`, `1.2k` or `31M`. Above 0 it is at least `1`.
 pub fn rounded(number: f64) -> String {
     let (scaled, unit) = [(1e9, "G"), (1e6, "M"), (1e3, "k")]
         .into_iter()
@@ -42,4 +42,32 @@ pub fn legible(text: &str) -> String {
 /// As [`legible`], for a place where a line break would pass for a new record.
 pub fn one_line(text: &str) -> String {
     legible(text).replace('\n', "\\n").replace('\t', "\\t")
+}
+
+/// What a guest printed, without its escape sequences and its final white space. A carriage return
+/// ends a line, so that no text is lost by being overwritten.
+pub fn guest_text(text: &str) -> String {
+    let mut lines = Vec::new();
+    // Each line is stripped alone, or a sequence that is never closed would hide all the rest.
+    for line in text.split('\n') {
+        let parts = line.split('\r').map(|part| anstream::adapter::strip_str(part).to_string());
+        let before = lines.len();
+        lines.extend(parts.filter(|part| !part.trim().is_empty()));
+        lines.extend((lines.len() == before).then(String::new));
+    }
+    legible(lines.join("\n").trim_end())
+}
+
+/// As [`guest_text`], on one line.
+pub fn guest_line(text: &str) -> String {
+    guest_text(text).replace('\n', "\\n").replace('\t', " ")
+}
+
+/// At most `most` characters of `text`, on one line.
+pub fn clip(text: &str, most: usize) -> String {
+    let text = one_line(text);
+    match text.chars().nth(most) {
+        None => text,
+        Some(_) => text.chars().take(most.saturating_sub(1)).chain(['…']).collect(),
+    }
 }

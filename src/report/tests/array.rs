@@ -1,93 +1,16 @@
-//! Reports of runs whose every number is known: what is blamed on which step, and what a reader
-//! is told of a failure.
+//! The array's side: which step a pause followed, and what a reader is told of a failure.
 
-use serde_json::{Value, json};
+use serde_json::json;
 
-use super::history::History;
-use super::pauses::{Effect, Pauses};
-use super::*;
-
-const PORTS: [&str; 2] = ["a1", "b1"];
-
-fn traffic(writes: u64) -> Value {
-    json!({"reads": 0, "writes": writes, "read_bytes": 0, "written_bytes": 0, "errors": 0, "held": 0})
-}
-
-/// One host with a path to each of two controllers, of which `a` owns every LUN.
-fn array(luns: u16) -> crate::control::Status {
-    let lun = |id| {
-        json!({"id": id, "size": 512, "block_size": 512, "read_only": false, "wwid": "3", "hosts": ["h1"],
-            "owner": "a", "home": "a", "states": {"a": "optimized", "b": "non-optimized"},
-            "preferred": [], "registrations": [], "path_groups": [], "assigned": []})
-    };
-    let port = |name: &str| json!({"name": name, "id": 1, "controller": name[..1], "online": true, "lagging": false});
-    let nexus = |port| {
-        let mut nexus = json!({"name": format!("h1-{port}"), "host": "h1", "port": port, "socket": "", "up": true, "link": true, "losses": 0});
-        nexus.as_object_mut().unwrap().append(traffic(0).as_object_mut().unwrap());
-        nexus
-    };
-    serde_json::from_value(json!({
-        "time": 0.0, "next_event": 0, "alua": "implicit", "passive": "non-optimized", "hosts": ["h1"],
-        "controllers": [{"name": "a", "id": 1, "up": true}, {"name": "b", "id": 2, "up": true}],
-        "ports": PORTS.map(port), "luns": Vec::from_iter((0..luns).map(lun)), "nexuses": PORTS.map(nexus), "faults": [],
-    }))
-    .unwrap()
-}
-
-fn event(time: f64, kind: &str, mut about: Value) -> Event {
-    let mut fields =
-        json!({"version": 1, "seq": 0, "time": time, "kind": kind, "message": "", "cause": ""});
-    fields.as_object_mut().unwrap().append(about.as_object_mut().unwrap());
-    serde_json::from_value(fields).unwrap()
-}
-
-fn port(time: f64, name: &str, up: bool) -> Event {
-    let cause = format!("port {name} {}", if up { "online" } else { "offline" });
-    event(time, "port", json!({"port": name, "up": up, "cause": cause}))
-}
-
-fn action(start: f64, text: &str) -> Step {
-    Step {
-        text: text.into(),
-        acts: true,
-        start,
-        end: start,
-        outcome: Outcome::Passed,
-        ..Step::default()
-    }
-}
-
-/// A run in which, every 10 ms, one write succeeds on the port whose index `route` gives.
-fn run(seconds: u32, route: impl Fn(f64) -> Option<usize>) -> Run {
-    let mut run = Run { first: Some(array(1)), last: Some(array(1)), ..Run::default() };
-    run.last.as_mut().unwrap().time = seconds.into();
-    let (mut writes, mut last_io, mut pauses) = ([0; 2], None, Vec::new());
-    for tick in 0..=seconds * 100 {
-        let time = f64::from(tick) / 100.0;
-        if let Some(port) = route(time) {
-            writes[port] += 1;
-            let start = last_io.replace(time).filter(|start| time - start >= 0.05);
-            pauses.extend(start.map(|start| json!({"start": start, "end": time})));
-        }
-        if tick % 10 == 0 {
-            let sample = json!({"time": time, "nexuses": {"h1-a1": traffic(writes[0]), "h1-b1": traffic(writes[1])},
-                "hosts": {"h1": {"last_io": last_io, "pauses": pauses[pauses.len().saturating_sub(2)..]}}});
-            run.series.push(serde_json::from_value(sample).unwrap());
-        }
-    }
-    run
-}
-
-fn fail(run: &mut Run, start: f64, end: f64) {
-    run.steps.push(Step {
-        text: "expect".into(),
-        start,
-        end,
-        outcome: Outcome::Failed,
-        ..Step::default()
-    });
-    run.error = Some(Error::failed("it did not"));
-}
+use super::support::{action, array, event, fail, page, port, run, wait};
+use crate::control::Error;
+use crate::report::grid::Look;
+use crate::report::history::History;
+use crate::report::host::{HostRecord, Workload};
+use crate::report::pauses::{Effect, Pauses};
+use crate::report::run::Run;
+use crate::report::status::status_tables;
+use crate::report::{findings, junit, wording};
 
 #[test]
 fn a_pause_is_blamed_on_the_step_that_began_it_and_not_on_the_one_that_ended_it() {
@@ -102,13 +25,13 @@ fn a_pause_is_blamed_on_the_step_that_began_it_and_not_on_the_one_that_ended_it(
     let pauses = Pauses::new(&run);
     assert_eq!(
         [0, 1, 3].map(|step| pauses.effect(step)),
-        [Effect::Idle, Effect::Unnoticed, Effect::Idle]
+        [Effect::Idle, Effect::NoPause, Effect::Idle]
     );
     assert_eq!(pauses.caused_by(2).map(|pause| (pause.start, pause.end)), Some((3.99, 6.5)));
 }
 
 #[test]
-fn a_hiccup_just_before_a_step_does_not_shift_the_blame_to_an_earlier_one() {
+fn a_short_gap_just_before_a_step_does_not_shift_the_blame_to_an_earlier_one() {
     let mut run = run(10, |time| (!(3.7..8.0).contains(&time)).then_some(0));
     run.steps = vec![action(1.0, "prefer b"), action(4.0, "failover"), action(7.0, "failback")];
     assert_eq!(Pauses::new(&run).longest().unwrap().step, Some(1));
@@ -172,9 +95,9 @@ fn luns_that_change_together_share_a_band() {
     run.events = (1..256).map(moved).chain([port(4.0, "a1", false)]).collect();
     let history = History::new(&run).unwrap();
     let bands = history.sets("h1").map(|set| {
-        let stretches = history.path(&history.first.nexuses[0], set).stretches(0.0, 5.0);
+        let intervals = history.path(&history.first.nexuses[0], set).intervals(0.0, 5.0);
         let parts =
-            stretches.iter().map(|it| format!(" {} until {:.0}", it.condition.name(), it.end));
+            intervals.iter().map(|it| format!(" {} until {:.0}", it.condition.name(), it.end));
         wording::lun_list(&set.ids) + &parts.collect::<String>()
     });
     assert_eq!(
@@ -195,7 +118,7 @@ fn an_hour_of_twenty_thousand_steps_makes_a_small_page_that_keeps_the_longest_pa
     run.events = times.map(|(step, time)| port(time, "b1", step % 2 == 1)).collect();
     fail(&mut run, 3599.9, 3600.0);
     assert_eq!(run.series.between("h1-a1", 0.0, 3600.0).io, 359_100.0);
-    let page = page::render(&[run]);
+    let page = page(&run);
     assert!(page.len() < 1 << 20, "{} bytes", page.len());
     assert!(page.contains("step10000;") && page.contains("<b>9.0 s</b>"));
     assert!(page.contains("Around the failure"));
@@ -204,10 +127,8 @@ fn an_hour_of_twenty_thousand_steps_makes_a_small_page_that_keeps_the_longest_pa
 #[test]
 fn a_run_that_broke_down_before_it_began_still_has_a_report() {
     let run = Run { error: Some(Error::refused("QEMU has exited")), ..Run::default() };
-    assert!(
-        junit::render(std::slice::from_ref(&run)).contains("<error message=\"QEMU has exited\">")
-    );
-    assert!(page::render(&[run]).contains("This is no verdict on the host."));
+    assert!(junit::render(&[("", &run)]).contains("<error message=\"QEMU has exited\">"));
+    assert!(page(&run).contains("This is no verdict on the host."));
 }
 
 #[test]
@@ -231,11 +152,11 @@ fn the_table_shows_who_holds_a_lun_once_for_all_that_are_held_alike() {
         .unwrap();
     }
     let table = status_tables(&status, None, Look::PLAIN);
-    let claims = "\nLUN 1-2
+    let reservations = "\nLUN 1-2
   reservation write-exclusive, held by h1-a1 with key 0xa1
   key 0xa1: h1-a1, h1-b1 (former identity)
   path group \"one\" (assigned): h1-a1\n\n";
-    assert!(table.contains(claims), "{table}");
+    assert!(table.contains(reservations), "{table}");
 }
 
 #[test]
@@ -249,4 +170,60 @@ fn a_live_table_shows_rates() {
 h1-a1  up           0         0    0.0         0     0       0
 h1-b1  up           0       512    2.0         0     0       0\n";
     assert!(table.ends_with(rates), "{table}");
+}
+
+/// The findings when I/O runs from 1 s to 4 s, and `expect io` fails after a failover at 4 s.
+fn findings_after(steps: &[(f64, f64, &str)], workloads: &[(f64, Option<f64>)]) -> Vec<String> {
+    let mut run = run(20, |time| (1.0..4.0).contains(&time).then_some(0));
+    run.steps = steps.iter().map(|&(start, end, text)| wait(start, end, text)).collect();
+    run.steps.push(action(4.05, "failover"));
+    let workloads = workloads.iter().map(|&(start, end)| Workload { start, end }).collect();
+    run.hosts = vec![HostRecord { name: "h1".into(), workloads, ..HostRecord::default() }];
+    fail(&mut run, 4.1, 20.0);
+    run.steps.last_mut().unwrap().text = "expect io --on b".into();
+    let findings = findings::findings(&run);
+    assert_eq!(page(&run).contains("16.0 s+"), findings[0].contains("never resumed"));
+    findings
+}
+
+#[test]
+fn io_that_ends_with_its_command_or_workload_is_not_said_to_have_stopped() {
+    let idle =
+        ["The last read or write of h1 was at 4.0 s. The scenario had no `load` running there."];
+    assert_eq!(findings_after(&[(0.9, 4.0, "guest dd if=/dev/sda of=/dev/null")], &[]), idle);
+    assert_eq!(findings_after(&[(0.9, 4.0, "GUEST --host=h1 fio job")], &[]), idle);
+    assert_eq!(findings_after(&[(3.9, 4.0, "load stop")], &[(0.9, Some(3.9))]), idle);
+    let steps = [(0.9, 1.1, "guest alua-load start"), (3.9, 4.0, "guest alua-load stop")];
+    assert_eq!(findings_after(&steps, &[]), idle);
+}
+
+#[test]
+fn io_of_a_running_workload_is_said_to_have_stopped_however_it_was_started() {
+    let stopped = [
+        "The I/O of h1 stopped at 4.0 s (after `failover`) and never resumed, though it had an active path at the end: h1-a1, h1-b1.",
+    ];
+    let waiting = (1.2, 4.0, "guest sleep 3");
+    assert_eq!(findings_after(&[waiting], &[(0.9, None)]), stopped);
+    assert_eq!(findings_after(&[(0.9, 1.1, "guest alua-load start"), waiting], &[]), stopped);
+    assert_eq!(findings_after(&[(0.9, 1.1, "guest fio job >/dev/null &")], &[]), stopped);
+}
+
+#[test]
+fn stray_reads_of_an_idle_host_make_no_pause() {
+    let mut run = run(20, |time| [2.1, 6.0].contains(&time).then_some(0));
+    run.steps = vec![action(2.0, "failover"), action(5.9, "failback")];
+    run.hosts = vec![HostRecord { name: "h1".into(), ..HostRecord::default() }];
+    fail(&mut run, 6.0, 20.0);
+    assert_eq!(Pauses::new(&run).all, []);
+    assert_eq!(findings::findings(&run), [""; 0]);
+}
+
+#[test]
+fn the_time_between_two_workloads_is_no_pause() {
+    let mut run = run(10, |time| (!(3.0..7.0).contains(&time)).then_some(0));
+    run.steps = vec![wait(2.995, 3.1, "load stop"), action(3.1, "failover")];
+    let workloads =
+        vec![Workload { start: 0.0, end: Some(2.995) }, Workload { start: 6.9, end: None }];
+    run.hosts = vec![HostRecord { name: "h1".into(), workloads, ..HostRecord::default() }];
+    assert_eq!(Pauses::new(&run).all, []);
 }

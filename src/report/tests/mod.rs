@@ -1,0 +1,6 @@
+//! Reports of made-up runs, in which every number is known.
+
+mod array;
+mod files;
+mod host;
+mod support;
