@@ -75,8 +75,8 @@ single_threaded_tcg() {
     done
 }
 
-# Some machines have a /dev/kvm that opens and then cannot run a guest, so boot
-# the kernel as far as its panic over the missing root file system.
+# Some machines have a /dev/kvm that opens and then cannot run a guest, so this boots
+# the kernel with no disk. KVM works if it gets as far as the panic for the missing root.
 probe_kvm() {
     find "$cache" -maxdepth 1 -name 'kvm-*' -mtime +30 -exec rm -rf {} +
     if timeout -s KILL 5 "$emulator" -accel kvm -cpu host -nodefaults -display none -no-reboot -m 256M \

@@ -5,8 +5,9 @@ use std::fs;
 use crate::PATIENCE;
 use crate::harness::{Array, Machine};
 
-/// Each of these runs programs for every disk, which for 1,024 takes a quarter of an hour of emulation.
-const COSTLY_RULES: [&str; 10] = [
+/// The udev rules to turn off. They run programs for every disk, which for 1,024 disks takes a
+/// quarter of an hour without KVM.
+const SLOW_UDEV_RULES: [&str; 10] = [
     "55-scsi-sg3_id",
     "56-dm-mpath",
     "56-dm-parts",
@@ -19,7 +20,7 @@ const COSTLY_RULES: [&str; 10] = [
     "68-del-part-nodes",
 ];
 
-/// Takes WWIDs from sysfs, as those rules no longer supply them.
+/// Takes WWIDs from sysfs, since the udev rules that supply them are off.
 const MULTIPATH_CONF: &str = r#"
 defaults {
     user_friendly_names yes
@@ -41,11 +42,11 @@ fn a_guest_sees_256_luns_over_four_paths_and_fails_them_all_over() {
     let overlay = array.path("overlay");
     fs::create_dir_all(overlay.join("etc/udev/rules.d")).unwrap();
     fs::write(overlay.join("etc/multipath.conf"), MULTIPATH_CONF).unwrap();
-    for rules in COSTLY_RULES {
+    for rules in SLOW_UDEV_RULES {
         fs::write(overlay.join(format!("etc/udev/rules.d/{rules}.rules")), "").unwrap();
     }
-    // Linux would print some ten errors for each standby path, as it looks for partitions.
     let overlay = overlay.to_str().unwrap();
+    // Without loglevel=1, the partition scan prints some ten errors for each standby path.
     let options = ["--overlay", overlay, "--append", "loglevel=1", "-boot", "strict=on"];
     let machine = Machine::start(&options, &array.qemu_args("--memory 2G"));
     let mut guest = machine.into_guest_within(5 * PATIENCE);

@@ -1,4 +1,4 @@
-//! The array outlives whatever QEMU does, on both of its versions.
+//! The array keeps serving through a pause, hot-unplug, reboot and exit of QEMU 7.2 and 10.
 
 use std::fs;
 
@@ -34,8 +34,8 @@ fn unshared_ram_gets_a_message_on_qemu_10() {
 fn outlives_its_front_ends(qemu: &str) {
     let array = Array::serve("");
     let firmware_log = array.path("seabios.log");
-    let mut wiring = plain_devices(&array);
-    wiring.extend([
+    let mut devices = plain_devices(&array);
+    devices.extend([
         "-debugcon".into(),
         format!("file:{}", firmware_log.display()),
         "-global".into(),
@@ -44,7 +44,7 @@ fn outlives_its_front_ends(qemu: &str) {
         "memory-backend-memfd,id=ram,size=512M,share=on".into(),
     ]);
     let options = ["--qemu", qemu, "-machine", "memory-backend=ram"];
-    let mut guest = Machine::start(&options, &wiring).into_guest();
+    let mut guest = Machine::start(&options, &devices).into_guest();
     let version = guest.qmp("query-version", json!({}))["qemu"].take();
     assert!(format!("{}.{}", version["major"], version["minor"]).starts_with(qemu), "{version}");
 
@@ -76,7 +76,7 @@ fn outlives_its_front_ends(qemu: &str) {
     assert_eq!(array.log().lines().count(), 2, "the array complained:\n{}", array.log());
 }
 
-/// The least that a user could write by hand.
+/// The fewest QEMU arguments that connect the four paths, as a user might write them by hand.
 fn plain_devices(array: &Array) -> Vec<String> {
     let words = |nexus| {
         [
@@ -104,7 +104,7 @@ fn linux_finds_four_paths_and_warns_of_nothing(array: &Array, guest: &mut Guest)
             .iter()
             .any(|word| line.contains(word))
     };
-    // Linux says this of any target that reports its power-on, as all must.
+    // Linux logs this for the power-on unit attention, which every target must raise.
     let expected = |line: &&str| line.ends_with("Power-on or device reset occurred");
     let warnings: Vec<_> = log.lines().filter(about_disks).filter(|it| !expected(it)).collect();
     assert_eq!(warnings, [""; 0]);
@@ -121,7 +121,7 @@ fn stop_and_cont_lose_no_nexus_and_no_held_command(array: &Array, guest: &mut Gu
     array.expect_io("a");
     assert_eq!(guest.poll(&write), None, "the held write ended early");
 
-    // Released while the guest is stopped, it must be answered when the guest goes on.
+    // A held command that is released while the guest is stopped must be answered after `cont`.
     guest.qmp("stop", json!({}));
     array.verb("fault clear");
     guest.qmp("cont", json!({}));
@@ -162,7 +162,7 @@ fn every_cpu_has_a_queue_that_works(guest: &mut Guest) {
 
 fn unshared_ram_gets_a_message(qemu: &str) {
     let array = Array::serve("");
-    // QEMU may exit over this before its monitor can be reached.
+    // QEMU may exit before its monitor can be reached, so this starts it without one.
     let _qemu = launch(&["--qemu", qemu], &plain_devices(&array), array.path("qemu.log"));
     wait_until("the array says how to share RAM", || array.log().contains("share=on"));
     array.verb("status");

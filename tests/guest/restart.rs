@@ -9,8 +9,8 @@ use crate::harness::{Array, Guest, Machine, assert_says};
 
 const IMAGE_AND_MEMORY: &str = "[[lun]]\nid = 0\nimage = 'disk.raw'\n[[lun]]\nid = 1\nsize = '64M'";
 
-/// The pattern is what the virtio driver says of a command that is completed twice.
-const NOTHING_WENT_WRONG: &str = "alua-load check; ! dmesg | grep 'is not a head'";
+/// The virtio driver logs `is not a head` when a command is completed twice.
+const CHECK_WORKLOAD_AND_LOG: &str = "alua-load check; ! dmesg | grep 'is not a head'";
 
 /// `VHOST_ALUA_KILLS` says how many times.
 #[test]
@@ -22,17 +22,18 @@ fn verified_io_on_an_image_survives_kill_9() {
     guest.sh("echo remembered | dd of=/dev/alua/lun1 conv=sync oflag=direct; alua-load start");
 
     for kill in 0..kills {
-        // The rest overtake the delayed ones, so the used index says nothing of which are open.
+        // Delaying some commands completes them out of order. The restarted array then cannot
+        // tell from the used index which are still open, and needs the in-flight region.
         array.verb(&format!("fault add --lun 0 --op io --chance 0.1 --seed {kill} delay 200ms"));
         wait_until("commands are open among finished ones", || {
             array.total("reads") > 0 && array.total("writes") > 0 && array.total("held") > 0
         });
         array.kill_and_restart();
-        guest.sh(NOTHING_WENT_WRONG);
+        guest.sh(CHECK_WORKLOAD_AND_LOG);
     }
     guest.until("alua-paths 4 a=50 b=10");
     array.expect_io("a");
-    guest.sh(NOTHING_WENT_WRONG);
+    guest.sh(CHECK_WORKLOAD_AND_LOG);
     print!("{kills} kills; {}", guest.sh("alua-load stop"));
 
     a_memory_lun_is_gone_until_the_device_is_reset(&array, &mut guest);
@@ -56,7 +57,7 @@ fn the_workload_fails_on_a_corrupted_block_a_lost_write_and_an_io_error() {
     let array = Array::serve("[[lun]]\nimage = 'disk.raw'");
     let image = File::options().read(true).write(true).open(array.path("disk.raw")).unwrap();
     let mut guest = Guest::boot(&array, &[]);
-    let mut fails_with = |message: &str, harm: &dyn Fn(&[u8])| {
+    let mut fails_with = |message: &str, inject: &dyn Fn(&[u8])| {
         let writes = array.total("writes");
         guest.sh("alua-load start --size=256k");
         wait_until("every block is written", || array.total("writes") > writes + 64);
@@ -64,7 +65,7 @@ fn the_workload_fails_on_a_corrupted_block_a_lost_write_and_an_io_error() {
         image.read_exact_at(&mut block, 0).unwrap();
         let failure = guest.spawn("while alua-load check; do sleep 0.2; done");
         eventually(|| {
-            harm(&block);
+            inject(&block);
             guest.poll(&failure).ok_or_else(|| format!("the workload misses: {message}"))
         });
         assert_says(&guest.refused("alua-load stop"), &[message]);

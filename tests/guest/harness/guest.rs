@@ -16,10 +16,10 @@ use crate::common::{LAUNCH, eventually, wait_until, within};
 
 const READY: &str = "guest: ready";
 
-/// `options` are the launcher's, then QEMU's; `wiring` connects it to an array.
-pub fn launch(options: &[&str], wiring: &[String], console: PathBuf) -> Process {
+/// Starts `qemu/launch`. `options` are its own and then QEMU's; `devices` connect it to an array.
+pub fn launch(options: &[&str], devices: &[String], console: PathBuf) -> Process {
     let mut launcher = Command::new(LAUNCH);
-    Process::spawn(launcher.args(options).args(wiring).stdin(Stdio::null()), console)
+    Process::spawn(launcher.args(options).args(devices).stdin(Stdio::null()), console)
 }
 
 /// A running QEMU with a monitor.
@@ -30,7 +30,7 @@ pub struct Machine {
 }
 
 impl Machine {
-    pub fn start(options: &[&str], wiring: &[String]) -> Self {
+    pub fn start(options: &[&str], devices: &[String]) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().display();
         let control = [
@@ -44,7 +44,7 @@ impl Machine {
             "virtserialport,chardev=agent,name=org.qemu.guest_agent.0".into(),
         ];
         let console = folder.path().join("console.log");
-        let mut qemu = launch(options, &[wiring, &control].concat(), console);
+        let mut qemu = launch(options, &[devices, &control].concat(), console);
         let mut qmp = Channel::new(eventually(|| {
             assert!(!qemu.child.has_ended(), "QEMU did not start");
             UnixStream::connect(folder.path().join("qmp")).map_err(|error| format!("QMP: {error}"))
@@ -79,7 +79,7 @@ pub struct Guest {
 }
 
 impl Guest {
-    /// Boots with the wiring of `qemu-args`.
+    /// Boots with the arguments of `qemu-args`.
     pub fn boot(array: &Array, options: &[&str]) -> Self {
         Machine::start(options, &array.qemu_args("")).into_guest()
     }
@@ -136,7 +136,7 @@ impl Guest {
         })
     }
 
-    /// Its path checker would take the unit attentions that a test waits for.
+    /// Stops multipathd, whose path checker would consume the unit attentions that a test expects.
     pub fn stop_multipathd(&mut self) {
         self.sh("kill $(pidof multipathd)");
         self.until("! pidof multipathd");
@@ -147,7 +147,7 @@ impl Guest {
         self.machine.qmp.call(command, arguments)
     }
 
-    /// `device_del`, and the wait for the guest to let go.
+    /// Sends `device_del`, and waits until the guest has released the device.
     pub fn unplug(&mut self, id: &str) {
         self.qmp("device_del", json!({"id": id}));
         self.machine.qmp.event(|it| it["event"] == "DEVICE_DELETED" && it["data"]["device"] == id);
