@@ -86,7 +86,7 @@ pub fn chaos(args: Args, dir: &Dir) -> Result<(), Error> {
         return output::print(draft.scenario.text.trim_end());
     }
     args.report.as_deref().map(report::prepare).transpose()?;
-    let command = args.setting.command()?;
+    let command = args.setting.command(None)?;
 
     interrupt::catch()?;
     let campaign = Campaign {
@@ -155,6 +155,7 @@ impl Campaign<'_> {
                     series: Default::default(),
                     events: Vec::new(),
                     consoles: Vec::new(),
+                    hosts: Vec::new(),
                     first: None,
                     last: None,
                     ..run

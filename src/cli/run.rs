@@ -1,4 +1,4 @@
-//! `run`: finding and checking scenarios, and playing each in turn.
+//! `run`: finding and checking scenarios, and running each in turn.
 
 use std::path::PathBuf;
 use std::time::Instant;
@@ -12,6 +12,7 @@ use crate::qemu::QemuCommand;
 use crate::report::{self, Run};
 use crate::scenario::{BUNDLED, Runner, Scenario, Testbed, interrupt};
 use crate::text::summary;
+use crate::vm::VmOptions;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -30,89 +31,126 @@ pub struct Args {
     /// Seeds the --chance of fault rules
     #[arg(long, value_name = "N", default_value_t = 0)]
     seed: u64,
-    /// Write events.jsonl, junit.xml and report.html there
+    /// Write report.html, junit.xml, events.jsonl and each host's console there
     #[arg(long, value_name = "FOLDER")]
     report: Option<PathBuf>,
-    /// Keep the guests from one scenario to the next, and heal the array between them
+    /// Keep the guests from one scenario to the next, and restore the array between them
     #[arg(long)]
     share_boot: bool,
+    /// Let `load start` overwrite the data of image LUNs
+    #[arg(long)]
+    overwrite: bool,
     #[command(flatten)]
     setting: Setting,
 }
 
-pub fn run(args: Args, dir: &Dir) -> Result<(), Error> {
+pub fn run(mut args: Args, dir: &Dir) -> Result<(), Error> {
     if args.list {
         return BUNDLED
             .iter()
             .try_for_each(|it| output::print(format_args!("{:20} {}", it.name, summary(it.text))));
     }
-    let scenarios = args.scenarios.iter().map(|path| Scenario::find(path));
-    let scenarios = scenarios.collect::<Result<Vec<_>, _>>()?;
     if args.print {
-        return scenarios.iter().try_for_each(|scenario| output::print(scenario.text.trim_end()));
-    }
-    if args.share_boot && !args.check && !args.setting.is_private() {
-        return Err(Error::usage("--share-boot needs --vm or a QEMU command"));
-    }
-    let choice = args.setting.choice()?;
-    for scenario in &scenarios {
-        // The names of a serving array are known only once it has been asked.
-        if args.check || args.setting.is_private() || scenario.config.is_some() {
-            scenario.array(&choice)?;
-        }
+        return find(&args)?
+            .iter()
+            .try_for_each(|scenario| output::print(scenario.text.trim_end()));
     }
     if args.check {
-        let mut lines = scenarios.iter().flat_map(|scenario| &scenario.lines);
-        return lines.try_for_each(|line| output::print(&line.step));
+        let (scenarios, choice) = (find(&args)?, args.setting.choice()?);
+        scenarios.iter().try_for_each(|scenario| scenario.array(&choice).map(drop))?;
+        return scenarios.iter().flat_map(Scenario::as_read).try_for_each(output::print);
     }
     args.report.as_deref().map(report::prepare).transpose()?;
-    let command = args.setting.command()?;
-
-    interrupt::catch()?;
-    let runner = Runner { seed: args.seed, cancel: &interrupt::check, progress: &tell };
-    let runs = match &command {
-        Some(command) => play_in_private(&args, &scenarios, &choice, command, runner),
-        None => play_attached(&args.setting, &scenarios, &choice, dir, runner)?,
-    };
+    let runs = check_and_run(&mut args, dir).inspect_err(|error| {
+        // CI must not take an earlier run's report for this one's. The first error is the one to tell.
+        let names: Vec<_> = args.scenarios.iter().map(|path| path.display().to_string()).collect();
+        let _ =
+            args.report.as_deref().map(|folder| report::write_not_started(folder, &names, error));
+    })?;
     let written = args.report.as_deref().map(|folder| report::write(folder, &runs)).transpose();
     interrupt::resume();
     written?;
     verdict(&runs, "scenario")
 }
 
-fn play_in_private(
+fn find(args: &Args) -> Result<Vec<Scenario>, Error> {
+    let mut scenarios =
+        args.scenarios.iter().map(|path| Scenario::find(path)).collect::<Result<Vec<_>, _>>()?;
+    if args.overwrite {
+        scenarios.iter_mut().for_each(Scenario::allow_overwrite);
+    }
+    Ok(scenarios)
+}
+
+/// Fails only if no scenario has begun.
+fn check_and_run(args: &mut Args, dir: &Dir) -> Result<Vec<Run>, Error> {
+    let scenarios = find(args)?;
+    if scenarios.iter().any(|scenario| scenario.vm.is_some()) {
+        args.setting.default_to_vm();
+    }
+    let setting = &args.setting;
+    if args.share_boot && !setting.is_private() {
+        return Err(Error::usage("--share-boot needs --vm or a QEMU command"));
+    }
+    let choice = setting.choice()?;
+    // The names of a serving array are known only once it has been asked.
+    for scenario in scenarios.iter().filter(|it| setting.is_private() || it.config.is_some()) {
+        scenario.array(&choice)?;
+    }
+    // Every guest is built before the first scenario runs.
+    let mut commands: Vec<(Option<VmOptions>, Option<QemuCommand>)> = Vec::new();
+    for scenario in &scenarios {
+        let options = setting.vm_options(scenario.vm.as_ref());
+        let known = commands
+            .iter()
+            .find(|(known, _)| *known == options)
+            .map(|(_, command)| Ok(command.clone()));
+        commands.push((options, known.unwrap_or_else(|| setting.command(scenario.vm.as_ref()))?));
+    }
+
+    interrupt::catch()?;
+    let runner = Runner { seed: args.seed, cancel: &interrupt::check, progress: &tell };
+    match commands.into_iter().map(|(_, command)| command).collect::<Option<Vec<_>>>() {
+        Some(commands) => Ok(run_private(args, &scenarios, &choice, &commands, runner)),
+        None => run_attached(setting, &scenarios, &choice, dir, runner),
+    }
+}
+
+/// `commands` has one for each scenario.
+fn run_private(
     args: &Args,
     scenarios: &[Scenario],
     choice: &ArrayChoice,
-    command: &QemuCommand,
+    commands: &[QemuCommand],
     runner: Runner,
 ) -> Vec<Run> {
-    let mut shared: Option<(Testbed, &Scenario)> = None;
-    play_each(scenarios, runner, |scenario| {
-        let kept = shared.take().and_then(|(testbed, before)| {
-            (before.has_same_array(scenario) && testbed.restore(runner.cancel).is_ok())
-                .then_some(testbed)
-        });
-        let testbed = match kept {
+    let mut shared: Option<Testbed> = None;
+    run_each(scenarios, runner, |index, scenario| {
+        let next = scenarios
+            .get(index + 1)
+            .filter(|next| scenario.has_same_array(next) && commands[index] == commands[index + 1]);
+        let is_shared = args.share_boot && next.is_some();
+        let testbed = match shared.take().filter(|testbed| testbed.restore(runner.cancel).is_ok()) {
             Some(testbed) => testbed,
             None => {
                 output::note("Starting an array and its guests");
                 Testbed::start(
                     scenario.array(choice)?,
-                    command,
+                    &commands[index],
                     args.seed,
                     args.setting.limits,
                     runner.cancel,
                 )?
             }
         };
+        let testbed = testbed.shared(is_shared);
         let run = runner.run(&testbed, scenario);
-        shared = (args.share_boot && run.error.is_none()).then_some((testbed, scenario));
+        shared = (is_shared && run.error.is_none()).then_some(testbed);
         Ok(run)
     })
 }
 
-fn play_attached(
+fn run_attached(
     setting: &Setting,
     scenarios: &[Scenario],
     choice: &ArrayChoice,
@@ -121,27 +159,27 @@ fn play_attached(
 ) -> Result<Vec<Run>, Error> {
     match Testbed::attach(dir, &setting.running, scenarios, choice, setting.limits, runner.cancel) {
         Err(error) if error.kind == ErrorKind::Usage => Err(error),
-        testbed => Ok(play_each(scenarios, runner, |scenario| {
+        testbed => Ok(run_each(scenarios, runner, |_, scenario| {
             Ok(runner.run(testbed.as_ref().map_err(Error::clone)?, scenario))
         })),
     }
 }
 
-fn play_each<'a>(
-    scenarios: &'a [Scenario],
+fn run_each(
+    scenarios: &[Scenario],
     runner: Runner,
-    mut play: impl FnMut(&'a Scenario) -> Result<Run, Error>,
+    mut run: impl FnMut(usize, &Scenario) -> Result<Run, Error>,
 ) -> Vec<Run> {
-    let play_one = |scenario: &'a Scenario| {
+    let run_one = |(index, scenario): (usize, &Scenario)| {
         let start = Instant::now();
         if scenarios.len() > 1 && (runner.cancel)().is_ok() {
             show(format_args!("== {}", scenario.name));
         }
-        let played = (runner.cancel)().and_then(|()| play(scenario));
+        let result = (runner.cancel)().and_then(|()| run(index, scenario));
         let run =
-            played.unwrap_or_else(|error| Run { error: Some(error), ..runner.blank(scenario) });
+            result.unwrap_or_else(|error| Run { error: Some(error), ..runner.blank(scenario) });
         announce(&run, start);
         run
     };
-    scenarios.iter().map(play_one).collect()
+    scenarios.iter().enumerate().map(run_one).collect()
 }

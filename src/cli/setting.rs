@@ -49,12 +49,25 @@ impl Setting {
         self.vm || !self.command.is_empty()
     }
 
+    /// Takes a scenario's `vm` line as --vm, unless the command line names other guests.
+    pub fn default_to_vm(&mut self) {
+        self.vm |=
+            self.command.is_empty() && self.running.qmp.is_empty() && self.running.agent.is_empty();
+    }
+
+    /// The built-in guest's options, if that is the guest. The command line outranks `scenario`.
+    pub fn vm_options(&self, scenario: Option<&VmOptions>) -> Option<VmOptions> {
+        self.vm.then(|| self.vm_options.or(scenario.unwrap_or(&VmOptions::default())))
+    }
+
     /// The command that starts a guest, if one is to be started. Builds the built-in guest.
-    pub fn command(&self) -> Result<Option<QemuCommand>, Error> {
-        let mut words = match self.vm_options.words().first() {
-            _ if self.vm => vm::command(&self.vm_options)?,
-            Some(option) => return Err(Error::usage(format!("{} needs --vm", option.display()))),
-            None => Vec::new(),
+    pub fn command(&self, scenario: Option<&VmOptions>) -> Result<Option<QemuCommand>, Error> {
+        let mut words = match (self.vm_options(scenario), self.vm_options.words().first()) {
+            (Some(options), _) => vm::command(&options)?,
+            (None, Some(option)) => {
+                return Err(Error::usage(format!("{} needs --vm", option.display())));
+            }
+            (None, None) => Vec::new(),
         };
         words.extend_from_slice(&self.command);
         self.is_private().then(|| QemuCommand::new(&words, self.q35)).transpose()

@@ -1,4 +1,4 @@
-//! What `run` and `chaos` print while they play, and the verdict that they end with.
+//! What `run` and `chaos` print while they run, and the verdict that they end with.
 
 use std::time::Instant;
 
@@ -18,6 +18,10 @@ pub fn announce(run: &Run, start: Instant) {
     show(format_args!("{word} {} ({:.1}s)", run.name, start.elapsed().as_secs_f64()));
     if run.error.is_some() {
         output::note(text::failure(run));
+    } else if let summary = text::host_summary(run)
+        && !summary.is_empty()
+    {
+        show(summary);
     }
 }
 
@@ -40,6 +44,7 @@ pub fn tell(progress: Progress) {
         Progress::Line { elapsed, number, text } => {
             show(format_args!("{elapsed:6.1}s {number:>3}  {text}"))
         }
+        Progress::Note(text) => output::note(text),
         Progress::Output(text) => {
             let lines: Vec<_> = text.lines().map(|line| format!("{:15}{line}", "")).collect();
             show(lines.join("\n"));

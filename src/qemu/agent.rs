@@ -1,27 +1,20 @@
-//! Shell commands in a guest, through qemu-guest-agent.
+//! qemu-guest-agent's protocol, and reading a guest's files through it.
 
 use std::path::Path;
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use serde_json::{Value, json};
 
-use super::channel::{self, Cancel, Channel, sleep};
+use super::channel::{self, Cancel, Channel, lock_before};
 use crate::control::Error;
-use crate::text::printable;
 use crate::units::Span;
-
-/// How much of the end of a command's output is kept.
-const MAX_OUTPUT: usize = 256 << 10;
-
-/// Ends process `$1` and its descendants.
-const KILL_TREE: &str = "k() { kill -STOP $1; for c in $(cat /proc/$1/task/*/children); do k $c; done; kill -KILL $1; }; k";
 
 #[derive(Debug)]
 pub struct Agent {
-    host: String,
+    pub(super) host: String,
     /// A guest that is silent for this long is hung.
     timeout: Duration,
     link: Mutex<Link>,
@@ -31,122 +24,92 @@ pub struct Agent {
 struct Link {
     channel: Channel,
     /// False while a reply to an earlier request may still come.
-    in_step: bool,
+    is_synchronized: bool,
 }
 
-/// A command that has been started.
+/// The agent's handle of an open file.
 #[derive(Debug, Clone, Copy)]
-pub struct Process(u64);
-
-#[derive(Debug)]
-pub struct Exit {
-    /// How it failed, such as `exit status 2`; `None` for success.
-    pub failure: Option<String>,
-    /// Both streams, made safe for a terminal.
-    pub output: String,
-}
+pub struct GuestFile(i64);
 
 impl Agent {
     pub fn connect(path: &Path, host: &str, timeout: Duration) -> Result<Self, Error> {
         let channel = Channel::connect(path, format!("the guest agent channel of {host}"))?;
-        let link = Mutex::new(Link { channel, in_step: false });
+        let link = Mutex::new(Link { channel, is_synchronized: false });
         Ok(Self { host: host.to_owned(), timeout, link })
+    }
+
+    pub fn timeout(&self) -> Duration {
+        self.timeout
     }
 
     /// Tells whether the agent answers before the deadline.
     pub fn answers(&self, deadline: Instant, cancel: Cancel) -> Result<bool, Error> {
-        self.link.lock().unwrap_or_else(PoisonError::into_inner).synchronize(deadline, cancel)
+        let link = lock_before(&self.link, deadline, cancel)?;
+        link.map_or(Ok(false), |mut link| link.synchronize(deadline, cancel))
     }
 
-    pub fn start(&self, command: &str, cancel: Cancel) -> Result<Process, Error> {
-        let script = format!("exec 2>&1; {command}");
-        let arguments = json!({"path": "/bin/sh", "arg": ["-c", script], "capture-output": true});
-        let reply = self.call("guest-exec", &arguments, cancel)?;
-        let pid = reply.and_then(|reply| reply["pid"].as_u64().ok_or("no process id".to_owned()));
-        pid.map(Process).map_err(|why| {
-            Error::refused(format!(
-                "the guest agent of {} does not run commands ({why}); it must allow guest-exec, and the guest needs /bin/sh",
+    /// Opens a file for reading from `offset` on. `None` if the agent refuses.
+    pub fn open(
+        &self,
+        path: &str,
+        offset: u64,
+        cancel: Cancel,
+    ) -> Result<Option<GuestFile>, Error> {
+        let opened = self.call("guest-file-open", &json!({"path": path}), None, cancel)?;
+        let Some(handle) = opened.ok().and_then(|handle| handle.as_i64()) else { return Ok(None) };
+        let seek = json!({"handle": handle, "offset": offset, "whence": "set"});
+        if offset > 0 && self.call("guest-file-seek", &seek, None, cancel)?.is_err() {
+            return self.close(GuestFile(handle), cancel).map(|()| None);
+        }
+        Ok(Some(GuestFile(handle)))
+    }
+
+    /// Up to `count` more bytes. `None` if the agent refuses, as it does after its own restart.
+    pub fn read(
+        &self,
+        file: GuestFile,
+        count: usize,
+        cancel: Cancel,
+    ) -> Result<Option<Vec<u8>>, Error> {
+        let arguments = json!({"handle": file.0, "count": count});
+        let reply = self.call("guest-file-read", &arguments, None, cancel)?;
+        Ok(reply.ok().and_then(|reply| decode(&reply["buf-b64"])))
+    }
+
+    pub fn close(&self, file: GuestFile, cancel: Cancel) -> Result<(), Error> {
+        self.call("guest-file-close", &json!({"handle": file.0}), None, cancel).map(drop)
+    }
+
+    /// The agent's reply or its refusal. Silence until `give_up`, or for the agent's timeout, is
+    /// the host's failure.
+    pub(super) fn call(
+        &self,
+        command: &str,
+        arguments: &Value,
+        give_up: Option<Instant>,
+        cancel: Cancel,
+    ) -> Result<Result<Value, String>, Error> {
+        let start = Instant::now();
+        let sooner = give_up.filter(|&give_up| give_up < start + self.timeout);
+        // One deadline for the lock and the reply, so that the waits of several callers overlap.
+        let deadline = sooner.unwrap_or(start + self.timeout);
+        let link = lock_before(&self.link, deadline, cancel)?;
+        let reply = link.map(|mut link| link.call(command, arguments, deadline, cancel));
+        reply.transpose()?.flatten().ok_or_else(|| {
+            let silence = match sooner {
+                Some(_) => format!("{:.0}s", start.elapsed().as_secs_f64()),
+                None => format!("{} (--agent-timeout)", Span(self.timeout)),
+            };
+            Error::failed(format!(
+                "no answer from the guest agent of {} for {silence}: the guest has hung, crashed or restarted",
                 self.host
             ))
         })
     }
+}
 
-    /// How the process ended, or `None` while it runs.
-    pub fn poll(&self, process: Process, cancel: Cancel) -> Result<Option<Exit>, Error> {
-        let status = match self.call("guest-exec-status", &json!({"pid": process.0}), cancel)? {
-            Ok(status) if status["exited"] != true => return Ok(None),
-            Ok(status) => status,
-            Err(why) => {
-                let failure = format!("a guest that restarted or lost the command ({why})");
-                return Ok(Some(Exit { failure: Some(failure), output: String::new() }));
-            }
-        };
-        let failure = match (status["exitcode"].as_i64(), status["signal"].as_i64()) {
-            (Some(0), _) => None,
-            (Some(code), _) => Some(format!("exit status {code}")),
-            (None, Some(signal)) => Some(format!("death by signal {signal}")),
-            (None, None) => Some("no exit status".to_owned()),
-        };
-        let stream = |key| STANDARD.decode(status[key].as_str()?).ok();
-        let bytes = ["out-data", "err-data"].map(|key| stream(key).unwrap_or_default()).concat();
-        let cut = bytes.len().saturating_sub(MAX_OUTPUT);
-        let text = String::from_utf8_lossy(&bytes[cut..]).replace("\r\n", "\n");
-        let note = if cut > 0 { format!("[{cut} bytes left out]\n") } else { String::new() };
-        Ok(Some(Exit { failure, output: note + &printable(&text) }))
-    }
-
-    /// Waits for the process to end, or gives `None` at the deadline.
-    pub fn wait(
-        &self,
-        process: Process,
-        deadline: Instant,
-        cancel: Cancel,
-    ) -> Result<Option<Exit>, Error> {
-        let mut pause = Duration::from_millis(10);
-        loop {
-            sleep(pause, cancel)?;
-            let late = Instant::now() >= deadline;
-            match self.poll(process, cancel)? {
-                None if !late => pause = (pause * 2).min(Duration::from_millis(150)),
-                exit => return Ok(exit),
-            }
-        }
-    }
-
-    /// Ends a process and its children, if the guest still can, and gives what it had printed.
-    pub fn kill(&self, process: Process) -> String {
-        let deadline = Instant::now() + Duration::from_secs(5);
-        let cancel =
-            || if Instant::now() < deadline { Ok(()) } else { Err(Error::refused("late")) };
-        let kill = || {
-            // Only a process that the agent still knows as running: its id may be another's by now.
-            if let Some(exit) = self.poll(process, &cancel)? {
-                return Ok(Some(exit));
-            }
-            let killer = self.start(&format!("{KILL_TREE} {}", process.0), &cancel)?;
-            self.wait(killer, deadline, &cancel)?;
-            self.wait(process, deadline, &cancel)
-        };
-        kill().ok().flatten().map(|exit| exit.output).unwrap_or_default()
-    }
-
-    fn call(
-        &self,
-        command: &str,
-        arguments: &Value,
-        cancel: Cancel,
-    ) -> Result<Result<Value, String>, Error> {
-        // Before the lock, so that callers who queue for a hung guest do not add up their waits.
-        let deadline = Instant::now() + self.timeout;
-        let mut link = self.link.lock().unwrap_or_else(PoisonError::into_inner);
-        link.call(command, arguments, deadline, cancel)?.ok_or_else(|| {
-            Error::failed(format!(
-                "no answer from the guest agent of {} for {} (--agent-timeout): the guest has hung, crashed or restarted",
-                self.host,
-                Span(self.timeout)
-            ))
-        })
-    }
+pub(super) fn decode(base64: &Value) -> Option<Vec<u8>> {
+    STANDARD.decode(base64.as_str()?).ok()
 }
 
 impl Link {
@@ -157,14 +120,14 @@ impl Link {
         deadline: Instant,
         cancel: Cancel,
     ) -> Result<Option<Result<Value, String>>, Error> {
-        if !self.in_step && !self.synchronize(deadline, cancel)? {
+        if !self.is_synchronized && !self.synchronize(deadline, cancel)? {
             return Ok(None);
         }
-        self.in_step = false;
+        self.is_synchronized = false;
         if self.channel.send(request(command, arguments).as_bytes(), deadline, cancel)? {
             while let Some(object) = self.channel.receive(deadline, cancel)? {
                 if let Some(reply) = channel::reply(object) {
-                    self.in_step = true;
+                    self.is_synchronized = true;
                     return Ok(Some(reply));
                 }
             }
@@ -175,22 +138,22 @@ impl Link {
     /// The channel keeps what an earlier client left in it, and loses what a booting guest is
     /// sent. So ask for a number to be echoed, again and again, and read up to the echo.
     fn synchronize(&mut self, deadline: Instant, cancel: Cancel) -> Result<bool, Error> {
-        self.in_step = false;
+        self.is_synchronized = false;
         let mut wait = Duration::from_secs(2);
-        while !self.in_step && Instant::now() < deadline {
+        while !self.is_synchronized && Instant::now() < deadline {
             let now = std::time::UNIX_EPOCH.elapsed().unwrap_or_default();
             let id = now.as_micros() as u32 >> 1;
             let line = request("guest-sync-delimited", &json!({"id": id}));
             self.channel.send(&[b"\xff", line.as_bytes()].concat(), deadline, cancel)?;
             let until = deadline.min(Instant::now() + wait);
-            while !self.in_step
+            while !self.is_synchronized
                 && let Some(object) = self.channel.receive(until, cancel)?
             {
-                self.in_step = object["return"] == id;
+                self.is_synchronized = object["return"] == id;
             }
             wait = (wait * 2).min(Duration::from_secs(8));
         }
-        Ok(self.in_step)
+        Ok(self.is_synchronized)
     }
 }
 

@@ -19,6 +19,12 @@ pub struct QemuCommand {
     options: Options,
 }
 
+impl PartialEq for QemuCommand {
+    fn eq(&self, other: &Self) -> bool {
+        self.words == other.words
+    }
+}
+
 impl QemuCommand {
     /// `q35` is for a wrapper script whose words do not show the machine type.
     pub fn new(words: &[OsString], q35: bool) -> Result<Self, Error> {

@@ -4,11 +4,20 @@
 mod agent;
 mod channel;
 mod command;
+mod console;
+mod exec;
+mod gdb;
+mod hotplug;
+mod machine;
 mod processes;
 mod qmp;
 
-pub use agent::{Agent, Exit, Process};
-pub use channel::{Cancel, TICK, sleep};
+pub use agent::{Agent, GuestFile};
+pub use channel::{Cancel, TICK, lock_before, locked, sleep, time_limit};
 pub use command::QemuCommand;
+pub use console::Console;
+pub use exec::{Exit, Process, Termination};
+pub use gdb::Debugger;
+pub use machine::Machine;
 pub use processes::Processes;
 pub use qmp::Qmp;

@@ -1,9 +1,8 @@
 //! The QEMU processes of a private array and its temporary directory, which end with the runner
 //! however the runner ends.
 
-use std::collections::VecDeque;
 use std::ffi::OsString;
-use std::io::{self, PipeReader, Read};
+use std::io;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
@@ -14,12 +13,11 @@ use std::time::{Duration, Instant};
 use rustix::process::{Pid, Signal, kill_process_group};
 use tempfile::TempDir;
 
+use super::channel::locked;
+use super::console::Console;
 use crate::control::Error;
 use crate::qemu_args::shell_word;
-use crate::text::printable;
 
-/// How much of the end of a QEMU's output is kept.
-const MAX_CONSOLE: usize = 256 << 10;
 /// How long QEMU gets to write out its disks and quit.
 const GRACE: Duration = Duration::from_secs(5);
 
@@ -31,15 +29,15 @@ const SUPERVISOR: &str = "trap '' TERM HUP INT; read -r _; rm -rf -- \"$0\"; kil
 #[derive(Debug)]
 pub struct Processes {
     supervisor: Child,
-    processes: Vec<Machine>,
+    qemus: Vec<Qemu>,
     dir: TempDir,
 }
 
 #[derive(Debug)]
-struct Machine {
+struct Qemu {
     host: String,
     process: Mutex<Child>,
-    console: Arc<Mutex<VecDeque<u8>>>,
+    console: Arc<Console>,
     reader: JoinHandle<()>,
 }
 
@@ -66,21 +64,21 @@ impl Processes {
             .stderr(Stdio::null())
             .spawn()
             .map_err(|error| Error::refused(format!("cannot start /bin/sh: {error}")))?;
-        Ok(Self { supervisor, processes: Vec::new(), dir })
+        Ok(Self { supervisor, qemus: Vec::new(), dir })
     }
 
     pub fn dir(&self) -> &Path {
         self.dir.path()
     }
 
-    pub fn start(&mut self, host: &str, words: &[OsString]) -> Result<(), Error> {
+    pub fn start(&mut self, host: &str, words: &[OsString]) -> Result<Arc<Console>, Error> {
         let quoted = |word: &OsString| shell_word(&word.to_string_lossy()).into_owned();
         log::info!("{host}: {}", words.iter().map(quoted).collect::<Vec<_>>().join(" "));
         let start = || {
             let (output, input) = io::pipe()?;
-            let console = Arc::default();
+            let console = Arc::<Console>::default();
             let kept = Arc::clone(&console);
-            let reader = thread::Builder::new().spawn(move || keep_tail(output, &kept))?;
+            let reader = thread::Builder::new().spawn(move || kept.record(output))?;
             let process = Command::new(&words[0])
                 .args(&words[1..])
                 .process_group(self.group().as_raw_pid())
@@ -88,55 +86,32 @@ impl Processes {
                 .stdout(input.try_clone()?)
                 .stderr(input)
                 .spawn()?;
-            io::Result::Ok(Machine {
-                host: host.to_owned(),
-                process: process.into(),
-                console,
-                reader,
-            })
+            io::Result::Ok(Qemu { host: host.to_owned(), process: process.into(), console, reader })
         };
-        let machine = start().map_err(|error| {
+        let qemu = start().map_err(|error| {
             Error::refused(format!("cannot start {}: {error}", words[0].display()))
         })?;
-        self.processes.push(machine);
-        Ok(())
+        let console = Arc::clone(&qemu.console);
+        self.qemus.push(qemu);
+        Ok(console)
     }
 
-    /// Fails, with its last words, if a QEMU has ended.
+    /// Fails, with the end of its output, if a QEMU has ended.
     pub fn check(&self) -> Result<(), Error> {
-        let ended = self.processes.iter().find_map(|machine| Some((machine, machine.exit()?)));
-        let Some((machine, status)) = ended else { return Ok(()) };
-        wait_until(Duration::from_secs(1), || machine.reader.is_finished());
-        let host = &machine.host;
+        let ended = self.qemus.iter().find_map(|qemu| Some((qemu, qemu.exit()?)));
+        let Some((qemu, status)) = ended else { return Ok(()) };
+        wait_until(Duration::from_secs(1), || qemu.reader.is_finished());
+        let host = &qemu.host;
         Err(Error::refused(format!(
             "the QEMU of {host} has ended ({status}){}",
-            self.output_tail(host)
+            qemu.console.tail()
         )))
     }
 
     /// As [`Self::check`], after a broken connection: a dying process closes its sockets first.
     pub fn check_soon(&self) -> Result<(), Error> {
-        wait_until(Duration::from_secs(1), || self.processes.iter().any(|it| it.exit().is_some()));
+        wait_until(Duration::from_secs(1), || self.qemus.iter().any(|it| it.exit().is_some()));
         self.check()
-    }
-
-    /// The end of what a host's QEMU has printed, which includes a console on `stdio`.
-    pub fn console(&self, host: &str) -> String {
-        let Some(machine) = self.processes.iter().find(|machine| machine.host == host) else {
-            return String::new();
-        };
-        let mut bytes = machine.console.lock().unwrap_or_else(PoisonError::into_inner);
-        printable(&String::from_utf8_lossy(bytes.make_contiguous()).replace('\r', "")).into_owned()
-    }
-
-    /// The last lines of the console, worded to follow a message.
-    pub fn output_tail(&self, host: &str) -> String {
-        let console = self.console(host);
-        let lines: Vec<_> = console.lines().filter(|line| !line.trim().is_empty()).collect();
-        match &lines[lines.len().saturating_sub(15)..] {
-            [] => String::new(),
-            last => format!("; its last output:\n{}", last.join("\n")),
-        }
     }
 
     fn group(&self) -> Pid {
@@ -148,10 +123,10 @@ impl Processes {
         // The supervisor has not been reaped, so the group's id is still ours. It can only be empty.
         let _ = kill_process_group(self.group(), Signal::TERM);
         // The console closes when a wrapper's children have gone too.
-        let ended = |machine: &Machine| machine.exit().is_some() && machine.reader.is_finished();
-        if !wait_until(GRACE, || self.processes.iter().all(ended)) {
+        let ended = |qemu: &Qemu| qemu.exit().is_some() && qemu.reader.is_finished();
+        if !wait_until(GRACE, || self.qemus.iter().all(ended)) {
             let _ = kill_process_group(self.group(), Signal::KILL);
-            wait_until(GRACE, || self.processes.iter().all(ended));
+            wait_until(GRACE, || self.qemus.iter().all(ended));
         }
     }
 }
@@ -159,8 +134,8 @@ impl Processes {
 impl Drop for Processes {
     fn drop(&mut self) {
         let _ = kill_process_group(self.group(), Signal::KILL);
-        for machine in &mut self.processes {
-            let process = machine.process.get_mut().unwrap_or_else(PoisonError::into_inner);
+        for qemu in &mut self.qemus {
+            let process = qemu.process.get_mut().unwrap_or_else(PoisonError::into_inner);
             // In case it has left the group.
             let _ = process.kill().and_then(|()| process.wait());
         }
@@ -168,29 +143,9 @@ impl Drop for Processes {
     }
 }
 
-impl Machine {
+impl Qemu {
     fn exit(&self) -> Option<ExitStatus> {
-        self.process.lock().unwrap_or_else(PoisonError::into_inner).try_wait().ok().flatten()
-    }
-}
-
-fn keep_tail(mut output: PipeReader, kept: &Mutex<VecDeque<u8>>) {
-    let mut chunk = [0; 16 << 10];
-    loop {
-        let count = match output.read(&mut chunk) {
-            Ok(count @ 1..) => count,
-            Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
-            _ => return,
-        };
-        let mut kept = kept.lock().unwrap_or_else(PoisonError::into_inner);
-        kept.extend(&chunk[..count]);
-        let excess = kept.len().saturating_sub(MAX_CONSOLE);
-        kept.drain(..excess);
-        drop(kept);
-        // A serial port writes byte by byte; let some gather.
-        if count < 64 {
-            thread::sleep(Duration::from_millis(5));
-        }
+        locked(&self.process).try_wait().ok().flatten()
     }
 }
 

@@ -31,7 +31,6 @@ pub fn write(folder: &Path, runs: &[Run]) -> Result<(), Error> {
 
 /// Writes the report of scenarios that never began because of `error`, such as a syntax error.
 /// Each of `names` becomes a test case with that error.
-#[allow(dead_code)]
 pub fn write_not_started(folder: &Path, names: &[String], error: &Error) -> Result<(), Error> {
     let run =
         |name: &String| Run { name: name.clone(), error: Some(error.clone()), ..Run::default() };

@@ -20,6 +20,8 @@ pub struct HostRecord {
     pub workloads: Vec<Workload>,
     /// What was collected from the host when a step failed or hung.
     pub state: Option<String>,
+    /// The few lines of `state` that are shown in the terminal.
+    pub gist: String,
     /// All that the guest wrote to its console, escape sequences included.
     pub console: String,
 }

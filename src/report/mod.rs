@@ -8,7 +8,6 @@ mod files;
 mod findings;
 mod grid;
 mod history;
-#[allow(dead_code)]
 mod host;
 mod host_log;
 mod host_page;
@@ -24,10 +23,8 @@ pub mod text;
 mod wording;
 mod workloads;
 
-#[allow(unused_imports)]
 pub use files::{prepare, save, write, write_not_started};
 pub use grid::Look;
-#[allow(unused_imports)]
 pub use host::{CommandTimeout, HostRecord, LogLine, LogSource, PathBelief, PathChange, Workload};
 pub use run::{Console, Outcome, Run, Step};
 pub use series::Series;

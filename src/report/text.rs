@@ -73,6 +73,7 @@ pub fn failure(run: &Run) -> String {
     text.add("the host believed", &beliefs_at_failure(run));
     add_host_summary(&mut text, run);
     for host in &run.hosts {
+        text.add(&format!("state of {}", host.name), &host.gist);
         let end = run.verdict_time();
         let lines =
             host.log.iter().filter(|it| !it.before_first_step && !it.crash && it.time <= end);

@@ -1,6 +1,7 @@
 //! Scenarios: files of verbs, expectations and steps for the host, and running them to a verdict.
 //! `parse` turns text into steps, `host` asks things of a guest, and `run` joins the two.
 
+mod clock;
 mod host;
 mod parse;
 mod run;

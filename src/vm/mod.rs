@@ -35,6 +35,32 @@ pub struct VmOptions {
 }
 
 impl VmOptions {
+    /// These options as a scenario's `vm` line gives them, in a file in the folder `base`.
+    pub fn of_scenario(mut self, base: &Path) -> Result<Self, String> {
+        // A scenario may come from a stranger's bug report, so it must not run programs here.
+        let is_version = |text: &str| text.chars().all(|c| c.is_ascii_digit() || c == '.');
+        if self.qemu.as_ref().is_some_and(|qemu| !qemu.to_str().is_some_and(is_version)) {
+            return Err("in a scenario, --qemu takes a version such as 7.2; name a program on the command line".to_owned());
+        }
+        for path in self.kernel.iter_mut().chain(&mut self.modules).chain(&mut self.overlay) {
+            *path = base.join(&path);
+        }
+        Ok(self)
+    }
+
+    /// These options, and those of `weaker` that they leave out. Overlays add up.
+    pub fn or(&self, weaker: &Self) -> Self {
+        // Modules belong to their kernel.
+        let Self { kernel, modules, .. } = if self.kernel.is_some() { self } else { weaker };
+        Self {
+            release: self.release.clone().or_else(|| weaker.release.clone()),
+            qemu: self.qemu.clone().or_else(|| weaker.qemu.clone()),
+            kernel: kernel.clone(),
+            modules: modules.clone(),
+            overlay: [&weaker.overlay[..], &self.overlay].concat(),
+        }
+    }
+
     /// The options as both scripts take them.
     pub fn words(&self) -> Vec<OsString> {
         let single = [

@@ -39,6 +39,8 @@ const FILES: &[(&str, &str)] = files![
     "root/usr/local/lib/alua/agent",
     "root/usr/local/lib/alua/bindings",
     "root/usr/local/lib/alua/boot",
+    "root/usr/local/lib/alua/common",
+    "root/usr/local/lib/alua/dd-workload",
     "root/usr/local/lib/alua/disks",
     "root/usr/local/lib/alua/lun-of-map",
     "root/usr/local/lib/alua/shell",

@@ -314,7 +314,6 @@ impl Verb {
 
     /// The id of the fault rule that the verb names. A scenario numbers its rules from its own
     /// start, so it checks this id before the run, and replaces it with the array's.
-    #[allow(dead_code, reason = "for the scenario runner")]
     pub fn rule_id_mut(&mut self) -> Option<&mut u32> {
         let (Self::Fault(Fault::Clear { id: Some(id) }) | Self::Expect(Expect::Hits { id, .. })) =
             self

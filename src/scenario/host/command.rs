@@ -1,10 +1,13 @@
-//! Judging `guest` steps: retries, time limits, and commands that run beside the other steps.
+//! Judging a command in a guest: retries, time limits, and whose fault its failure is.
 
-use std::sync::OnceLock;
+use std::sync::{LazyLock, OnceLock};
 use std::time::{Duration, Instant};
 
+use regex::Regex;
+
+use super::shell::{Shell, installed};
 use crate::control::{Error, ErrorKind};
-use crate::qemu::{Agent, Cancel, Exit, Process, sleep};
+use crate::qemu::{Cancel, Exit, Process, Termination, sleep, time_limit};
 use crate::report::Step;
 use crate::scenario::parse::GuestCommand;
 use crate::units::Span;
@@ -12,88 +15,222 @@ use crate::units::Span;
 const RETRY: Duration = Duration::from_millis(250);
 /// A try that is under way when `--within` runs out may take this much longer.
 const LAST_TRY: Duration = Duration::from_secs(10);
+/// How much of `--within` is spent on a program that is not there; a mount may yet bring it.
+const MISSING_PROGRAM_GRACE: Duration = Duration::from_secs(3);
+/// The same for multipathd, which systemd may be restarting.
+pub const MULTIPATHD_GRACE: Duration = Duration::from_secs(10);
+/// A command that has run for this long, or for a third of its limit, has its stack shown.
+const SHOW_STACK_AFTER: Duration = Duration::from_secs(15);
+const STACK_LIMIT: Duration = Duration::from_secs(10);
 const OVERDUE: &str =
     "a command that was still running at its limit; `guest --timeout D` sets another";
 const BACKGROUND_POLL: Duration = Duration::from_millis(500);
 
+/// What a step needs from the run that it is part of.
+#[derive(Clone, Copy)]
+pub struct Task<'a> {
+    pub cancel: Cancel<'a>,
+    /// The limit of a command that names none.
+    pub default_limit: Span,
+    /// Tells the person who is watching.
+    pub say: &'a (dyn Fn(&str) + Sync),
+}
+
+/// A command that did not succeed.
+#[derive(Debug)]
+pub struct Failure {
+    pub error: Error,
+    /// For how long it is worth trying again, at most.
+    pub grace: Duration,
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        let grace = if error.kind == ErrorKind::Failed { Duration::MAX } else { Duration::ZERO };
+        Self { error, grace }
+    }
+}
+
 /// Runs a command until it succeeds or its time is over, and fills in `record`.
 pub fn foreground(
-    agent: &Agent,
+    shell: &Shell,
     guest: &GuestCommand,
-    default_limit: Span,
     record: &mut Step,
-    cancel: Cancel,
+    task: Task,
 ) -> Result<(), Error> {
-    let within = guest.within.unwrap_or_default().0;
-    let limit = guest.timeout.unwrap_or(default_limit);
-    let end = Instant::now() + within;
+    let limit = guest.timeout.unwrap_or(task.default_limit);
+    let end = Instant::now() + guest.within.unwrap_or_default().0;
     record.expected = format!("exit status 0 within {}", guest.within.unwrap_or(limit));
-    let mut earlier = String::from("no answer");
+    // The failure of the latest try that ended, and since when the tries have failed in that way.
+    let mut earlier: Option<(Failure, Instant)> = None;
     for tries in 1u64.. {
         let deadline = match (guest.within, guest.timeout) {
             (Some(_), None) => end + LAST_TRY,
             _ => Instant::now() + limit.0,
         };
-        let failure = match once(agent, &guest.command, deadline, cancel) {
-            // A try that was cut off tells less than the one before it.
-            Ok(Exit { failure: Some(failure), .. }) if failure == OVERDUE && tries > 1 => {
-                format!("{earlier}, and then a command that was still running")
-            }
-            Ok(Exit { failure, output }) => {
-                earlier = failure.clone().unwrap_or_default();
-                record.output = output;
-                let Some(failure) = failure else { break };
-                failure
-            }
+        let give_up = if guest.within.is_some() { end } else { deadline };
+        let failure = match once(shell, &guest.command, deadline, give_up, &mut record.output, task)
+        {
+            Ok(Some(exit)) => match judge(&guest.command, &exit) {
+                Ok(()) => break,
+                Err(failure) => failure,
+            },
+            Ok(None) => Error::failed(match &earlier {
+                Some((before, _)) if before.error.message != OVERDUE => {
+                    format!("{}, and then a command that was still running", before.error)
+                }
+                _ => OVERDUE.to_owned(),
+            })
+            .into(),
             // A guest that is restarting may be back in time.
-            Err(error) if error.kind == ErrorKind::Failed && cancel().is_ok() => error.message,
+            Err(error) if error.kind == ErrorKind::Failed && (task.cancel)().is_ok() => {
+                error.into()
+            }
             Err(error) => return Err(error),
         };
-        if Instant::now() >= end {
-            let count =
-                if tries > 1 { format!(", on the last of {tries} tries") } else { String::new() };
-            return Err(Error::failed(failure + &count));
+        let alike = earlier.filter(|(before, _)| before.error.kind == failure.error.kind);
+        let since = alike.map_or_else(Instant::now, |(_, since)| since);
+        if Instant::now() >= end || since.elapsed() >= failure.grace {
+            let mut error = failure.error;
+            if tries > 1 && error.kind == ErrorKind::Failed {
+                error.message += &format!(", on the last of {tries} tries");
+            }
+            return Err(error);
         }
-        sleep(RETRY, cancel)?;
+        earlier = Some((failure, since));
+        sleep(RETRY, task.cancel)?;
     }
     Ok(())
 }
 
-fn once(agent: &Agent, command: &str, deadline: Instant, cancel: Cancel) -> Result<Exit, Error> {
-    let process = agent.start(command, cancel)?;
-    match agent.wait(process, deadline, cancel) {
-        Ok(Some(exit)) => Ok(exit),
-        Ok(None) => Ok(overdue(agent, process)),
-        Err(error) => {
-            agent.kill(process);
-            Err(error)
+/// One try, or `None` if it was still running at `deadline`.
+fn once(
+    shell: &Shell,
+    command: &str,
+    deadline: Instant,
+    give_up: Instant,
+    output: &mut String,
+    task: Task,
+) -> Result<Option<Exit>, Error> {
+    let (agent, start) = (shell.agent, Instant::now());
+    let process = agent.start(&shell.line(command), Some(give_up), task.cancel)?;
+    let wait = |until| {
+        agent.wait(process, until, Some(give_up), task.cancel).inspect_err(|_| {
+            // Any other error is the agent's, which could not kill the command either.
+            if (task.cancel)().is_err() {
+                agent.kill(process);
+            }
+        })
+    };
+    let mut exit =
+        wait(start + SHOW_STACK_AFTER.min(deadline.saturating_duration_since(start) / 3))?;
+    if exit.is_none() {
+        let seconds = start.elapsed().as_secs();
+        // A short limit is over too soon for a notice to help.
+        if seconds >= 2 {
+            (task.say)(&format!("still running after {seconds}s:\n{}", stacks(shell, process)));
+        }
+        exit = wait(deadline)?;
+    }
+    match &exit {
+        Some(exit) => *output = exit.output(),
+        None => *output += &kill_overdue(shell, process),
+    }
+    Ok(exit)
+}
+
+/// Where in the kernel each of a command's processes is waiting.
+fn stacks(shell: &Shell, process: Process) -> String {
+    let command =
+        format!("set -- $({}); [ $# = 0 ] || {} \"$@\"", process.find(), installed("stacks", &[]));
+    let exit = shell.run(&command, &time_limit(STACK_LIMIT));
+    exit.ok().filter(Exit::succeeded).map(|exit| exit.output()).unwrap_or_default()
+}
+
+/// Gives the command's output so far, and its stacks.
+fn kill_overdue(shell: &Shell, process: Process) -> String {
+    let stacks = stacks(shell, process);
+    shell.agent.kill(process) + &stacks
+}
+
+/// Follows a background command to its end, which must come within its limit of `last_line`.
+pub fn background(
+    shell: &Shell,
+    guest: &GuestCommand,
+    process: Process,
+    last_line: &OnceLock<Instant>,
+    record: &mut Step,
+    task: Task,
+) -> Result<(), Error> {
+    let limit = guest.timeout.unwrap_or(task.default_limit);
+    record.expected = format!("exit status 0, at most {limit} after the last line");
+    let follow = || loop {
+        let is_late = last_line.get().is_some_and(|ended| ended.elapsed() >= limit.0);
+        match shell.agent.poll(process, None, task.cancel)? {
+            None if !is_late => sleep(BACKGROUND_POLL, task.cancel)?,
+            exit => return Ok(exit),
+        }
+    };
+    match follow().inspect_err(|_: &Error| record.output = shell.agent.kill(process))? {
+        Some(exit) => {
+            record.output = exit.output();
+            judge(&guest.command, &exit).map_err(|failure| failure.error)
+        }
+        None => {
+            record.output = kill_overdue(shell, process);
+            Err(Error::failed(OVERDUE))
         }
     }
 }
 
-fn overdue(agent: &Agent, process: Process) -> Exit {
-    Exit { failure: Some(OVERDUE.to_owned()), output: agent.kill(process) }
-}
-
-/// Follows a background command to its end, which must come within `limit` of `last_line`.
-pub fn background(
-    agent: &Agent,
-    process: Process,
-    limit: Span,
-    last_line: &OnceLock<Instant>,
-    record: &mut Step,
-    cancel: Cancel,
-) -> Result<(), Error> {
-    record.expected = format!("exit status 0, at most {limit} after the last line");
-    let follow = || loop {
-        let late = last_line.get().is_some_and(|ended| ended.elapsed() >= limit.0);
-        match agent.poll(process, cancel)? {
-            Some(exit) => return Ok(exit),
-            None if late => return Ok(overdue(agent, process)),
-            None => sleep(BACKGROUND_POLL, cancel)?,
-        }
+/// The host is blamed only for a command that was well formed and had all that it needs.
+pub fn judge(command: &str, exit: &Exit) -> Result<(), Failure> {
+    static PATTERNS: LazyLock<[Regex; 5]> = LazyLock::new(|| {
+        [
+            r"(?m)^usage: alua-.*",
+            r"(?m)^alua-load: (no workload was started|.* was started and not stopped)$",
+            r"(?m)^(/\S+|sh|bash): ((line )?\d+: )?\S+: (command )?not found$",
+            r"(?m)^alua-\w+: .* is not installed$",
+            r"(?m)^alua-\w+: multipathd is not running$",
+        ]
+        .map(|pattern| Regex::new(pattern).expect("a constant pattern"))
+    });
+    let [usage, wrong_order, not_found, not_installed, not_running] = &*PATTERNS;
+    let has_failed = !exit.succeeded();
+    // `! COMMAND` succeeds for a command that is not there, which proves nothing about the host.
+    if !has_failed && !command.starts_with("! ") {
+        return Ok(());
+    }
+    let output = exit.output();
+    let said = |pattern: &Regex| pattern.find(&output).map(|found| found.as_str());
+    let unfit = |what: &str, grace| {
+        Err(Failure {
+            error: Error::refused(format!("the guest lacks what this step needs: {what}")),
+            grace,
+        })
     };
-    let exit = follow().inspect_err(|_: &Error| record.output = agent.kill(process))?;
-    record.output = exit.output;
-    exit.failure.map_or(Ok(()), |failure| Err(Error::failed(failure)))
+    if exit.shell_error.to_lowercase().contains("syntax error") {
+        return Err(Error::usage(format!(
+            "the guest's shell refuses the command: {}",
+            output.trim()
+        ))
+        .into());
+    }
+    if let Some(line) = said(usage).or(said(wrong_order).filter(|_| has_failed)) {
+        return Err(Error::usage(line).into());
+    }
+    if let Some(line) = said(not_found).or(said(not_installed)) {
+        return unfit(line, MISSING_PROGRAM_GRACE);
+    }
+    match (&exit.termination, said(not_running)) {
+        (Termination::Status(0), _) => Ok(()),
+        (Termination::Status(code @ (126 | 127)), _) => {
+            let what = format!(
+                "exit status {code}, which means a program that is missing or cannot be run"
+            );
+            unfit(&what, MISSING_PROGRAM_GRACE)
+        }
+        (_, Some(line)) => unfit(line, MULTIPATHD_GRACE),
+        (termination, None) => Err(Error::failed(termination).into()),
+    }
 }

@@ -1,3 +1,24 @@
 //! What a scenario asks of a guest, and how the answers are read.
 
-pub mod command;
+mod beliefs;
+mod claims;
+mod command;
+mod crash;
+mod load;
+mod log;
+mod monitor;
+mod paths;
+mod session;
+mod shell;
+mod signs;
+mod snapshot;
+mod state;
+mod steps;
+mod tail;
+#[cfg(test)]
+mod tests;
+mod timeouts;
+
+pub use command::Task;
+pub use session::{Context, Session};
+pub use shell::uninstall;

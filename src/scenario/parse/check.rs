@@ -1,12 +1,29 @@
-//! Which array a scenario is for, and whether every name and LUN in it fits an array.
+//! Which array a scenario is for, and whether every name, LUN and workload in it suits that array.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
-use super::file::Scenario;
+use super::claim::Claim;
+use super::file::{Scenario, unrolled};
+use super::host_step::{HostAction, HostExpect, HostStep, Load, LoadTarget};
 use super::step::Step;
-use crate::config::{ArrayChoice, Config, LunConfig, LunId, Source, Topology};
-use crate::control::{Error, LunAction, Status, Verb};
+use crate::config::{ArrayChoice, Backing, Config, HostId, LunConfig, LunId, Source, Topology};
+use crate::control::{Error, Expect, Fault, LunAction, Status, Verb};
 use crate::text::FileError;
+
+/// The LUNs of an array at one point of a scenario.
+#[derive(Debug, Default)]
+pub struct Luns {
+    present: BTreeMap<LunId, Lun>,
+    removed: BTreeSet<LunId>,
+}
+
+#[derive(Debug)]
+struct Lun {
+    is_image: bool,
+    read_only: bool,
+    /// The hosts that see it; `None` is all of them.
+    hosts: Option<Vec<HostId>>,
+}
 
 impl Scenario {
     /// The TOML of the array, weakest first. A config outranks a preset, and between two of a
@@ -24,48 +41,185 @@ impl Scenario {
     /// Builds the scenario's own array, and checks every line against it.
     pub fn array(&self, choice: &ArrayChoice) -> Result<Config, FileError> {
         let config = Config::from_sources(&self.layers(choice), &[])?;
-        self.check(&config.topology, &mut config.luns.iter().map(|lun| lun.id).collect())?;
+        self.check(&config.topology, &mut Luns::configured(&config))?;
         Ok(config)
     }
 
     /// Checks every name and LUN number, and leaves in `luns` those that exist at the end.
-    pub fn check(&self, topology: &Topology, luns: &mut BTreeSet<LunId>) -> Result<(), FileError> {
-        for line in &self.lines {
-            let known = match &line.step {
-                Step::Array(verb) => verb.check_names(topology),
-                Step::Guest(guest) => {
-                    guest.host.iter().try_for_each(|h| topology.host(h).map(drop))
+    pub fn check(&self, topology: &Topology, luns: &mut Luns) -> Result<(), FileError> {
+        for line in self.all_lines() {
+            check_names(&line.step, topology).map_err(|error| self.error(line.number, error))?;
+        }
+        // A `guest` line can start and stop the same workloads, unseen by this check.
+        let mut commands = self.all_lines().filter_map(|line| line.step.guest_command());
+        let are_workloads_known = !commands.any(|command| command.contains("alua-load"));
+        let mut workloads = vec![BTreeSet::new(); topology.hosts().len()];
+        let mut rules = 0;
+        for line in unrolled(&self.setup).chain(unrolled(&self.lines)) {
+            let checked = match (&line.step, line.step.host(topology)) {
+                (Step::Array(verb), _) => luns.follow(verb).and(follow_rules(verb, &mut rules)),
+                (Step::Host(HostStep { action, .. }), Ok(Some(host))) => {
+                    let order = follow_workloads(action, &mut workloads[host.0]);
+                    luns.check_action(action, host).and(if are_workloads_known {
+                        order
+                    } else {
+                        Ok(())
+                    })
                 }
-                Step::Unplug { nexus } | Step::Plug { nexus } => topology.nexus(nexus).map(drop),
                 _ => Ok(()),
             };
-            known.map_err(|error| self.error(line.number, error))?;
-        }
-        for line in self.unrolled() {
-            if let Step::Array(verb) = &line.step {
-                follow_luns(verb, luns).map_err(|message| self.error(line.number, message))?;
-            }
+            checked.map_err(|message| self.error(line.number, message))?;
         }
         Ok(())
     }
 }
 
-fn follow_luns(verb: &Verb, luns: &mut BTreeSet<LunId>) -> Result<(), String> {
-    if let Some(lun) = verb.existing_lun().filter(|lun| !luns.contains(lun)) {
-        let mut valid: Vec<_> = luns.iter().take(32).map(LunId::to_string).collect();
-        valid.extend((luns.len() > valid.len()).then(|| "...".to_owned()));
-        let valid = if valid.is_empty() { "none".to_owned() } else { valid.join(", ") };
-        return Err(format!("there is no LUN {lun} at this point; the array has: {valid}"));
-    }
-    match verb {
-        Verb::Lun(LunAction::Add { lun, .. }) if !luns.insert(*lun) => {
-            Err(format!("LUN {lun} already exists at this point; choose another number"))
-        }
-        Verb::Lun(LunAction::Remove { lun, .. }) => {
-            luns.remove(lun);
-            Ok(())
-        }
+fn check_names(step: &Step, topology: &Topology) -> Result<(), String> {
+    step.host(topology).map_err(|error| error.to_string())?;
+    match step {
+        Step::Array(verb) => verb.check_names(topology).map_err(|error| error.to_string()),
+        Step::Host(HostStep {
+            action: HostAction::Expect(HostExpect::Paths { claims, .. }),
+            ..
+        }) => claims.iter().try_for_each(|claim| claim.ports(topology).map(drop)),
         _ => Ok(()),
+    }
+}
+
+/// Counts the scenario's `fault add` steps. One that has none may name a serving array's own rules.
+fn follow_rules(verb: &Verb, added: &mut u32) -> Result<(), String> {
+    match verb {
+        Verb::Fault(Fault::Add(_)) => *added += 1,
+        Verb::Expect(Expect::Hits { id, .. }) if *added > 0 && id > added => {
+            return Err(format!(
+                "there is no rule {id} at this point; the scenario has added {added}"
+            ));
+        }
+        _ => {}
+    }
+    Ok(())
+}
+
+/// Keeps `running`, the workloads of one host, up to date.
+fn follow_workloads(action: &HostAction, running: &mut BTreeSet<LoadTarget>) -> Result<(), String> {
+    match action {
+        HostAction::Load(Load::Start { target, .. }) if !running.insert(target.or_lun_0()) => {
+            return Err("that workload is running already at this point".to_owned());
+        }
+        HostAction::Load(Load::Check(target) | Load::Stop(target))
+            if !running.iter().any(|started| target.covers(started)) =>
+        {
+            return Err("no such workload runs on this host at this point; `load start` begins one, and `reboot` ends it".to_owned());
+        }
+        HostAction::Load(Load::Stop(target)) => running.retain(|started| !target.covers(started)),
+        HostAction::Reboot { .. } => running.clear(),
+        _ => {}
+    }
+    Ok(())
+}
+
+impl Luns {
+    fn configured(config: &Config) -> Self {
+        let lun = |lun: &LunConfig| {
+            let is_image = matches!(lun.backing, Backing::Image(_));
+            (lun.id, Lun { is_image, read_only: lun.read_only, hosts: lun.hosts.clone() })
+        };
+        Self { present: config.luns.iter().map(lun).collect(), ..Self::default() }
+    }
+
+    pub fn serving(status: &Status) -> Self {
+        let topology = status.topology();
+        let luns = status.luns.iter().map(|lun| {
+            let hosts =
+                Some(lun.hosts.iter().filter_map(|name| topology.host(name).ok()).collect());
+            (lun.id, Lun { is_image: lun.image.is_some(), read_only: lun.read_only, hosts })
+        });
+        Self { present: luns.collect(), ..Self::default() }
+    }
+
+    fn get(&self, id: LunId) -> Result<&Lun, String> {
+        self.present.get(&id).ok_or_else(|| {
+            let mut valid: Vec<_> = self.present.keys().take(32).map(LunId::to_string).collect();
+            valid.extend((self.present.len() > valid.len()).then(|| "...".to_owned()));
+            let valid = if valid.is_empty() { "none".to_owned() } else { valid.join(", ") };
+            format!("there is no LUN {id} at this point; the array has: {valid}")
+        })
+    }
+
+    fn get_for(&self, id: LunId, host: HostId) -> Result<&Lun, String> {
+        match self.get(id)? {
+            Lun { hosts: Some(hosts), .. } if !hosts.contains(&host) => {
+                Err(format!("LUN {id} is not mapped to this host"))
+            }
+            lun => Ok(lun),
+        }
+    }
+
+    fn follow(&mut self, verb: &Verb) -> Result<(), String> {
+        verb.existing_lun().map(|lun| self.get(lun)).transpose()?;
+        match verb {
+            Verb::Lun(LunAction::Add { lun, image, .. }) => {
+                let added = Lun { is_image: image.is_some(), read_only: false, hosts: None };
+                if self.present.insert(*lun, added).is_some() {
+                    return Err(format!(
+                        "LUN {lun} already exists at this point; choose another number"
+                    ));
+                }
+            }
+            Verb::Lun(LunAction::Remove { lun, .. }) => {
+                self.present.remove(lun);
+                self.removed.insert(*lun);
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn check_action(&self, action: &HostAction, host: HostId) -> Result<(), String> {
+        match action {
+            HostAction::Load(Load::Start { target, overwrite }) => {
+                self.check_workload(&target.or_lun_0(), *overwrite, host)
+            }
+            HostAction::Expect(HostExpect::Paths { lun, claims, .. }) => {
+                let lun = lun.unwrap_or(LunId(0));
+                // A host can keep the disks of a LUN that the array has removed.
+                if self.removed.contains(&lun) || claims.iter().all(Claim::holds_without_disks) {
+                    return Ok(());
+                }
+                self.get_for(lun, host).map(drop)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn check_workload(
+        &self,
+        target: &LoadTarget,
+        overwrite: bool,
+        host: HostId,
+    ) -> Result<(), String> {
+        const ADVICE: &str = "a workload destroys its data; to allow that, give --overwrite to this step or to `run`";
+        if let Some(id) = target.lun {
+            return match self.get_for(id, host)? {
+                Lun { read_only: true, .. } => {
+                    Err(format!("LUN {id} is read-only, and a workload writes"))
+                }
+                Lun { is_image: true, .. } if !overwrite => {
+                    Err(format!("LUN {id} is an image, and {ADVICE}"))
+                }
+                _ => Ok(()),
+            };
+        }
+        match &target.file {
+            Some(file)
+                if file.starts_with("/dev/")
+                    && !overwrite
+                    && self.present.values().any(|lun| lun.is_image) =>
+            {
+                Err(format!("{file} may be on an image LUN, and {ADVICE}"))
+            }
+            _ => Ok(()),
+        }
     }
 }
 

@@ -1,35 +1,56 @@
-//! A scenario file: its array, its lines, and the order in which they run.
+//! A scenario file: its array and guest, its lines, and the order in which they run.
 
 use std::path::Path;
 
 use super::grammar::{self, Grammar};
+use super::host_step::{HostAction, HostStep, Load};
 use super::step::Step;
+use super::{here_document, words};
 use crate::config::{Preset, Source};
+use crate::qemu_args::shell_word;
 use crate::text::{self, FileError};
+use crate::vm::VmOptions;
 
 const MAX_LINE_BYTES: usize = 16 << 10;
 const MAX_STEPS: usize = 20_000;
+/// Each is compiled, and those of `allow log` are tried on every crash report.
+const MAX_PATTERNS: usize = 500;
 const MAX_DEPTH: usize = 8;
 /// With every `repeat` written out.
 const MAX_RUN: u64 = 1_000_000;
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Default)]
 pub struct Scenario {
     /// The file's name in messages.
     pub name: String,
     pub text: String,
     pub preset: Option<Preset>,
     pub config: Option<Source>,
-    /// Every `repeat` among them has its `end`.
+    /// The built-in guest that the scenario needs.
+    pub vm: Option<VmOptions>,
+    /// The lines between `setup` and its `end`.
+    pub setup: Vec<Line>,
+    /// Here and in `setup`, every `repeat` has its `end`.
     pub lines: Vec<Line>,
 }
 
 #[derive(Debug, Clone)]
 pub struct Line {
     pub number: usize,
-    /// As written, without its indentation.
+    /// As written, without its indentation or here-document.
     pub text: String,
     pub step: Step,
+}
+
+/// A file that is being read.
+struct Parser<'a, Rows> {
+    scenario: Scenario,
+    rows: Rows,
+    base: &'a Path,
+    grammar: Grammar,
+    /// While `setup` is open: its line, and how many `repeat`s are open inside it.
+    open_setup: Option<(usize, usize)>,
+    patterns: usize,
 }
 
 impl Scenario {
@@ -40,21 +61,23 @@ impl Scenario {
 
     /// Reads `text`, in which paths are relative to `base`. Touches no file.
     pub fn parse(name: &str, text: &str, base: &Path) -> Result<Self, FileError> {
-        let mut scenario = Self {
-            name: name.to_owned(),
-            text: text.to_owned(),
-            preset: None,
-            config: None,
-            lines: Vec::new(),
+        let mut parser = Parser {
+            scenario: Self { name: name.to_owned(), text: text.to_owned(), ..Self::default() },
+            rows: (1..).zip(text.lines()),
+            base,
+            grammar: Grammar::new(),
+            open_setup: None,
+            patterns: 0,
         };
-        let mut grammar = Grammar::new();
-        let mut rows = (1..).zip(text.lines());
-        while let Some((number, row)) = rows.next() {
-            let row = row.trim();
-            if !row.is_empty() && !row.starts_with('#') {
-                let added = scenario.add(number, row, &mut rows, &mut grammar, base);
-                added.map_err(|message| scenario.error(number, message))?;
+        while let Some((number, row)) = parser.rows.next() {
+            if !row.trim().is_empty() && !row.trim_start().starts_with('#') {
+                let added = parser.add(number, row);
+                added.map_err(|message| parser.scenario.error(number, message))?;
             }
+        }
+        let scenario = parser.scenario;
+        if let Some((number, _)) = parser.open_setup {
+            return Err(scenario.error(number, "this `setup` has no `end`"));
         }
         if scenario.lines.is_empty() {
             return Err(FileError::new(name, "has no steps"));
@@ -63,55 +86,51 @@ impl Scenario {
         Ok(scenario)
     }
 
-    fn add<'a>(
-        &mut self,
-        number: usize,
-        row: &str,
-        rows: &mut impl Iterator<Item = (usize, &'a str)>,
-        grammar: &mut Grammar,
-        base: &Path,
-    ) -> Result<(), String> {
-        if row.len() > MAX_LINE_BYTES {
-            return Err(format!("the line is over the limit of {} KiB", MAX_LINE_BYTES >> 10));
+    /// The lines of `setup` and then the others, each once.
+    pub fn all_lines(&self) -> impl Iterator<Item = &Line> + Clone {
+        self.setup.iter().chain(&self.lines)
+    }
+
+    /// Each line as it was understood, without the array's config.
+    pub fn as_read(&self) -> Vec<String> {
+        let steps =
+            |lines: &[Line]| lines.iter().map(|line| line.step.to_string()).collect::<Vec<_>>();
+        let vm = self.vm.iter().map(|options| {
+            let words = options
+                .words()
+                .into_iter()
+                .map(|word| format!(" {}", shell_word(&word.to_string_lossy())));
+            format!("vm{}", words.collect::<String>())
+        });
+        let mut lines: Vec<_> = vm.collect();
+        if !self.setup.is_empty() {
+            lines.extend(
+                [vec!["setup".to_owned()], steps(&self.setup), vec!["end".to_owned()]].concat(),
+            );
         }
-        let words = grammar::words(row).unwrap_or_default();
-        let words: Vec<_> = words.iter().map(String::as_str).collect();
-        match words[..] {
-            [word @ ("config" | "preset"), ..] if !self.lines.is_empty() => {
-                return Err(format!("`{word}` must come before the first step"));
-            }
-            ["preset", name] if self.preset.is_none() => self.preset = Some(name.parse()?),
-            ["preset", ..] => return Err("write `preset NAME`, once".to_owned()),
-            ["config"] if self.config.is_none() => {
-                self.config = Some(Source {
-                    name: self.name.clone(),
-                    text: block(rows).ok_or("this `config` has no `end`")?,
-                    first_line: number + 1,
-                    base: base.to_owned(),
-                });
-            }
-            ["config", ..] => {
-                return Err("write `config` once, alone on its line, then TOML, then `end`".into());
-            }
-            _ if self.lines.len() == MAX_STEPS => {
-                return Err(format!("the file is over the limit of {MAX_STEPS} steps"));
-            }
-            _ => {
-                let step = grammar.step(row, base)?;
-                if let Step::Array(verb) = &step {
-                    verb.check()?;
-                }
-                self.lines.push(Line { number, text: row.to_owned(), step });
+        [lines, steps(&self.lines)].concat()
+    }
+
+    /// Gives `--overwrite` to every `load start`.
+    pub fn allow_overwrite(&mut self) {
+        for line in self.setup.iter_mut().chain(&mut self.lines) {
+            if let Step::Host(HostStep { action, .. }) = &mut line.step
+                && let HostAction::Load(Load::Start { overwrite, .. }) = action
+            {
+                *overwrite = true;
             }
         }
-        Ok(())
+    }
+
+    pub fn error(&self, line: usize, message: impl ToString) -> FileError {
+        FileError::new(format!("{}:{line}", self.name), message)
     }
 
     fn check_repeats(&self) -> Result<(), FileError> {
         // For each open `repeat`: its line, and how often its body runs in all.
         let mut open: Vec<(usize, u64)> = Vec::new();
         let mut total = 0u64;
-        for line in &self.lines {
+        for line in self.all_lines() {
             let times = open.last().map_or(1, |&(_, times)| times);
             total = total.saturating_add(times);
             if total > MAX_RUN {
@@ -138,39 +157,104 @@ impl Scenario {
             None => Ok(()),
         }
     }
+}
 
-    pub fn error(&self, line: usize, message: impl ToString) -> FileError {
-        FileError::new(format!("{}:{line}", self.name), message)
+impl<'a, Rows: Iterator<Item = (usize, &'a str)>> Parser<'_, Rows> {
+    fn add(&mut self, number: usize, row: &str) -> Result<(), String> {
+        if row.trim().len() > MAX_LINE_BYTES {
+            return Err(format!("the line is over the limit of {} KiB", MAX_LINE_BYTES >> 10));
+        }
+        let scenario = &mut self.scenario;
+        let has_begun = !scenario.lines.is_empty() || self.open_setup.is_some();
+        let words = words::split(row.trim()).unwrap_or_default();
+        match words.iter().map(String::as_str).collect::<Vec<_>>()[..] {
+            [word @ ("config" | "preset" | "vm" | "setup"), ..] if has_begun => {
+                return Err(format!("`{word}` must come before the first step"));
+            }
+            ["preset", name] if scenario.preset.is_none() => scenario.preset = Some(name.parse()?),
+            ["preset", ..] => return Err("write `preset NAME`, once".to_owned()),
+            ["config"] if scenario.config.is_none() => {
+                scenario.config = Some(Source {
+                    name: scenario.name.clone(),
+                    text: rows_until_end(&mut self.rows).ok_or("this `config` has no `end`")?,
+                    first_line: number + 1,
+                    base: self.base.to_owned(),
+                });
+            }
+            ["config", ..] => {
+                return Err("write `config` once, alone on its line, then TOML, then `end`".into());
+            }
+            ["vm", ..] if scenario.vm.is_none() => {
+                scenario.vm = Some(grammar::vm_options(&words, self.base)?);
+            }
+            ["vm", ..] => return Err("write `vm` once, with all of its options".to_owned()),
+            ["setup"] if scenario.setup.is_empty() => self.open_setup = Some((number, 0)),
+            ["setup", ..] => {
+                return Err("write `setup` once, alone on its line, then steps, then `end`".into());
+            }
+            _ => self.add_step(number, row)?,
+        }
+        Ok(())
     }
 
-    /// The lines in the order in which they run, without `repeat` and `end`.
-    pub fn unrolled(&self) -> impl Iterator<Item = &Line> {
-        let mut next = 0;
-        // For each open `repeat`: where its body starts, and how many rounds are left.
-        let mut open: Vec<(usize, u32)> = Vec::new();
-        std::iter::from_fn(move || {
-            loop {
-                let line = self.lines.get(next)?;
-                next += 1;
-                let skipping = open.last().is_some_and(|&(_, left)| left == 0);
-                match line.step {
-                    Step::Repeat { count } => open.push((next, if skipping { 0 } else { count })),
-                    Step::End => {
-                        if let Some((start, left @ 2..)) = open.pop() {
-                            open.push((start, left - 1));
-                            next = start;
-                        }
-                    }
-                    _ if skipping => {}
-                    _ => return Some(line),
-                }
+    fn add_step(&mut self, number: usize, row: &str) -> Result<(), String> {
+        if self.scenario.setup.len() + self.scenario.lines.len() == MAX_STEPS {
+            return Err(format!("the file is over the limit of {MAX_STEPS} steps"));
+        }
+        let text = row.trim();
+        let mut step = self.grammar.step(text, self.base)?;
+        step.check()?;
+        self.patterns += usize::from(step.has_pattern());
+        if self.patterns > MAX_PATTERNS {
+            return Err(format!(
+                "the file is over the limit of {MAX_PATTERNS} regular expressions"
+            ));
+        }
+        if let Step::Host(HostStep { action: HostAction::Guest(guest), .. }) = &mut step {
+            let indent = &row[..row.len() - row.trim_start().len()];
+            let mut rows = self.rows.by_ref().map(|(_, row)| row);
+            here_document::append(&mut guest.command, indent, &mut rows)?;
+        }
+        let line = Line { number, text: text.to_owned(), step };
+        match (&mut self.open_setup, &line.step) {
+            (None, _) => self.scenario.lines.push(line),
+            (Some((_, 0)), Step::End) => self.open_setup = None,
+            (Some((_, depth)), step) => {
+                *depth += usize::from(matches!(step, Step::Repeat { .. }));
+                *depth -= usize::from(*step == Step::End);
+                self.scenario.setup.push(line);
             }
-        })
+        }
+        Ok(())
     }
 }
 
-/// The rows up to the next `end`.
-fn block<'a>(rows: &mut impl Iterator<Item = (usize, &'a str)>) -> Option<String> {
+/// `lines` in the order in which they run, without `repeat` and `end`.
+pub fn unrolled(lines: &[Line]) -> impl Iterator<Item = &Line> {
+    let mut next = 0;
+    // For each open `repeat`: where its body starts, and how many rounds are left.
+    let mut open: Vec<(usize, u32)> = Vec::new();
+    std::iter::from_fn(move || {
+        loop {
+            let line = lines.get(next)?;
+            next += 1;
+            let skipping = open.last().is_some_and(|&(_, left)| left == 0);
+            match line.step {
+                Step::Repeat { count } => open.push((next, if skipping { 0 } else { count })),
+                Step::End => {
+                    if let Some((start, left @ 2..)) = open.pop() {
+                        open.push((start, left - 1));
+                        next = start;
+                    }
+                }
+                _ if skipping => {}
+                _ => return Some(line),
+            }
+        }
+    })
+}
+
+fn rows_until_end<'a>(rows: &mut impl Iterator<Item = (usize, &'a str)>) -> Option<String> {
     let mut text = String::new();
     for (_, row) in rows {
         if row.split('#').next().is_some_and(|code| code.trim().eq_ignore_ascii_case("end")) {
@@ -179,22 +263,4 @@ fn block<'a>(rows: &mut impl Iterator<Item = (usize, &'a str)>) -> Option<String
         text.extend([row, "\n"]);
     }
     None
-}
-
-/// Reads and checks any bytes as a scenario, touching no file. Panics if a step that was accepted
-/// does not read back from its own words.
-#[cfg(any(test, fuzzing))]
-pub fn fuzz(bytes: &[u8]) {
-    let base = Path::new("/");
-    let parsed = text::decode("f", bytes).and_then(|text| Scenario::parse("f", &text, base));
-    let Ok(scenario) = parsed else { return };
-    let _ = scenario.array(&Default::default());
-    let mut grammar = Grammar::new();
-    // Other names are refused by the check above, and `Display` does not quote them.
-    let plain = |c: char| c.is_ascii_alphanumeric() || " -_./%".contains(c);
-    for line in scenario.lines.iter().filter(|line| line.text.chars().all(plain)) {
-        let words = line.step.to_string();
-        let again = grammar.step(&words, base).map(|step| step.to_string());
-        assert_eq!(again.as_ref(), Ok(&words), "from {:?}", line.text);
-    }
 }

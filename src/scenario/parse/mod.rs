@@ -2,15 +2,29 @@
 
 mod bundled;
 mod check;
+mod claim;
 mod file;
+#[cfg(any(test, fuzzing))]
+mod fuzz;
 mod grammar;
+mod here_document;
+mod host_step;
+mod needs;
+mod pattern;
 mod step;
 #[cfg(test)]
 mod tests;
+mod words;
 
 pub use bundled::BUNDLED;
-pub use check::check_serving;
+pub use check::{Luns, check_serving};
+pub use claim::Claim;
+pub use file::{Line, Scenario, unrolled};
 #[cfg(fuzzing)]
-pub use file::fuzz;
-pub use file::{Line, Scenario};
-pub use step::{GuestCommand, Step, expectation};
+pub use fuzz::fuzz;
+pub use host_step::{
+    CommandTimeout, GuestCommand, HostAction, HostExpect, HostStep, Load, LoadTarget,
+};
+pub use needs::Needs;
+pub use pattern::Pattern;
+pub use step::Step;

@@ -2,9 +2,11 @@
 
 use std::fmt;
 
-use clap::{Args, Subcommand};
+use clap::Subcommand;
 
-use crate::control::{Expect, Fault, Verb};
+use super::host_step::{HostAction, HostExpect, HostStep};
+use crate::config::{HostId, Topology, UnknownName};
+use crate::control::{Fault, Verb};
 use crate::units::Span;
 
 /// One line. `Display` gives the words that parse back to it.
@@ -29,27 +31,14 @@ pub enum Step {
         count: u32,
     },
     End,
-    Guest(GuestCommand),
+    #[command(skip)]
+    Host(HostStep),
     Unplug {
         nexus: String,
     },
     Plug {
         nexus: String,
     },
-}
-
-#[derive(Debug, Clone, Default, PartialEq, Args)]
-pub struct GuestCommand {
-    #[arg(long, value_name = "H")]
-    pub host: Option<String>,
-    #[arg(long, value_name = "D", conflicts_with = "background")]
-    pub within: Option<Span>,
-    #[arg(long)]
-    pub background: bool,
-    #[arg(long, value_name = "D")]
-    pub timeout: Option<Span>,
-    #[arg(skip)]
-    pub command: String,
 }
 
 impl Step {
@@ -63,14 +52,46 @@ impl Step {
                     | Verb::Trace { .. }
                     | Verb::Fault(Fault::List { .. })
             ),
+            Self::Host(step) => matches!(step.action, HostAction::Reboot { .. }),
             other => matches!(other, Self::Unplug { .. } | Self::Plug { .. }),
         }
     }
-}
 
-/// What an `expect` line asks for, in words.
-pub fn expectation(expect: &Expect) -> String {
-    expect.describe()
+    /// Finds the mistakes that show in the line alone.
+    pub(super) fn check(&self) -> Result<(), String> {
+        match self {
+            Self::Array(verb) => verb.check(),
+            Self::Host(HostStep { action: HostAction::MultipathConf(conf), .. }) => conf.check(),
+            _ => Ok(()),
+        }
+    }
+
+    pub(super) fn has_pattern(&self) -> bool {
+        let Self::Host(HostStep { action, .. }) = self else { return false };
+        matches!(action, HostAction::Allow(_) | HostAction::Expect(HostExpect::Log { .. }))
+    }
+
+    /// The host whose guest or QEMU the step needs.
+    pub fn host(&self, topology: &Topology) -> Result<Option<HostId>, UnknownName> {
+        Ok(match self {
+            Self::Host(HostStep { host, action }) => {
+                let host = host.as_ref().map_or(Ok(HostId(0)), |name| topology.host(name))?;
+                Some(host).filter(|_| !matches!(action, HostAction::Allow(_)))
+            }
+            Self::Unplug { nexus } | Self::Plug { nexus } => {
+                Some(topology.host_of(topology.nexus(nexus)?))
+            }
+            _ => None,
+        })
+    }
+
+    /// The shell command of a `guest` step.
+    pub fn guest_command(&self) -> Option<&str> {
+        match self {
+            Self::Host(HostStep { action: HostAction::Guest(guest), .. }) => Some(&guest.command),
+            _ => None,
+        }
+    }
 }
 
 impl fmt::Display for Step {
@@ -83,32 +104,9 @@ impl fmt::Display for Step {
             Self::Sleep { duration } => write!(f, "sleep {duration}"),
             Self::Repeat { count } => write!(f, "repeat {count}"),
             Self::End => f.write_str("end"),
-            Self::Guest(guest) => guest.fmt(f),
+            Self::Host(step) => step.fmt(f),
             Self::Unplug { nexus } => write!(f, "unplug {nexus}"),
             Self::Plug { nexus } => write!(f, "plug {nexus}"),
         }
     }
 }
-
-impl fmt::Display for GuestCommand {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("guest")?;
-        if let Some(host) = &self.host {
-            write!(f, " --host {host}")?;
-        }
-        if self.background {
-            f.write_str(" --background")?;
-        }
-        if let Some(within) = self.within {
-            write!(f, " --within {within}")?;
-        }
-        if let Some(timeout) = self.timeout {
-            write!(f, " --timeout {timeout}")?;
-        }
-        let separator = if self.command.starts_with(DASHES) { " --" } else { "" };
-        write!(f, "{separator} {}", self.command)
-    }
-}
-
-/// The hyphen, and what word processors turn it into.
-pub const DASHES: [char; 4] = ['-', '\u{2013}', '\u{2014}', '\u{2212}'];

@@ -3,7 +3,8 @@ use std::path::Path;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
-use super::file::{Scenario, fuzz};
+use super::file::{Scenario, unrolled};
+use super::fuzz::fuzz;
 use crate::config::ArrayChoice;
 use crate::text::FileError;
 
@@ -14,7 +15,7 @@ fn checked(text: &str) -> Result<Scenario, FileError> {
 }
 
 fn steps(text: &str) -> Vec<String> {
-    checked(text).unwrap().unrolled().map(|line| line.step.to_string()).collect()
+    unrolled(&checked(text).unwrap().lines).map(|line| line.step.to_string()).collect()
 }
 
 #[test]

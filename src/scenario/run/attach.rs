@@ -4,19 +4,19 @@ use std::path::PathBuf;
 use std::str::FromStr;
 use std::sync::Mutex;
 
-use super::testbed::{Limits, Testbed, host_of};
+use super::testbed::{Limits, Testbed};
 use crate::config::{ArrayChoice, HostId, Topology};
 use crate::control::{Client, Dir, Error};
-use crate::qemu::{Agent, Cancel, Qmp};
-use crate::scenario::parse::{Scenario, Step, check_serving};
+use crate::qemu::{Agent, Cancel, Machine, Qmp};
+use crate::scenario::parse::{Luns, Scenario, Step, check_serving};
 
 /// The sockets of guests that are running already.
 #[derive(Debug, Clone, Default, clap::Args)]
 pub struct GuestSockets {
-    /// The QMP socket of a running guest, for `unplug` and `plug`; once per host
+    /// The QMP socket of a running guest, for `unplug`, `plug`, `timeouts` and `reboot --hard`; once per host
     #[arg(long, value_name = "[HOST=]PATH")]
     pub qmp: Vec<Socket>,
-    /// The agent socket of a running guest, for `guest`; once per host
+    /// The agent socket of a running guest, for the steps that concern the host; once per host
     #[arg(long, value_name = "[HOST=]PATH")]
     pub agent: Vec<Socket>,
 }
@@ -39,7 +39,7 @@ impl FromStr for Socket {
 }
 
 impl Testbed {
-    /// Joins the array in `dir` and running guests, once `scenarios` are known to fit them.
+    /// Joins the array in `dir` and running guests, once `scenarios` are known to suit them.
     pub fn attach(
         dir: &Dir,
         running: &GuestSockets,
@@ -52,35 +52,43 @@ impl Testbed {
         let topology = initial.topology();
         let qmp = by_host("--qmp", &running.qmp, &topology)?;
         let agent = by_host("--agent", &running.agent, &topology)?;
-        let mut luns = initial.luns.iter().map(|lun| lun.id).collect();
+        let mut luns = Luns::serving(&initial);
         for scenario in scenarios {
             check_serving(scenario, choice, &initial)?;
             scenario.check(&topology, &mut luns)?;
-            for line in &scenario.lines {
-                let Some(host) = host_of(&line.step, &topology)? else { continue };
-                let (option, given) = match line.step {
-                    Step::Guest(_) => ("--agent", &agent),
-                    _ => ("--qmp", &qmp),
+            for line in scenario.all_lines() {
+                let Some(host) = line.step.host(&topology)? else { continue };
+                let (needs_agent, needs_monitor) = match &line.step {
+                    Step::Host(step) => (true, step.needs_monitor()),
+                    _ => (false, true),
                 };
-                if given[host.0].is_none() {
-                    let host = topology.host_name(host);
-                    let advice = format!(
-                        "this step needs a guest; give {option} {host}=PATH, --vm, or a QEMU command after `--`"
-                    );
-                    return Err(scenario.error(line.number, advice).into());
+                for (is_needed, option, given) in
+                    [(needs_agent, "--agent", &agent), (needs_monitor, "--qmp", &qmp)]
+                {
+                    if is_needed && given[host.0].is_none() {
+                        let host = topology.host_name(host);
+                        let advice = format!(
+                            "this step needs a guest; give {option} {host}=PATH, --vm, or a QEMU command after `--`"
+                        );
+                        return Err(scenario.error(line.number, advice).into());
+                    }
                 }
             }
         }
-        let (mut monitors, mut agents) = (Vec::new(), Vec::new());
+        let mut machines = Vec::new();
         for ((host, qmp), agent) in initial.hosts.iter().zip(qmp).zip(agent) {
             let mut qmp = qmp.map(|path| Qmp::connect(path, host)).transpose()?;
             qmp.iter_mut().try_for_each(|qmp| qmp.greet(cancel))?;
-            monitors.push(qmp.map(Mutex::new));
-            agents.push(
-                agent.map(|path| Agent::connect(path, host, limits.agent_timeout.0)).transpose()?,
-            );
+            let agent =
+                agent.map(|path| Agent::connect(path, host, limits.agent_timeout.0)).transpose()?;
+            machines.push(Machine {
+                host: host.clone(),
+                agent,
+                qmp: qmp.map(Mutex::new),
+                console: None,
+            });
         }
-        Ok(Self::of_running(dir.clone(), limits, initial, monitors, agents))
+        Ok(Self::of_running(dir.clone(), limits, initial, machines))
     }
 }
 

@@ -2,20 +2,21 @@
 
 use std::collections::VecDeque;
 use std::net::Shutdown;
-use std::sync::{Mutex, OnceLock, PoisonError, mpsc};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Mutex, OnceLock, mpsc};
 use std::thread::{self, Scope, ScopedJoinHandle};
 use std::time::{Duration, Instant};
 
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::recorder::Clock;
 use super::testbed::Testbed;
-use crate::control::{Client, Error, Fault, FaultAdded, Verb};
-use crate::qemu::{Cancel, TICK, sleep};
+use crate::control::{Client, Error, ErrorKind, Fault, FaultAdded, Verb};
+use crate::qemu::{Cancel, TICK, locked, sleep};
 use crate::report::{self, Look, Outcome, status_tables, text};
-use crate::scenario::host::command;
-use crate::scenario::parse::{GuestCommand, Line, Scenario, Step, expectation};
+use crate::scenario::clock::Clock;
+use crate::scenario::host::{Session, Task};
+use crate::scenario::parse::{GuestCommand, HostAction, HostStep, Line, Scenario, Step, unrolled};
 
 /// The newest steps are kept for the report.
 const MAX_RECORDS: usize = 5000;
@@ -33,6 +34,8 @@ pub enum Progress<'a> {
         text: &'a str,
     },
     Output(&'a str),
+    /// Something about the run as a whole.
+    Note(&'a str),
 }
 
 #[derive(Clone, Copy)]
@@ -48,76 +51,148 @@ pub struct Execution<'a> {
     pub runner: Runner<'a>,
     pub testbed: &'a Testbed,
     pub scenario: &'a Scenario,
+    /// One for each guest that has an agent.
+    pub sessions: &'a [Session<'a>],
     pub clock: Clock,
     pub first_event: u64,
+    /// Set once `setup` is over.
+    pub has_begun: AtomicBool,
     /// The first thing that went wrong. It calls off every wait.
     pub failure: OnceLock<Error>,
     pub last_line: OnceLock<Instant>,
     pub records: Mutex<VecDeque<report::Step>>,
 }
 
+/// What one line leaves for the lines after it.
+#[derive(Default)]
+struct Carried<'scope> {
+    /// The array's ids of the rules that the scenario has added.
+    rules: Vec<u32>,
+    background: Vec<ScopedJoinHandle<'scope, ()>>,
+    begun: usize,
+}
+
 impl Execution<'_> {
-    fn cancel(&self) -> Result<(), Error> {
+    pub fn cancel(&self) -> Result<(), Error> {
         self.failure.get().cloned().map_or(Ok(()), Err)?;
         (self.runner.cancel)()?;
         self.testbed.check()
     }
 
+    /// Keeps `error` unless something has failed already, and tells whether it did.
+    pub fn fail(&self, mut error: Error) -> bool {
+        if error.kind == ErrorKind::Failed && !self.has_begun.load(Ordering::Relaxed) {
+            error = Error::refused(format!("the setup failed, so nothing was tested: {error}"));
+        }
+        self.failure.set(error).is_ok()
+    }
+
+    /// Runs `work` with what a step for the host needs.
+    pub fn with_task<T>(&self, work: impl FnOnce(Task) -> T) -> T {
+        work(Task {
+            cancel: &|| self.cancel(),
+            default_limit: self.testbed.limits.guest_timeout,
+            say: &|text| (self.runner.progress)(Progress::Output(text)),
+        })
+    }
+
     /// Runs the lines until one fails, and tells how many it began.
     pub fn perform<'scope>(&'scope self, scope: &'scope Scope<'scope, '_>) -> usize {
-        let mut rules = Vec::new();
-        let mut background: Vec<ScopedJoinHandle<()>> = Vec::new();
-        let mut begun = 0;
-        for line in self.scenario.unrolled() {
-            if let Err(error) = self.cancel() {
-                self.failure.get_or_init(|| error);
-                break;
-            }
-            begun += 1;
-            let elapsed = self.clock.elapsed();
-            (self.runner.progress)(Progress::Line {
-                elapsed,
-                number: line.number,
-                text: &line.text,
-            });
-            let mut record = self.new_record(line);
-            match &line.step {
-                Step::Guest(guest) if guest.background => {
-                    background.retain(|thread| !thread.is_finished());
-                    match self.start_background(scope, guest, record.clone(), background.len()) {
-                        Ok(thread) => background.push(thread),
-                        Err(error) => self.conclude(record, Err(error)),
-                    }
-                }
-                step => {
-                    let result = self.step(step, &mut record, &mut rules);
-                    self.conclude(record, result);
-                }
-            }
+        let mut carried = Carried::default();
+        let mut perform = || {
+            unrolled(&self.scenario.setup)
+                .try_for_each(|line| self.line(line, scope, &mut carried))?;
+            self.begin()?;
+            unrolled(&self.scenario.lines).try_for_each(|line| self.line(line, scope, &mut carried))
+        };
+        if let Err(error) = perform() {
+            self.fail(error);
         }
         self.last_line.get_or_init(Instant::now);
-        begun
+        carried.begun
+    }
+
+    fn begin(&self) -> Result<(), Error> {
+        let cancel = &|| self.cancel();
+        cancel()?;
+        self.sessions.iter().try_for_each(|session| session.begin(cancel))?;
+        if self.testbed.is_private() {
+            // A pause from the boot, the setup or an earlier scenario is not this one's.
+            self.call(&Verb::Mark { label: Some("start".to_owned()) })?;
+        }
+        self.has_begun.store(true, Ordering::Relaxed);
+        Ok(())
+    }
+
+    /// Fails only if the run has been called off. The line's own failure goes into its record.
+    fn line<'scope>(
+        &'scope self,
+        line: &'scope Line,
+        scope: &'scope Scope<'scope, '_>,
+        carried: &mut Carried<'scope>,
+    ) -> Result<(), Error> {
+        self.cancel()?;
+        carried.begun += 1;
+        let elapsed = self.clock.elapsed();
+        (self.runner.progress)(Progress::Line { elapsed, number: line.number, text: &line.text });
+        let mut record = self.new_record(line);
+        match &line.step {
+            step @ Step::Host(HostStep { action: HostAction::Guest(guest), .. })
+                if guest.background =>
+            {
+                carried.background.retain(|thread| !thread.is_finished());
+                match self.start_background(
+                    scope,
+                    step,
+                    guest,
+                    record.clone(),
+                    carried.background.len(),
+                ) {
+                    Ok(thread) => carried.background.push(thread),
+                    Err(error) => self.conclude(record, Err(error)),
+                }
+            }
+            step => {
+                let result = self
+                    .step(step, &mut record, &mut carried.rules)
+                    .and_then(|()| self.tell_sessions(step));
+                self.conclude(record, result);
+            }
+        }
+        Ok(())
+    }
+
+    fn tell_sessions(&self, step: &Step) -> Result<(), Error> {
+        let is_mark = matches!(step, Step::Array(Verb::Mark { .. }));
+        let mut sessions = self.sessions.iter().filter(|_| is_mark || step.acts());
+        sessions.try_for_each(|session| session.note_step(is_mark, &|| self.cancel()))
+    }
+
+    /// The session of the host that `step` is for, if it is for one.
+    fn session(&self, step: &Step) -> Result<Option<&Session<'_>>, Error> {
+        let Some(host) = step.host(&self.testbed.topology)? else { return Ok(None) };
+        let session = self.sessions.iter().find(|session| session.id == host);
+        session.map(Some).ok_or_else(|| Error::usage("this step needs --agent"))
     }
 
     fn start_background<'scope>(
         &'scope self,
         scope: &'scope Scope<'scope, '_>,
-        guest: &GuestCommand,
+        step: &Step,
+        guest: &'scope GuestCommand,
         mut record: report::Step,
         running: usize,
     ) -> Result<ScopedJoinHandle<'scope, ()>, Error> {
-        if running == MAX_BACKGROUND {
+        let Some(session) = self.session(step)?.filter(|_| running < MAX_BACKGROUND) else {
             return Err(Error::usage(format!(
                 "over the limit of {MAX_BACKGROUND} background commands at once"
             )));
-        }
-        let agent = self.testbed.agent(guest.host.as_deref())?;
-        let process = agent.start(&guest.command, &|| self.cancel())?;
-        let limit = guest.timeout.unwrap_or(self.testbed.limits.guest_timeout);
+        };
+        let process = session.start_background(guest, &|| self.cancel())?;
         Ok(scope.spawn(move || {
-            let cancel = || self.cancel();
-            let result =
-                command::background(agent, process, limit, &self.last_line, &mut record, &cancel);
+            let result = self.with_task(|task| {
+                session.follow_background(guest, process, &self.last_line, &mut record, task)
+            });
             self.conclude(record, result);
         }))
     }
@@ -137,10 +212,10 @@ impl Execution<'_> {
 
     fn conclude(&self, mut record: report::Step, result: Result<(), Error>) {
         record.end = self.clock.latest();
-        record.outcome = match result.map_err(|error| self.failure.set(error)) {
+        record.outcome = match result.map_err(|error| self.fail(error)) {
             Ok(()) => Outcome::Passed,
-            Err(Ok(())) => Outcome::Failed,
-            Err(Err(_)) => Outcome::Skipped,
+            Err(true) => Outcome::Failed,
+            Err(false) => Outcome::Skipped,
         };
         if record.outcome == Outcome::Passed {
             for text in [&record.seen, &record.output].into_iter().filter(|text| !text.is_empty()) {
@@ -149,7 +224,7 @@ impl Execution<'_> {
             let cut = record.output.len().saturating_sub(MAX_KEPT_OUTPUT);
             record.output = record.output[record.output.ceil_char_boundary(cut)..].to_owned();
         }
-        let mut records = self.records.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut records = locked(&self.records);
         if records.len() == MAX_RECORDS {
             records.pop_front();
         }
@@ -172,15 +247,11 @@ impl Execution<'_> {
             }
             Step::Events { json } => record.output = self.events(*json)?,
             Step::Sleep { duration } => sleep(duration.0, cancel)?,
-            Step::Guest(guest) => {
-                let agent = self.testbed.agent(guest.host.as_deref())?;
-                command::foreground(
-                    agent,
-                    guest,
-                    self.testbed.limits.guest_timeout,
-                    record,
-                    cancel,
-                )?;
+            Step::Host(HostStep { action, .. }) => {
+                if let Some(session) = self.session(step)? {
+                    let boot_limit = self.testbed.limits.boot_timeout;
+                    self.with_task(|task| session.step(action, boot_limit, record, task))?;
+                }
             }
             Step::Unplug { nexus } => {
                 let (mut qmp, nexus) = self.testbed.monitor(nexus)?;
@@ -195,8 +266,8 @@ impl Execution<'_> {
         Ok(())
     }
 
-    /// `rules` holds the array's ids of the rules that the scenario has added. A scenario counts
-    /// and seeds them from its own start, and so runs alike on an array that has had others.
+    /// A scenario numbers and seeds its `rules` from its own start, and so runs alike on an array
+    /// that has had others.
     fn verb(
         &self,
         mut verb: Verb,
@@ -207,11 +278,11 @@ impl Execution<'_> {
             Verb::Fault(Fault::Add(rule)) if rule.chance.is_some() => {
                 rule.seed.get_or_insert(self.runner.seed.wrapping_add((rules.len() as u64) << 32));
             }
-            Verb::Fault(Fault::Clear { id: Some(id @ 1..) }) => {
-                *id = rules.get(*id as usize - 1).copied().unwrap_or(*id);
-            }
-            Verb::Expect(expect) => record.expected = expectation(expect),
+            Verb::Expect(expect) => record.expected = expect.describe(),
             _ => {}
+        }
+        if let Some(id @ 1..) = verb.rule_id_mut() {
+            *id = rules.get(*id as usize - 1).copied().unwrap_or(*id);
         }
         let result = self.call(&verb)?;
         match verb {
@@ -226,7 +297,7 @@ impl Execution<'_> {
         Ok(())
     }
 
-    /// Sends a verb, and hangs up on it if the run is called off meanwhile.
+    /// Sends a verb, and closes the connection if the run is called off meanwhile.
     fn call(&self, verb: &Verb) -> Result<Value, Error> {
         let mut client = Client::connect(&self.testbed.dir)?;
         let socket = client.interrupter().map_err(Error::refused)?;

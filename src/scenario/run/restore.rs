@@ -8,7 +8,6 @@ use crate::control::{
     Reset, Status, Switch, Verb,
 };
 use crate::qemu::{Cancel, TICK, sleep};
-use crate::qemu_args::Hba;
 use crate::units::Span;
 
 /// How long a transition that a scenario left running is waited for.
@@ -25,11 +24,11 @@ impl Testbed {
             client.call(&verb)?;
         }
         for nexus in status.nexuses.iter().filter(|nexus| !nexus.up) {
-            let (mut qmp, name) = self.monitor(&nexus.name)?;
-            if !qmp.has(&Hba::new(name, false).id, cancel)? {
-                qmp.plug(name, cancel)?;
+            let (mut qmp, nexus) = self.monitor(&nexus.name)?;
+            if !qmp.is_plugged(nexus, cancel)? {
+                qmp.plug(nexus, cancel)?;
                 let up = Expect::Nexus {
-                    nexus: name.into(),
+                    nexus: nexus.name.clone(),
                     state: NexusState::Up,
                     within: Some(Span(REPLUG)),
                 };
@@ -40,10 +39,10 @@ impl Testbed {
         while in_transition(&client.status()?) && Instant::now() < deadline {
             sleep(TICK, cancel)?;
         }
-        let mut remedies = vec![Verb::Reset(Reset::Power)];
-        remedies.extend(status.alua.implicit().then(|| Verb::Failback(Change::default())));
+        let mut resets = vec![Verb::Reset(Reset::Power)];
+        resets.extend(status.alua.implicit().then(|| Verb::Failback(Change::default())));
         while client.status()?.luns != self.initial.luns {
-            client.call(&remedies.pop().ok_or_else(|| Error::refused("the LUNs have changed"))?)?;
+            client.call(&resets.pop().ok_or_else(|| Error::refused("the LUNs have changed"))?)?;
         }
         Ok(())
     }

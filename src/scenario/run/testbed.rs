@@ -1,15 +1,16 @@
-//! What a scenario is played on: an array and its guests, either private ones that are started
-//! for it or ones that are running already.
+//! What a scenario runs on: an array and its guests, either private ones that are started for it
+//! or ones that are running already.
 
 use std::collections::BTreeSet;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
 use crate::config::{Config, HostId, Topology};
-use crate::control::{Client, Dir, Error, Status};
-use crate::qemu::{Agent, Cancel, Processes, QemuCommand, Qmp, TICK, sleep};
-use crate::report::Console;
-use crate::scenario::parse::{Scenario, Step};
+use crate::control::{Client, Dir, Error, NexusStatus, Status};
+use crate::qemu::{
+    Agent, Cancel, Console, Machine, Processes, QemuCommand, Qmp, TICK, locked, sleep,
+};
+use crate::scenario::host;
 use crate::server::{self, Saved, Server};
 use crate::units::Span;
 
@@ -33,13 +34,25 @@ pub struct Testbed {
     pub(super) limits: Limits,
     /// The array as it was found or started.
     pub(super) initial: Status,
-    /// Each of these has a place for every host.
-    monitors: Vec<Option<Mutex<Qmp>>>,
-    agents: Vec<Option<Agent>>,
+    /// One for each host.
+    pub(super) machines: Vec<Machine>,
+    /// The hosts that have the runner's scripts.
+    pub(super) installed: Mutex<BTreeSet<HostId>>,
+    /// Whether its guests go on to another scenario, or outlive the run.
+    pub(super) is_reused: bool,
     private: Option<Private>,
 }
 
-/// The server goes first, while its directory still stands.
+impl Drop for Testbed {
+    fn drop(&mut self) {
+        for id in locked(&self.installed).iter().filter(|_| self.private.is_none()) {
+            let Machine { host, agent, .. } = &self.machines[id.0];
+            agent.iter().for_each(|agent| host::uninstall(host, agent, &self.topology));
+        }
+    }
+}
+
+/// The server is dropped first, while its directory still exists.
 #[derive(Debug)]
 struct Private {
     _server: Server,
@@ -67,15 +80,16 @@ impl Testbed {
         let mut private = Private { _server: Server::start(config, options)?, processes };
         let initial = Client::connect(&dir)?.status()?;
         let socket = |host: &str, kind: &str| dir.socket(&format!("{host}.{kind}"));
+        let mut consoles = Vec::new();
         for host in &initial.hosts {
             let words =
                 command.for_host(&initial, host, &socket(host, "qmp"), &socket(host, "agent"))?;
-            private.processes.start(host, &words)?;
+            consoles.push(private.processes.start(host, &words)?);
         }
         let processes = &private.processes;
         let cancel = || cancel().and_then(|()| processes.check());
         let deadline = Instant::now() + limits.boot_timeout.0;
-        let connect = |host: &String| {
+        let connect = |(host, console): (&String, Arc<Console>)| {
             let mut qmp = loop {
                 match Qmp::connect(&socket(host, "qmp"), host) {
                     Ok(qmp) => break qmp,
@@ -84,7 +98,7 @@ impl Testbed {
                         return Err(Error::refused(format!(
                             "the QEMU of {host} opened no QMP socket within {} (--boot-timeout); the command must pass on the arguments that follow it{}",
                             limits.boot_timeout,
-                            processes.output_tail(host)
+                            console.tail()
                         )));
                     }
                 }
@@ -94,52 +108,53 @@ impl Testbed {
                 qmp.run("cont", &cancel)?;
             }
             let agent = Agent::connect(&socket(host, "agent"), host, limits.agent_timeout.0)?;
-            Ok((Some(Mutex::new(qmp)), Some(agent)))
+            let (agent, qmp, console) = (Some(agent), Some(Mutex::new(qmp)), Some(console));
+            Ok(Machine { host: host.clone(), agent, qmp, console })
         };
-        let connected = initial.hosts.iter().map(connect).collect::<Result<_, _>>();
-        let (monitors, agents) =
-            connected.map_err(|error| processes.check_soon().err().unwrap_or(error))?;
-        Ok(Self {
-            private: Some(private),
-            ..Self::of_running(dir, limits, initial, monitors, agents)
-        })
+        let connected = initial.hosts.iter().zip(consoles).map(connect).collect::<Result<_, _>>();
+        let machines = connected.map_err(|error| processes.check_soon().err().unwrap_or(error))?;
+        let mut testbed = Self::of_running(dir, limits, initial, machines);
+        (testbed.private, testbed.is_reused) = (Some(private), false);
+        Ok(testbed)
     }
 
     pub(super) fn of_running(
         dir: Dir,
         limits: Limits,
         initial: Status,
-        monitors: Vec<Option<Mutex<Qmp>>>,
-        agents: Vec<Option<Agent>>,
+        machines: Vec<Machine>,
     ) -> Self {
-        Self { dir, topology: initial.topology(), limits, initial, monitors, agents, private: None }
+        let (topology, installed) = (initial.topology(), Mutex::default());
+        Self { dir, topology, limits, initial, machines, installed, is_reused: true, private: None }
+    }
+
+    /// Has each scenario that passes leave the guests fit for the next.
+    pub fn shared(mut self, is_shared: bool) -> Self {
+        self.is_reused = is_shared;
+        self
     }
 
     pub(super) fn is_private(&self) -> bool {
         self.private.is_some()
     }
 
-    /// Waits for the agent of every guest that the scenario gives something to do.
-    pub(super) fn await_guests(&self, scenario: &Scenario, cancel: Cancel) -> Result<(), Error> {
-        let limit = self.limits.boot_timeout;
-        let deadline = Instant::now() + limit.0;
-        let mut hosts = BTreeSet::new();
-        for line in &scenario.lines {
-            hosts.extend(host_of(&line.step, &self.topology)?);
+    /// Waits until `deadline` for a guest's agent, if it has one.
+    pub(super) fn await_agent(
+        &self,
+        host: HostId,
+        deadline: Instant,
+        cancel: Cancel,
+    ) -> Result<(), Error> {
+        let machine = &self.machines[host.0];
+        match &machine.agent {
+            Some(agent) if !agent.answers(deadline, cancel)? => Err(Error::refused(format!(
+                "the guest agent of {} did not answer within {} (--boot-timeout); the guest must run qemu-guest-agent{}",
+                machine.host,
+                self.limits.boot_timeout,
+                machine.console_tail()
+            ))),
+            _ => Ok(()),
         }
-        for host in hosts {
-            if let Some(agent) = &self.agents[host.0]
-                && !agent.answers(deadline, cancel)?
-            {
-                let host = self.topology.host_name(host);
-                let console = self.private.as_ref().map(|it| it.processes.output_tail(host));
-                return Err(Error::refused(format!(
-                    "the guest agent of {host} did not answer within {limit} (--boot-timeout); the guest must run qemu-guest-agent{}",
-                    console.unwrap_or_default()
-                )));
-            }
-        }
-        Ok(())
     }
 
     /// Fails if a QEMU has gone.
@@ -147,13 +162,13 @@ impl Testbed {
         match &self.private {
             Some(private) => private.processes.check(),
             // A monitor that is in use is watched by its user.
-            None => (self.monitors.iter().flatten())
-                .filter_map(|qmp| qmp.try_lock().ok())
+            None => (self.machines.iter())
+                .filter_map(|machine| machine.qmp.as_ref()?.try_lock().ok())
                 .try_for_each(|qmp| qmp.check_open()),
         }
     }
 
-    /// Puts the blame for `error` on QEMU, where it was not running the guest.
+    /// Blames QEMU for `error` if it has ended or is not running its guest.
     pub(super) fn diagnose(&self, error: Error) -> Error {
         let deadline = Instant::now() + Duration::from_secs(10);
         let cancel = || {
@@ -164,9 +179,9 @@ impl Testbed {
                 Err(Error::refused("QEMU does not answer"))
             }
         };
-        for (host, qmp) in self.initial.hosts.iter().zip(&self.monitors) {
+        for Machine { host, qmp, .. } in &self.machines {
             let Some(qmp) = qmp else { continue };
-            let state = qmp.lock().unwrap_or_else(PoisonError::into_inner).run_state(&cancel);
+            let state = locked(qmp).run_state(&cancel);
             match state.as_deref() {
                 // The guest brings these about itself.
                 Ok("running" | "guest-panicked" | "watchdog" | "shutdown" | "suspended") => {}
@@ -185,36 +200,15 @@ impl Testbed {
         error
     }
 
-    pub(super) fn agent(&self, host: Option<&str>) -> Result<&Agent, Error> {
-        let host = host.map_or(Ok(HostId(0)), |name| self.topology.host(name))?;
-        self.agents[host.0].as_ref().ok_or_else(|| Error::usage("this step needs --agent"))
-    }
-
-    /// The monitor of the QEMU that has `nexus`, and the nexus's name as the array spells it.
-    pub(super) fn monitor(&self, nexus: &str) -> Result<(MutexGuard<'_, Qmp>, &str), Error> {
+    /// The monitor of the QEMU that has `nexus`, and that nexus.
+    pub(super) fn monitor(
+        &self,
+        nexus: &str,
+    ) -> Result<(MutexGuard<'_, Qmp>, &NexusStatus), Error> {
         let nexus = self.topology.nexus(nexus)?;
-        let qmp = self.monitors[self.topology.host_of(nexus).0].as_ref();
-        let qmp = qmp.ok_or_else(|| Error::usage("this step needs --qmp"))?;
-        Ok((qmp.lock().unwrap_or_else(PoisonError::into_inner), self.topology.nexus_name(nexus)))
+        Ok((
+            self.machines[self.topology.host_of(nexus).0].monitor()?,
+            &self.initial.nexuses[nexus.0],
+        ))
     }
-
-    pub(super) fn consoles(&self) -> Vec<Console> {
-        let Some(private) = &self.private else { return Vec::new() };
-        let console =
-            |host: &String| Console { host: host.clone(), tail: private.processes.console(host) };
-        self.initial.hosts.iter().map(console).collect()
-    }
-}
-
-/// The host whose guest a step needs.
-pub(super) fn host_of(step: &Step, topology: &Topology) -> Result<Option<HostId>, Error> {
-    Ok(match step {
-        Step::Guest(guest) => {
-            Some(guest.host.as_ref().map_or(Ok(HostId(0)), |name| topology.host(name))?)
-        }
-        Step::Unplug { nexus } | Step::Plug { nexus } => {
-            Some(topology.host_of(topology.nexus(nexus)?))
-        }
-        _ => None,
-    })
 }

@@ -1,0 +1,29 @@
+//! One host's virtual machine: whichever of its agent, monitor and console can be reached.
+
+use std::sync::{Arc, Mutex, MutexGuard};
+
+use super::agent::Agent;
+use super::channel::locked;
+use super::console::Console;
+use super::qmp::Qmp;
+use crate::control::Error;
+
+#[derive(Debug)]
+pub struct Machine {
+    pub host: String,
+    pub agent: Option<Agent>,
+    pub qmp: Option<Mutex<Qmp>>,
+    /// Only a QEMU that the runner has started has one.
+    pub console: Option<Arc<Console>>,
+}
+
+impl Machine {
+    pub fn monitor(&self) -> Result<MutexGuard<'_, Qmp>, Error> {
+        self.qmp.as_ref().map(locked).ok_or_else(|| Error::usage("this step needs --qmp"))
+    }
+
+    /// The last lines of the console, worded to follow a message.
+    pub fn console_tail(&self) -> String {
+        self.console.as_ref().map(|console| console.tail()).unwrap_or_default()
+    }
+}

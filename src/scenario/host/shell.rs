@@ -1,0 +1,126 @@
+//! Running commands in a guest, and the scripts that the runner brings along. They go on a tmpfs
+//! of their own, because /run is often mounted `noexec` and the guest's disk must stay as it was.
+
+use std::time::{Duration, Instant};
+
+use crate::config::Topology;
+use crate::control::Error;
+use crate::qemu::{Agent, Cancel, Exit, time_limit};
+use crate::qemu_args::shell_word;
+use crate::units::Span;
+
+const HOME: &str = "/run/vhost-alua";
+/// Bounds what the copies of a guest's logs take of its memory.
+const TMPFS_SIZE: &str = "32m";
+/// For the runner's own scripts. The longest waits a minute for systemd.
+const SCRIPT_LIMIT: Duration = Duration::from_secs(120);
+const UNINSTALL_LIMIT: Duration = Duration::from_secs(15);
+
+macro_rules! files {
+    ($($from:literal => $to:literal: [$($name:literal),+],)+) => {
+        &[$($((concat!($to, $name), include_str!(concat!($from, $name)))),+),+]
+    };
+}
+
+const FILES: &[(&str, &str)] = files! {
+    "../../../qemu/root/usr/local/bin/" => "bin/": ["alua-conf", "alua-dev", "alua-load", "alua-paths"],
+    "../../../qemu/root/usr/local/lib/alua/" => "lib/alua/": ["common", "dd-workload", "disks", "lun-of-map"],
+    "../../../qemu/root/etc/udev/rules.d/" => "lib/alua/": ["61-alua.rules"],
+    "scripts/" => "lib/alua/": [
+        "adopt", "devices", "disk-timeouts", "marker", "private-config", "snapshot", "stacks", "uninstall", "watch"
+    ],
+};
+
+#[derive(Debug, Clone)]
+pub struct Shell<'a> {
+    pub host: &'a str,
+    pub agent: &'a Agent,
+    /// Stands before every command, on the same line.
+    environment: String,
+}
+
+impl<'a> Shell<'a> {
+    pub fn new(host: &'a str, agent: &'a Agent, topology: &Topology) -> Self {
+        let names = |names: Vec<&str>| shell_word(&names.join(" ").to_lowercase()).into_owned();
+        let ports = names(topology.ports().map(|id| topology.port_name(id)).collect());
+        let controllers =
+            names(topology.controllers().map(|id| topology.controller_name(id)).collect());
+        // The runner's commands come last, so that a guest's own keep their place.
+        let environment = format!(
+            "export PATH=\"$PATH:/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin:{HOME}/bin\" \
+             ALUA_PORTS={ports} ALUA_CONTROLLERS={controllers};"
+        );
+        Self { host, agent, environment }
+    }
+
+    /// A command as it is given to the agent.
+    pub fn line(&self, command: &str) -> String {
+        format!("{} {command}", self.environment)
+    }
+
+    /// Runs one of the runner's own commands to its end.
+    pub fn run(&self, command: &str, cancel: Cancel) -> Result<Exit, Error> {
+        let process = self.agent.start(&self.line(command), None, cancel)?;
+        let exit = self.agent.wait(process, Instant::now() + SCRIPT_LIMIT, None, cancel)?;
+        exit.ok_or_else(|| {
+            self.agent.kill(process);
+            let name: String = command.split([' ', '\n']).take(3).collect::<Vec<_>>().join(" ");
+            Error::failed(format!(
+                "{} has hung: `{name}` did not end within {}",
+                self.host,
+                Span(SCRIPT_LIMIT)
+            ))
+        })
+    }
+
+    /// As [`Self::run`], for a command that the runner cannot do without. Gives its output.
+    pub fn require(&self, purpose: &str, command: &str, cancel: Cancel) -> Result<String, Error> {
+        let exit = self.run(command, cancel)?;
+        if exit.succeeded() {
+            return Ok(exit.output());
+        }
+        let (host, output) = (self.host, exit.output());
+        Err(Error::refused(format!(
+            "cannot {purpose} on {host} ({}): {}",
+            exit.termination,
+            output.trim()
+        )))
+    }
+
+    pub fn install(&self, cancel: Cancel) -> Result<(), Error> {
+        let mut command = format!(
+            "set -e; mkdir -p {HOME}; grep -qs ' {HOME} ' /proc/mounts || \
+             mount -t tmpfs -o size={TMPFS_SIZE},mode=755 vhost-alua {HOME} || true; cd {HOME}; \
+             rm -rf bin lib; mkdir -p bin lib/alua\n"
+        );
+        for (path, text) in FILES {
+            command += &format!("printf %s '{}' >{path}\n", text.replace('\'', r"'\''"));
+        }
+        command += "chmod 755 bin/* lib/alua/*";
+        let purpose =
+            format!("put the runner's scripts in {HOME}, for which the agent must run as root,");
+        self.require(&purpose, &command, cancel).map(drop)
+    }
+}
+
+/// A command line for one of the installed files.
+pub fn installed(name: &str, arguments: &[&str]) -> String {
+    let folder = if name.starts_with("alua-") { "bin" } else { "lib/alua" };
+    let words = arguments.iter().map(|word| format!(" {}", shell_word(word)));
+    format!("{HOME}/{folder}/{name}{}", words.collect::<String>())
+}
+
+/// The file that holds the copy of the kernel's log.
+pub fn kernel_log() -> String {
+    format!("{HOME}/kernel.log")
+}
+
+/// Takes the runner's scripts and settings out of a guest that runs on. One that does not answer
+/// keeps them until its next boot.
+pub fn uninstall(host: &str, agent: &Agent, topology: &Topology) {
+    let cancel = time_limit(UNINSTALL_LIMIT);
+    if let Err(error) = Shell::new(host, agent, topology).run(&installed("uninstall", &[]), &cancel)
+    {
+        log::warn!("{host} keeps the runner's scripts in {HOME} until it restarts: {error}");
+    }
+}

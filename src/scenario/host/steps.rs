@@ -1,0 +1,246 @@
+//! The effect of each step for the host.
+
+use std::sync::OnceLock;
+use std::time::{Duration, Instant};
+
+use super::command::{self, Task};
+use super::session::{Readiness, SETTINGS_FILE, Session, conf};
+use super::{load, paths};
+use crate::config::LunId;
+use crate::control::Error;
+use crate::qemu::{Cancel, Process, TICK, sleep};
+use crate::report::{Step, Workload};
+use crate::scenario::parse::{
+    CommandTimeout, GuestCommand, HostAction, HostExpect, Load, LoadTarget, Pattern,
+};
+use crate::units::Span;
+
+const DEFAULT_LOG_WITHIN: Span = Span(Duration::from_secs(30));
+const LOG_LINES_SHOWN: usize = 10;
+const REBOOT_POLL: Duration = Duration::from_secs(1);
+const READ_BOOT_ID: &str = "cat /proc/sys/kernel/random/boot_id";
+
+impl Session<'_> {
+    /// Does a step, but for a command in the background, and fills in `record`.
+    pub fn step(
+        &self,
+        action: &HostAction,
+        boot_limit: Span,
+        record: &mut Step,
+        task: Task,
+    ) -> Result<(), Error> {
+        let cancel = task.cancel;
+        match action {
+            HostAction::Guest(guest) => self.guest(guest, record, task),
+            HostAction::Load(Load::Start { target, .. }) => {
+                self.start_load(&target.or_lun_0(), record, task)
+            }
+            HostAction::Load(Load::Check(target)) => self.check_load("check", target, record, task),
+            HostAction::Load(Load::Stop(target)) => {
+                self.end_workloads(target);
+                self.check_load("stop", target, record, task)
+            }
+            HostAction::Expect(HostExpect::Paths { lun, within, claims }) => {
+                let within = within.unwrap_or(paths::DEFAULT_WITHIN);
+                paths::expect(
+                    &self.monitor,
+                    lun.unwrap_or(LunId(0)),
+                    claims,
+                    within,
+                    record,
+                    cancel,
+                )
+            }
+            HostAction::Expect(HostExpect::Log { within, pattern }) => {
+                self.expect_log(pattern, within.unwrap_or(DEFAULT_LOG_WITHIN), record, cancel)
+            }
+            // It holds for the whole scenario, so the session has had it from the start.
+            HostAction::Allow(_) => Ok(()),
+            HostAction::MultipathConf(settings) => {
+                let words: Vec<_> = settings.words.iter().map(String::as_str).collect();
+                self.own_command(
+                    conf(SETTINGS_FILE, &words),
+                    "multipathd to take the settings",
+                    record,
+                    task,
+                )?;
+                self.changes().settings.extend_from_slice(&settings.words);
+                Ok(())
+            }
+            HostAction::Reboot { hard } => self.reboot(*hard, boot_limit, record, task),
+            HostAction::Timeouts { timeout: CommandTimeout::Seconds(seconds) } => {
+                self.set_timeout(Some(*seconds), cancel)
+            }
+            HostAction::Timeouts { timeout: CommandTimeout::Off }
+                if self.changes().timeout.is_none() =>
+            {
+                Ok(())
+            }
+            HostAction::Timeouts { timeout: CommandTimeout::Off } => self.set_timeout(None, cancel),
+        }
+    }
+
+    fn guest(&self, guest: &GuestCommand, record: &mut Step, task: Task) -> Result<(), Error> {
+        if guest.command.contains("alua-load stop") {
+            self.end_workloads(&LoadTarget::default());
+        }
+        command::foreground(&self.monitor.shell, guest, record, task)?;
+        if guest.command.contains("alua-load start") && !guest.command.contains("alua-load stop") {
+            self.changes().workloads.push(Workload { start: record.start, end: None });
+        }
+        Ok(())
+    }
+
+    pub fn start_background(&self, guest: &GuestCommand, cancel: Cancel) -> Result<Process, Error> {
+        let shell = &self.monitor.shell;
+        shell.agent.start(&shell.line(&guest.command), None, cancel)
+    }
+
+    pub fn follow_background(
+        &self,
+        guest: &GuestCommand,
+        process: Process,
+        last_line: &OnceLock<Instant>,
+        record: &mut Step,
+        task: Task,
+    ) -> Result<(), Error> {
+        let result =
+            command::background(&self.monitor.shell, guest, process, last_line, record, task);
+        let end = (task.cancel)().ok().map(|()| self.monitor.clock.latest());
+        self.changes().workloads.push(Workload { start: record.start, end });
+        result
+    }
+
+    fn own_command(
+        &self,
+        command: String,
+        expected: &str,
+        record: &mut Step,
+        task: Task,
+    ) -> Result<(), Error> {
+        self.prepare(task.cancel)?;
+        let guest = GuestCommand { command, ..GuestCommand::default() };
+        let result = command::foreground(&self.monitor.shell, &guest, record, task);
+        expected.clone_into(&mut record.expected);
+        result
+    }
+
+    fn start_load(&self, target: &LoadTarget, record: &mut Step, task: Task) -> Result<(), Error> {
+        let command = load::start_command(&self.monitor, self.id, target, task.cancel)?;
+        self.own_command(command, "the workload to start", record, task)?;
+        let mut changes = self.changes();
+        changes.running.insert(target.clone());
+        changes.workloads.push(Workload { start: self.monitor.clock.earliest(), end: None });
+        Ok(())
+    }
+
+    fn check_load(
+        &self,
+        verb: &str,
+        target: &LoadTarget,
+        record: &mut Step,
+        task: Task,
+    ) -> Result<(), Error> {
+        let result = self.own_command(
+            load::command(verb, target),
+            "no I/O error and no verify error",
+            record,
+            task,
+        );
+        result.map_err(|error| {
+            match record.output.lines().find(|line| line.starts_with("alua-load: the workload on"))
+            {
+                Some(line) => Error { message: line.to_owned(), ..error },
+                None => error,
+            }
+        })
+    }
+
+    /// Checks the workloads that no step has stopped, whose errors would otherwise go unseen.
+    pub fn check_running_loads(&self, task: Task) -> Result<(), Error> {
+        let running = self.changes().running.clone();
+        running.iter().try_for_each(|target| {
+            let mut record = Step::default();
+            let checked = self.check_load("check", target, &mut record, task);
+            checked
+                .map_err(|error| Error { message: format!("{error}\n{}", record.output), ..error })
+        })
+    }
+
+    fn expect_log(
+        &self,
+        pattern: &Pattern,
+        within: Span,
+        record: &mut Step,
+        cancel: Cancel,
+    ) -> Result<(), Error> {
+        record.expected = format!("{} to log {pattern} within {within}", self.machine.host);
+        let end = Instant::now() + within.0;
+        let mut searched = 0;
+        loop {
+            let is_late = Instant::now() >= end;
+            if is_late {
+                self.monitor.catch_up(cancel)?;
+            }
+            let seen = self.monitor.seen();
+            if let Some(line) = seen.log.find(pattern, &mut searched) {
+                line.clone_into(&mut record.seen);
+                return Ok(());
+            }
+            if is_late {
+                record.output = seen.log.last_lines(LOG_LINES_SHOWN);
+                return Err(Error::failed("no such line since the last `mark`"));
+            }
+            drop(seen);
+            sleep(TICK, cancel)?;
+        }
+    }
+
+    fn reboot(
+        &self,
+        is_hard: bool,
+        limit: Span,
+        record: &mut Step,
+        task: Task,
+    ) -> Result<(), Error> {
+        let (shell, host, cancel) = (&self.monitor.shell, &self.machine.host, task.cancel);
+        record.expected = format!("{host} to be back within {limit}");
+        let mut readiness =
+            if is_hard && !shell.agent.answers(Instant::now() + REBOOT_POLL * 5, cancel)? {
+                // A reset is also the way out of a hang, or of a panic that `allow log` excuses.
+                self.readiness(cancel)?
+            } else {
+                self.check_running_loads(task)?;
+                let readiness = self.readiness(cancel)?;
+                self.monitor.catch_up(cancel)?;
+                readiness
+            };
+        let old_boot = self.monitor.seen().facts.clone().unwrap_or_default().boot;
+        self.end_workloads(&LoadTarget::default());
+        self.monitor.detach(None);
+        *readiness = Readiness::Rebooting;
+        self.across_restart(|| {
+            if is_hard {
+                self.machine.monitor()?.run("system_reset", cancel)?;
+            } else {
+                // After a pause, in which the agent can still answer.
+                let command = "command -v reboot || command -v systemctl || { echo 'no reboot command'; exit 1; }; \
+                               (sleep 1; reboot || systemctl reboot) >/dev/null 2>&1 &";
+                shell.require("reboot", command, cancel)?;
+            }
+            let deadline = Instant::now() + limit.0;
+            while shell.agent.answers(deadline, cancel)? {
+                // The agent of the old boot can end in the middle of this.
+                let soon = Instant::now() + REBOOT_POLL * 5;
+                let process = shell.agent.start(READ_BOOT_ID, Some(soon), cancel);
+                let exit = process.and_then(|process| shell.agent.wait(process, soon, Some(soon), cancel));
+                if exit.ok().flatten().is_some_and(|exit| exit.succeeded() && exit.output().trim() != old_boot) {
+                    return Ok(());
+                }
+                sleep(REBOOT_POLL, cancel)?;
+            }
+            Err(Error::failed(format!("{host} is not back (--boot-timeout){}", self.machine.console_tail())))
+        })?;
+        self.prepare_locked(&mut readiness, cancel)
+    }
+}

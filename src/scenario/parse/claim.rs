@@ -1,0 +1,84 @@
+//! The claims of `expect paths`, such as `4`, `a=50`, `a1=failed` and `using=b`.
+
+use std::fmt;
+use std::str::FromStr;
+
+use crate::config::{PortId, Topology};
+
+/// One statement about a host's paths to a LUN. Each name is that of a port or a controller.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Claim {
+    /// Exactly this many paths are up.
+    Count(u16),
+    /// The paths are up, with this priority.
+    Priority(String, u16),
+    /// The paths are active in the map, and ready or ghost to the path checker.
+    Up(String),
+    /// The paths are failed in the map.
+    Failed(String),
+    /// The host has no disk there.
+    Gone(String),
+    /// The paths that are up in the active group are all on this controller.
+    Using(String),
+}
+
+impl Claim {
+    /// The ports that the claim is about.
+    pub fn ports(&self, topology: &Topology) -> Result<Vec<PortId>, String> {
+        let ports_of = |controller| topology.ports_of(controller).collect();
+        match self {
+            Self::Count(count) if usize::from(*count) > topology.ports().len() => {
+                let ports = topology.ports().len();
+                Err(format!("no host can have {count} paths to a LUN; the array has {ports} ports"))
+            }
+            Self::Count(_) => Ok(topology.ports().collect()),
+            Self::Using(name) => topology.controller(name).map(ports_of).map_err(|e| e.to_string()),
+            Self::Priority(name, _) | Self::Up(name) | Self::Failed(name) | Self::Gone(name) => {
+                let port = || topology.port(name).map(|port| vec![port]);
+                topology.controller(name).map(ports_of).or_else(|_| port()).map_err(|_| {
+                    let controllers = topology.controllers().map(|id| topology.controller_name(id));
+                    let ports = topology.ports().map(|id| topology.port_name(id));
+                    let valid = controllers.chain(ports).collect::<Vec<_>>().join(", ");
+                    format!("no controller or port is called {name:?}; choose from: {valid}")
+                })
+            }
+        }
+    }
+
+    /// Whether the claim holds for a LUN that the host has no disk of.
+    pub fn holds_without_disks(&self) -> bool {
+        matches!(self, Self::Count(0) | Self::Gone(_))
+    }
+}
+
+impl FromStr for Claim {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let claim = match text.split_once('=') {
+            None => text.parse().ok().map(Self::Count),
+            Some(("", _) | (_, "")) => None,
+            Some(("using", controller)) => Some(Self::Using(controller.to_owned())),
+            Some((name, "up")) => Some(Self::Up(name.to_owned())),
+            Some((name, "failed")) => Some(Self::Failed(name.to_owned())),
+            Some((name, "gone")) => Some(Self::Gone(name.to_owned())),
+            Some((name, value)) => value.parse().ok().map(|n| Self::Priority(name.to_owned(), n)),
+        };
+        claim.ok_or_else(|| {
+            "write a claim like 4, a=50, a1=up, a1=failed, a1=gone or using=b".into()
+        })
+    }
+}
+
+impl fmt::Display for Claim {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Count(count) => write!(f, "{count}"),
+            Self::Priority(name, priority) => write!(f, "{name}={priority}"),
+            Self::Up(name) => write!(f, "{name}=up"),
+            Self::Failed(name) => write!(f, "{name}=failed"),
+            Self::Gone(name) => write!(f, "{name}=gone"),
+            Self::Using(controller) => write!(f, "using={controller}"),
+        }
+    }
+}

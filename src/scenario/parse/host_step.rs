@@ -1,0 +1,241 @@
+//! The steps that ask something of a host: their arguments, and the words that parse back to them.
+
+use std::fmt;
+use std::str::FromStr;
+
+use clap::{Args, Subcommand};
+
+use super::claim::Claim;
+use super::pattern::Pattern;
+use super::words::DASHES;
+use crate::config::LunId;
+use crate::qemu_args::shell_word;
+use crate::units::Span;
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct HostStep {
+    /// `None` is the array's first host; for `allow log`, every host.
+    pub host: Option<String>,
+    pub action: HostAction,
+}
+
+/// The grammar gives each of these `--host`.
+#[derive(Debug, Clone, PartialEq, Subcommand)]
+pub enum HostAction {
+    Guest(GuestCommand),
+    #[command(subcommand)]
+    Load(Load),
+    #[command(subcommand)]
+    Expect(HostExpect),
+    #[command(subcommand)]
+    Allow(Allow),
+    MultipathConf(MultipathConf),
+    Reboot {
+        #[arg(long)]
+        hard: bool,
+    },
+    Timeouts {
+        #[arg(value_name = "D|off")]
+        timeout: CommandTimeout,
+    },
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Args)]
+pub struct GuestCommand {
+    #[arg(long, value_name = "D", conflicts_with = "background")]
+    pub within: Option<Span>,
+    #[arg(long)]
+    pub background: bool,
+    #[arg(long, value_name = "D")]
+    pub timeout: Option<Span>,
+    /// With its here-documents, on further lines.
+    #[arg(skip)]
+    pub command: String,
+}
+
+#[derive(Debug, Clone, PartialEq, Subcommand)]
+pub enum Load {
+    Start {
+        #[command(flatten)]
+        target: LoadTarget,
+        /// The data of an image LUN may be destroyed.
+        #[arg(long)]
+        overwrite: bool,
+    },
+    Check(LoadTarget),
+    Stop(LoadTarget),
+}
+
+/// With neither field, `load start` takes LUN 0, and `check` and `stop` take every workload.
+#[derive(Debug, Clone, Default, PartialEq, Eq, PartialOrd, Ord, Args)]
+pub struct LoadTarget {
+    #[arg(long, value_name = "N", conflicts_with = "file")]
+    pub lun: Option<LunId>,
+    #[arg(long, value_name = "PATH", value_parser = guest_path)]
+    pub file: Option<String>,
+}
+
+#[derive(Debug, Clone, PartialEq, Subcommand)]
+pub enum HostExpect {
+    Paths {
+        #[arg(long, value_name = "N")]
+        lun: Option<LunId>,
+        #[arg(long, value_name = "D")]
+        within: Option<Span>,
+        #[arg(value_name = "CLAIM", required = true)]
+        claims: Vec<Claim>,
+    },
+    Log {
+        #[arg(long, value_name = "D")]
+        within: Option<Span>,
+        #[arg(value_name = "REGEX")]
+        pattern: Pattern,
+    },
+}
+
+#[derive(Debug, Clone, PartialEq, Subcommand)]
+pub enum Allow {
+    Log {
+        #[arg(value_name = "REGEX")]
+        pattern: Pattern,
+    },
+}
+
+#[derive(Debug, Clone, PartialEq, Args)]
+pub struct MultipathConf {
+    /// Keys and values in turn.
+    #[arg(value_name = "KEY VALUE", required = true, allow_negative_numbers = true)]
+    pub words: Vec<String>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum CommandTimeout {
+    /// Linux takes a disk's timeout in whole seconds.
+    Seconds(u16),
+    Off,
+}
+
+impl HostStep {
+    /// Whether the step goes through QEMU's monitor as well as the guest's agent.
+    pub fn needs_monitor(&self) -> bool {
+        matches!(self.action, HostAction::Reboot { hard: true } | HostAction::Timeouts { .. })
+    }
+}
+
+impl LoadTarget {
+    /// The target of a `load start`.
+    pub fn or_lun_0(&self) -> Self {
+        Self { lun: self.lun.or(self.file.is_none().then_some(LunId(0))), file: self.file.clone() }
+    }
+
+    /// Whether a `load check` or `load stop` of this target covers the workload on `started`.
+    pub fn covers(&self, started: &Self) -> bool {
+        self == started || *self == Self::default()
+    }
+}
+
+fn guest_path(text: &str) -> Result<String, String> {
+    if text.starts_with('/') && !text.ends_with('/') && !text.contains(char::is_control) {
+        Ok(text.to_owned())
+    } else {
+        Err("give the whole path of a file in the guest, such as /mnt/load".to_owned())
+    }
+}
+
+impl MultipathConf {
+    pub fn settings(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.words.chunks_exact(2).map(|pair| (pair[0].as_str(), pair[1].as_str()))
+    }
+
+    /// Which keys and values exist depends on the guest's multipath-tools, which is asked later.
+    pub fn check(&self) -> Result<(), String> {
+        let is_key = |key: &str| {
+            key.starts_with(|c: char| c.is_ascii_lowercase())
+                && key.chars().all(|c| c.is_ascii_alphanumeric() || c == '_')
+        };
+        if let Some(key) = self.words.iter().step_by(2).find(|key| !is_key(key)) {
+            return Err(format!(
+                "{key:?} is not a key of multipath.conf; write `multipath-conf KEY VALUE`, with quotes around a value of several words"
+            ));
+        }
+        if let [key] = self.words.chunks_exact(2).remainder() {
+            return Err(format!("`multipath-conf` needs a value for {key}"));
+        }
+        let is_bad = |value: &str| value.contains(|c: char| c == '"' || c.is_control());
+        match self.settings().find(|(_, value)| is_bad(value)) {
+            Some((key, _)) => Err(format!("the value of {key} has a quote or a control character")),
+            None => Ok(()),
+        }
+    }
+}
+
+impl FromStr for CommandTimeout {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        if text == "off" {
+            return Ok(Self::Off);
+        }
+        match text.parse::<Span>().map(|span| (span.0.as_secs(), span.0.subsec_nanos())) {
+            Ok((seconds @ 1..=3600, 0)) => Ok(Self::Seconds(seconds as u16)),
+            _ => Err("write `off`, or whole seconds from 1s to 1h, as Linux counts them".into()),
+        }
+    }
+}
+
+impl fmt::Display for HostStep {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let host = option("--host", &self.host);
+        match &self.action {
+            HostAction::Guest(GuestCommand { within, background, timeout, command }) => write!(
+                f,
+                "guest{host}{}{}{}{} {command}",
+                flag("--background", *background),
+                option("--within", within),
+                option("--timeout", timeout),
+                flag("--", command.starts_with(DASHES)),
+            ),
+            HostAction::Load(Load::Start { target, overwrite }) => {
+                write!(f, "load start{host}{target}{}", flag("--overwrite", *overwrite))
+            }
+            HostAction::Load(Load::Check(target)) => write!(f, "load check{host}{target}"),
+            HostAction::Load(Load::Stop(target)) => write!(f, "load stop{host}{target}"),
+            HostAction::Expect(HostExpect::Paths { lun, within, claims }) => {
+                let (lun, within) = (option("--lun", lun), option("--within", within));
+                write!(f, "expect paths{host}{lun}{within}")?;
+                claims.iter().try_for_each(|claim| write!(f, " {claim}"))
+            }
+            HostAction::Expect(HostExpect::Log { within, pattern }) => {
+                write!(f, "expect log{host}{} {pattern}", option("--within", within))
+            }
+            HostAction::Allow(Allow::Log { pattern }) => write!(f, "allow log{host} {pattern}"),
+            HostAction::MultipathConf(MultipathConf { words }) => {
+                write!(f, "multipath-conf{host}")?;
+                words.iter().try_for_each(|word| write!(f, " {}", shell_word(word)))
+            }
+            HostAction::Reboot { hard } => write!(f, "reboot{host}{}", flag("--hard", *hard)),
+            HostAction::Timeouts { timeout: CommandTimeout::Seconds(seconds) } => {
+                write!(f, "timeouts{host} {seconds}s")
+            }
+            HostAction::Timeouts { timeout: CommandTimeout::Off } => {
+                write!(f, "timeouts{host} off")
+            }
+        }
+    }
+}
+
+/// As options, each with a space before it.
+impl fmt::Display for LoadTarget {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let file = self.file.as_deref().map(shell_word);
+        write!(f, "{}{}", option("--lun", &self.lun), option("--file", &file))
+    }
+}
+
+fn option(name: &str, value: &Option<impl fmt::Display>) -> String {
+    value.as_ref().map_or_else(String::new, |value| format!(" {name} {value}"))
+}
+
+fn flag(name: &str, is_set: bool) -> String {
+    if is_set { format!(" {name}") } else { String::new() }
+}

@@ -1,0 +1,68 @@
+//! What a scenario needs of one host, which is known before it runs.
+
+use super::file::Scenario;
+use super::host_step::{Allow, HostAction, HostExpect, HostStep, Load};
+use super::pattern::Pattern;
+use super::step::Step;
+use crate::config::{HostId, Topology};
+
+#[derive(Debug, Clone, Default)]
+pub struct Needs {
+    /// Some step is for this host, so its boot is waited for.
+    pub guest: bool,
+    /// Some step needs the runner's own scripts in it.
+    pub scripts: bool,
+    /// Some step needs multipath devices.
+    pub multipath: bool,
+    pub expects_log: bool,
+    /// A `guest` command may restart it or power it off.
+    pub restarts_itself: bool,
+    pub allowed: Vec<Pattern>,
+}
+
+impl Scenario {
+    pub fn needs(&self, host: HostId, topology: &Topology) -> Needs {
+        let mut needs = Needs::default();
+        for step in self.all_lines().map(|line| &line.step) {
+            let is_for_host = step.host(topology).ok().flatten() == Some(host);
+            needs.guest |= is_for_host;
+            match step {
+                Step::Host(HostStep {
+                    host: named,
+                    action: HostAction::Allow(Allow::Log { pattern }),
+                }) => {
+                    let is_named =
+                        named.as_ref().is_none_or(|name| topology.host(name).ok() == Some(host));
+                    needs.allowed.extend(is_named.then(|| pattern.clone()));
+                }
+                Step::Host(HostStep { action, .. }) if is_for_host => needs.add(action),
+                _ => {}
+            }
+        }
+        needs
+    }
+}
+
+impl Needs {
+    fn add(&mut self, action: &HostAction) {
+        self.scripts |= !matches!(action, HostAction::Guest(_));
+        match action {
+            HostAction::Guest(guest) => {
+                let mentions =
+                    |words: &[&str]| words.iter().any(|word| guest.command.contains(word));
+                self.multipath |= mentions(&["alua-", "/dev/alua", "/dev/mapper/mpath"]);
+                self.restarts_itself |=
+                    mentions(&["reboot", "poweroff", "shutdown", "halt", "kexec", "echo b "]);
+            }
+            HostAction::Load(Load::Start { target, .. }) => self.multipath |= target.file.is_none(),
+            HostAction::Expect(HostExpect::Paths { .. }) | HostAction::MultipathConf(_) => {
+                self.multipath = true
+            }
+            HostAction::Expect(HostExpect::Log { .. }) => self.expects_log = true,
+            HostAction::Load(Load::Check(_) | Load::Stop(_))
+            | HostAction::Allow(_)
+            | HostAction::Reboot { .. }
+            | HostAction::Timeouts { .. } => {}
+        }
+    }
+}

@@ -1,0 +1,98 @@
+//! Splitting a line into words: as a shell would, but for the free text of some steps.
+
+/// The hyphen, and what word processors turn it into.
+pub const DASHES: [char; 4] = ['-', '\u{2013}', '\u{2014}', '\u{2212}'];
+
+/// The options whose value is a path.
+const PATH_OPTIONS: [&str; 5] = ["--image", "--file", "--kernel", "--modules", "--overlay"];
+/// The keys of multipath.conf whose value is free text.
+const TEXT_KEYS: [&str; 11] = [
+    "alias_prefix",
+    "bindings_file",
+    "config_dir",
+    "enable_foreign",
+    "multipath_dir",
+    "partition_delimiter",
+    "prio_args",
+    "prkeys_file",
+    "uid_attribute",
+    "uid_attrs",
+    "wwids_file",
+];
+/// The options that may stand beside a shell command or a regular expression.
+const VALUE_OPTIONS: [&str; 3] = ["--host", "--within", "--timeout"];
+
+pub fn first_word(text: &str) -> (&str, &str) {
+    let (word, rest) = text.split_once(char::is_whitespace).unwrap_or((text, ""));
+    (word, rest.trim_start())
+}
+
+fn shell_split(text: &str) -> Result<Vec<String>, String> {
+    shlex::split(&text.replace(['\u{a0}', '\u{202f}'], " "))
+        .ok_or_else(|| "a quote is not closed, or the line ends in a backslash".to_owned())
+}
+
+/// Splits a line as a shell would, dropping its comment. All but free text goes to lower case.
+pub fn split(line: &str) -> Result<Vec<String>, String> {
+    let mut words = shell_split(line)?;
+    let is_mark = words.first().is_some_and(|verb| verb.eq_ignore_ascii_case("mark"));
+    let mut is_text = false;
+    for word in words.iter_mut().take(if is_mark { 1 } else { usize::MAX }) {
+        if !is_text {
+            let end = word.find('=').filter(|_| word.starts_with("--")).unwrap_or(word.len());
+            word[..end].make_ascii_lowercase();
+        }
+        let word = word.as_str();
+        is_text = !is_text && (PATH_OPTIONS.contains(&word) || TEXT_KEYS.contains(&word));
+    }
+    if is_mark && words.len() > 2 && !words[1].starts_with('-') {
+        let label = words.split_off(1).join(" ");
+        words.push(label);
+    }
+    Ok(words)
+}
+
+/// The options at the start of `text`, in lower case, and the text after them.
+pub fn leading_options(mut text: &str) -> (Vec<String>, &str) {
+    let mut options = Vec::new();
+    while text.starts_with(DASHES) {
+        let option;
+        (option, text) = first_word(text);
+        let option = option.to_ascii_lowercase();
+        if option == "--" {
+            break;
+        }
+        let has_value = VALUE_OPTIONS.contains(&option.as_str());
+        options.push(option);
+        if has_value && !text.is_empty() {
+            let value;
+            (value, text) = first_word(text);
+            options.push(value.to_ascii_lowercase());
+        }
+    }
+    (options, text)
+}
+
+/// The words for what follows `expect log` or `allow log`: the options, then `--` and the
+/// expression. An expression without quotes is taken as written, spaces and backslashes included.
+pub fn options_and_pattern(text: &str) -> Result<Vec<String>, String> {
+    let (mut words, rest) = leading_options(text);
+    let (pattern, options) = if rest.starts_with(['\'', '"']) {
+        let mut split = shell_split(rest)?.into_iter();
+        (split.next(), split.collect())
+    } else {
+        let starts_word = |at: usize| at == 0 || rest[..at].ends_with(char::is_whitespace);
+        let ends_pattern = |at: usize| {
+            let word = first_word(&rest[at..]).0.to_ascii_lowercase();
+            word == "#" || VALUE_OPTIONS.contains(&word.split('=').next().unwrap_or_default())
+        };
+        let marks = rest.match_indices(['#', '-']).map(|(at, _)| at);
+        let end = marks.into_iter().find(|&at| starts_word(at) && ends_pattern(at));
+        let (pattern, options) = rest.split_at(end.unwrap_or(rest.len()));
+        let pattern = Some(pattern.trim_end()).filter(|pattern| !pattern.is_empty());
+        (pattern.map(str::to_owned), shell_split(options)?)
+    };
+    words.extend(options.iter().map(|word: &String| word.to_ascii_lowercase()));
+    words.extend(pattern.into_iter().flat_map(|pattern| ["--".to_owned(), pattern]));
+    Ok(words)
+}
