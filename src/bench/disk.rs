@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::frontend::request::{self, CDB_OFFSET, REQUEST_SIZE, RESPONSE_SIZE, Response};
 use super::frontend::ring::{self, Buffer, DESCRIPTOR_SIZE, INDIRECT, WRITE};
 use super::frontend::{FIRST_REQUEST_QUEUE, Hba, Link, Memory};
-use super::{Plan, Work};
+use super::plan::{Plan, Work};
 
 /// How long a back end may leave every command unanswered.
 const COMMAND_TIMEOUT: Duration = Duration::from_secs(60);

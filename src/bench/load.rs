@@ -8,7 +8,7 @@ use hdrhistogram::Histogram;
 use oorandom::Rand64;
 
 use super::disk::Disk;
-use super::{Plan, Work};
+use super::plan::{Plan, Work};
 
 /// The measurements of one socket, or of several merged.
 pub struct Totals {

@@ -80,7 +80,8 @@ fn shell(host: Option<&str>, guest: &Guest, dir: &Dir) -> Result<(), Error> {
     let [qmp, agent] = ["qmp", "agent"].map(|kind| dir.path().join(format!("{host}.{kind}")));
     let shown = |path: &Path| shell_word(&path.to_string_lossy()).into_owned();
     // As it was called, since a checkout's build is not on the PATH.
-    let program = shown(env::args_os().next().unwrap_or_else(|| super::NAME.into()).as_ref());
+    let program =
+        shown(env::args_os().next().unwrap_or_else(|| super::about::NAME.into()).as_ref());
     output::note(format_args!(
         "Booting {host}. From another terminal, try `{program} --dir {0} failover`, or\n  {program} --dir {0} run --qmp {1} --agent {2} SCENARIO",
         shown(dir.path()),

@@ -8,8 +8,10 @@ use vm_memory::{Bytes, GuestAddress, GuestMemoryBackend, VolatileMemory};
 
 use crate::store::{Buffer, GuestRam, contiguous};
 
-/// The longest chain: twice the entries of the largest ring that QEMU offers.
-const MAX_DESCRIPTORS: usize = 2048;
+/// The most entries in a ring, which is also the most that QEMU allows.
+pub const MAX_RING_SIZE: u16 = 1024;
+/// The longest chain. A driver may use no more descriptors than its ring has entries.
+const MAX_DESCRIPTORS: usize = 2 * MAX_RING_SIZE as usize;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 pub enum ChainError {

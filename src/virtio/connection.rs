@@ -16,11 +16,11 @@ use vhost::vhost_user::{
     BackendReqHandler, Error, GpuBackend, Result, VhostUserBackendReqHandlerMut,
 };
 
+use super::chain::MAX_RING_SIZE;
 use super::device::{Call, QueueId};
 use super::features;
 use super::inflight::Inflight;
 use super::memory::{self, Extent, MAX_REGIONS, Regions, SHARE_RAM};
-use super::ring::MAX_SIZE;
 use super::wire::{QUEUES, REQUEST_QUEUES};
 use super::{Engine, Handle};
 use crate::config::NexusId;
@@ -242,10 +242,13 @@ impl VhostUserBackendReqHandlerMut for Session {
     }
 
     fn set_vring_num(&mut self, index: u32, size: u32) -> Result<()> {
-        let size =
-            u16::try_from(size).ok().filter(|&size| size.is_power_of_two() && size <= MAX_SIZE);
+        let size = u16::try_from(size)
+            .ok()
+            .filter(|&size| size.is_power_of_two() && size <= MAX_RING_SIZE);
         let size = size.ok_or_else(|| {
-            refuse(format!("the size of queue {index} must be a power of two up to {MAX_SIZE}"))
+            refuse(format!(
+                "the size of queue {index} must be a power of two up to {MAX_RING_SIZE}"
+            ))
         })?;
         self.on_queue(index, move |engine, id| engine.configure(id, |queue| queue.size = size))
     }

@@ -13,8 +13,8 @@ use rustix::fs::{MemfdFlags, SealFlags};
 use vhost::vhost_user::message::VhostUserInflight;
 use vm_memory::{AtomicAccess, Bytes, VolatileMemory};
 
+use super::chain::MAX_RING_SIZE;
 use super::memory::map_shared;
-use super::ring::MAX_SIZE;
 use super::sigbus::Watch;
 use super::wire::QUEUES;
 
@@ -29,7 +29,7 @@ const ENTRY: usize = 16;
 const COUNTER: usize = 8;
 /// Every queue has room for the largest ring, whatever `queue_size` the front end names: QEMU 10
 /// says 128, and lets Linux make rings of 1024.
-const STRIDE: usize = (ENTRY * (1 + MAX_SIZE as usize)).next_multiple_of(64);
+const STRIDE: usize = (ENTRY * (1 + MAX_RING_SIZE as usize)).next_multiple_of(64);
 
 #[derive(Debug)]
 pub struct Inflight {
@@ -123,8 +123,8 @@ impl Tracker {
     pub fn recover(&mut self, used: u16) -> Vec<u16> {
         let buffer = &self.buffer;
         if buffer.load::<u16>(self.base + VERSION) != 1 {
-            (0..MAX_SIZE).for_each(|head| buffer.store(self.entry(head), 0u8));
-            buffer.store(self.base + DESC_NUM, MAX_SIZE);
+            (0..MAX_RING_SIZE).for_each(|head| buffer.store(self.entry(head), 0u8));
+            buffer.store(self.base + DESC_NUM, MAX_RING_SIZE);
         } else if buffer.load::<u16>(self.base + USED_IDX) != used {
             // The back end died between completing a command and noting that it had.
             let last: u16 = buffer.load(self.base + LAST_BATCH_HEAD);

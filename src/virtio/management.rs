@@ -66,7 +66,7 @@ impl Engine {
     /// before a task management function could run after its own abort.
     fn take_all_commands(&mut self, nexus: NexusId) {
         for index in EVENT_QUEUE + 1..self.devices[nexus.0].queues.len() {
-            let mut left = usize::from(super::ring::MAX_SIZE);
+            let mut left = usize::from(super::chain::MAX_RING_SIZE);
             while left != 0 {
                 match self.take_turn(QueueId { nexus, index }) {
                     0 => break,

@@ -6,12 +6,9 @@ use std::sync::atomic::Ordering;
 use virtio_queue::{Queue, QueueOwnedT, QueueT};
 use vm_memory::GuestAddress;
 
-use super::chain::Table;
+use super::chain::{MAX_RING_SIZE, Table};
 use super::inflight::Tracker;
 use crate::store::GuestRam;
-
-/// The most entries in a ring, which is also the most that QEMU allows.
-pub const MAX_SIZE: u16 = 1024;
 
 const READ_AHEAD: usize = 32;
 
@@ -59,7 +56,7 @@ impl Ring {
         mut tracker: Option<Tracker>,
         ram: &GuestRam,
     ) -> Result<Self, RingError> {
-        let mut queue = Queue::new(MAX_SIZE)?;
+        let mut queue = Queue::new(MAX_RING_SIZE)?;
         queue.try_set_size(layout.size)?;
         queue.try_set_desc_table_address(layout.descriptors)?;
         queue.try_set_avail_ring_address(layout.available)?;
