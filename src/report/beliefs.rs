@@ -94,7 +94,8 @@ impl<'a> Beliefs<'a> {
     }
 
     fn multipathd_view(&self, belief: &PathBelief) -> Option<View> {
-        let checker = belief.checker_state.as_deref()?;
+        // multipathd does not check a path that is in no map.
+        let checker = belief.checker_state.as_deref().filter(|state| *state != "undef")?;
         let is_faulty = matches!(checker, "faulty" | "shaky" | "delayed" | "i/o timeout");
         let priority = belief.priority.filter(|_| self.has_alua_priorities);
         let state = match priority.map(|it| it % PREFERRED) {

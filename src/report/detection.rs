@@ -16,7 +16,8 @@ use crate::control::GroupState;
 /// Changes this close, in seconds, are those of one verb.
 const SIMULTANEOUS: f64 = 0.02;
 
-/// In seconds from the change.
+/// In seconds from the change. The runner sees a belief some time after the host has formed it,
+/// so both are worded as what was seen.
 #[derive(Debug, Clone, Copy, PartialEq, PartialOrd)]
 pub enum Delay {
     Noticed(f64),
@@ -32,8 +33,8 @@ impl Delay {
 
     pub fn text(self) -> String {
         match self {
-            Self::Noticed(seconds) => duration(seconds),
-            Self::NotWithin(seconds) => format!("not in {}", duration(seconds)),
+            Self::Noticed(seconds) => format!("≤ {}", duration(seconds)),
+            Self::NotWithin(seconds) => format!("not seen in {}", duration(seconds)),
         }
     }
 }

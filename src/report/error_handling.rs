@@ -32,6 +32,8 @@ pub struct Entry<'a> {
 
 /// Entries of one kind that are further apart than this many seconds are listed apart.
 const BURST: f64 = 0.5;
+/// How late a time from the guest's log may be. It is under Linux's shortest timeout, a second.
+const CLOCK_ERROR: f64 = 0.9;
 
 impl Entry<'_> {
     /// Such as `timeout ×8`.
@@ -82,8 +84,23 @@ pub fn entries(run: &Run) -> Vec<Entry<'_>> {
             add(event.time, nexus, it.lun, kind, &what, it.command.clone());
         }
     }
+    put_timeouts_before_aborts(&mut all);
     all.sort_by(|a, b| a.time.total_cmp(&b.time));
     merge_bursts(all)
+}
+
+/// A time from the guest's log errs late, which would put a timeout after the abort that it caused.
+/// Such a timeout gets the time of that abort. Timeouts are added first, so they sort before it.
+fn put_timeouts_before_aborts(all: &mut [Entry]) {
+    let mut aborts: HashMap<_, Vec<f64>> = HashMap::new();
+    for abort in all.iter().filter(|entry| entry.what.starts_with("ABORT TASK:")) {
+        aborts.entry((abort.nexus, abort.lun)).or_default().push(abort.time);
+    }
+    for timeout in all.iter_mut().filter(|entry| entry.kind == Kind::Timeout) {
+        let times = aborts.get(&(timeout.nexus, timeout.lun)).map_or(&[][..], Vec::as_slice);
+        let first = times.get(times.partition_point(|time| *time < timeout.time - CLOCK_ERROR));
+        timeout.time = first.map_or(timeout.time, |abort| abort.min(timeout.time));
+    }
 }
 
 /// Every command in flight times out and is aborted at about the same time, so a burst of like

@@ -15,6 +15,8 @@ use crate::text::count;
 const MAX_ROWS: usize = 100;
 const MAX_LOG_LINES: usize = 1000;
 const MAX_CRASHES: usize = 5;
+/// In bytes. `HOST-console.log` has more.
+const MAX_CONSOLE: usize = 256 << 10;
 
 /// Such as `h1: Linux 6.12.0, multipath-tools 0.11.1`.
 pub fn versions(run: &Run) -> Markup {
@@ -55,6 +57,18 @@ pub fn failing_crashes(run: &Run, seen: &str) -> Markup {
     }
 }
 
+/// Rows for the same list, with what was collected from each host after the failure.
+pub fn states(run: &Run) -> Markup {
+    html! {
+        @for host in &run.hosts {
+            @if let Some(state) = &host.state {
+                dt { "State of " (host.name) }
+                dd { details { summary { "Maps, devices and blocked tasks" } pre.trace { (guest_text(state)) } } }
+            }
+        }
+    }
+}
+
 pub fn detections(run: &Run) -> Markup {
     let mut rows = detection::detections(run);
     let dropped = detection::keep_slowest(&mut rows, MAX_ROWS);
@@ -63,7 +77,7 @@ pub fn detections(run: &Run) -> Markup {
             h2 { "How long the host took to notice" }
             table.detections {
                 tr {
-                    th.number { "At" } th { "Paths" } th.step { "Became" }
+                    th.number { "At" } th { "Paths" } th { "Became" }
                     @for observer in Observer::ALL { th.number { (observer.name()) } }
                 }
                 @for row in &rows {
@@ -75,7 +89,7 @@ pub fn detections(run: &Run) -> Markup {
                             @match delay {
                                 Some(delay @ Delay::Noticed(_)) => td.number { b { (delay.text()) } },
                                 Some(delay) => td.number.missed { (delay.text()) },
-                                None => td.number.dim { "–" },
+                                None => td.number.dim { "-" },
                             }
                         }
                     }
@@ -102,7 +116,7 @@ pub fn error_handling(run: &Run) -> Markup {
     }
 }
 
-/// Each host's log, state and console, folded away.
+/// Each host's log and console, folded away.
 pub fn attachments(run: &Run) -> Markup {
     html! {
         @for host in &run.hosts {
@@ -110,13 +124,11 @@ pub fn attachments(run: &Run) -> Markup {
             @let actions: Vec<_> = run.judged_steps().filter(|step| step.acts).collect();
             (log(&format!("The log of {}", host.name), &during, &actions))
             (log(&format!("Logged by {} before the first step", host.name), &before, &[]))
-            @if let Some(state) = &host.state {
-                details { summary { "The state of " (host.name) " at the failure" } pre { (guest_text(state)) } }
-            }
         }
         @for (host, console) in run.consoles() {
             @let text = guest_text(console);
-            @if !text.is_empty() { details { summary { "The console of " (host) } pre { (text) } } }
+            @let end = &text[text.ceil_char_boundary(text.len().saturating_sub(MAX_CONSOLE))..];
+            @if !end.is_empty() { details { summary { "The console of " (host) } pre { (end) } } }
         }
     }
 }

@@ -139,7 +139,8 @@ fn cause(run: &Run, error: &Error) -> Markup {
             @if !findings.is_empty() {
                 dt { "The array saw" } dd { @for finding in findings { div { (one_line(&finding)) } } }
             }
-            @if !beliefs.is_empty() { dt { "The host believed" } dd { pre.trace { (beliefs) } } }
+            @if !beliefs.is_empty() { dt { "The host last showed" } dd { pre.trace { (beliefs) } } }
+            (host_page::states(run))
             @if let Some(step) = run.failed_step().filter(|step| !step.output.trim().is_empty()) {
                 dt { "Output" } dd { pre { (guest_text(&step.output)) } }
             }

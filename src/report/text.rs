@@ -70,10 +70,13 @@ pub fn failure(run: &Run) -> String {
         }
     }
     text.add("the array saw", &findings::findings(run).join("\n"));
-    text.add("the host believed", &beliefs_at_failure(run));
+    // The gist of a host's state has a newer table of its paths.
+    if run.hosts.iter().any(|host| host.state.is_none()) {
+        text.add("the host last showed", &beliefs_at_failure(run));
+    }
     add_host_summary(&mut text, run);
     for host in &run.hosts {
-        text.add(&format!("state of {}", host.name), &host.gist);
+        text.add(&format!("state of {}", host.name), &guest_text(&host.gist));
         let end = run.verdict_time();
         let lines =
             host.log.iter().filter(|it| !it.before_first_step && !it.crash && it.time <= end);
@@ -120,7 +123,7 @@ pub(super) fn seen(run: &Run) -> String {
     guest_text(seen.or(run.error.as_ref().map(|error| &error.message)).map_or("", |it| it))
 }
 
-/// A table of each path's real condition and the host's beliefs when the run failed.
+/// A table of each path's real condition when the run failed, and the host's latest beliefs.
 pub(super) fn beliefs_at_failure(run: &Run) -> String {
     let Some(history) = History::new(run) else { return String::new() };
     let time = run.verdict_time();

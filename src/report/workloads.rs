@@ -14,7 +14,7 @@ pub struct Workloads<'a> {
     run: &'a Run,
     host: &'a str,
     /// Those that the scenario started by name.
-    known: Vec<Workload>,
+    known: &'a [Workload],
     /// The commands that ran in the foreground on this host, and passed.
     commands: Vec<&'a Step>,
 }
@@ -24,21 +24,7 @@ impl<'a> Workloads<'a> {
         let commands: Vec<_> = (run.steps.iter())
             .filter(|step| step.outcome == Outcome::Passed && is_command_on(run, step, host))
             .collect();
-        let mut known = run.host(host).map(|host| host.workloads.clone()).unwrap_or_default();
-        // The runner does not know what a `guest` line does, but `alua-load` is ours.
-        let says = |step: &Step, verb| {
-            step.text.split("alua-load").skip(1).any(|rest| rest.trim_start().starts_with(verb))
-        };
-        let mut running = None;
-        for step in &commands {
-            if says(step, "start") {
-                running.get_or_insert(step.start);
-            }
-            if says(step, "stop") {
-                known.extend(running.take().map(|start| Workload { start, end: Some(step.start) }));
-            }
-        }
-        known.extend(running.map(|start| Workload { start, end: None }));
+        let known = run.host(host).map_or(&[][..], |host| &host.workloads);
         Self { run, host, known, commands }
     }
 

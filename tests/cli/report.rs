@@ -143,3 +143,43 @@ fn a_failure_comes_first_with_its_cause_and_hostile_text_stays_text() {
         marks.map(|event| [event["scenario"].clone(), event["message"].clone()]).collect();
     assert_eq!(marks, [["good.scenario", "fine"], [name, &format!("{markup}\x1b")]]);
 }
+
+#[test]
+fn a_scenario_that_is_given_twice_gets_two_names() {
+    let array = Array::new("");
+    array.write("x.scenario", "mark\n");
+    array.ok("run x.scenario x.scenario --report out");
+    assert_eq!(
+        [1, 2].map(|case| junit(&array, &format!("//testcase[{case}]/@name"))),
+        ["x.scenario", "x.scenario (2)"]
+    );
+    assert_mentions(&array.read("out/events.jsonl"), &["\"scenario\":\"x.scenario (2)\""]);
+}
+
+#[test]
+fn a_syntax_error_replaces_the_report_of_the_run_before() {
+    let array = Array::new("");
+    array.write("x.scenario", "mark earlier\n");
+    array.ok("run x.scenario --report out");
+    array.write("x.scenario", "mark\nfailovr\n");
+    array.alua("run x.scenario --report out").exits(2);
+    assert_eq!(junit(&array, "//testsuite/@errors"), "1");
+    assert_mentions(&junit(&array, "//error/@message"), &["x.scenario:2"]);
+    assert_eq!(array.read("out/events.jsonl"), "");
+    assert!(!array.read("out/report.html").contains("earlier"));
+}
+
+#[test]
+fn io_is_said_to_have_stopped_only_if_a_workload_was_running() {
+    let array = Array::new("");
+    array.write("x.scenario", "sleep 1s\nfault add hold\nexpect io --on a --within 1s\n");
+    array.alua("bench --for 200ms --socket").arg(array.dir.join("h1-a1.sock")).exits(0);
+    array.alua("run x.scenario --report out").exits(1);
+    assert_mentions(&junit(&array, "//failure"), &["The scenario had no `load` running there."]);
+    assert!(!array.read("out/report.html").contains("never resumed"));
+
+    array.ok("fault clear");
+    let _load = array.load("h1-a1");
+    array.alua("run x.scenario --report out").exits(1);
+    assert_mentions(&junit(&array, "//failure"), &["(after `fault add hold`) and never resumed"]);
+}

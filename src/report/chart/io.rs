@@ -11,6 +11,8 @@ use crate::report::wording::{duration, rounded};
 /// The I/O of a lane is drawn as this many bars.
 const BARS: u32 = 330;
 const MAX_PAUSES: usize = 200;
+/// A pause of fewer seconds is drawn faintly, since a guest that is short of CPU has many.
+const BRIEF: f64 = 0.25;
 
 /// Reads and writes a second, and the number of errors, in each bar.
 pub struct Bars {
@@ -85,7 +87,7 @@ pub fn total(
             (canvas.area("io", &total, peak, y + height, height - 14.0))
             line.base x1=(canvas.left) x2=(RIGHT) y1=(y + height) y2=(y + height) {}
             @for (pause, x, width, _) in &spans {
-                rect.pause x=(x) y=(y + 14.0) width=(width) height=(height - 14.0) {
+                rect.pause.brief[pause.length() < BRIEF] x=(x) y=(y + 14.0) width=(width) height=(height - 14.0) {
                     title { (format!("no I/O for {} from {:.2} s", duration(pause.length()), pause.start)) }
                 }
             }

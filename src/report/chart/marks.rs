@@ -12,7 +12,7 @@ use crate::report::wording::{clip, guest_line, one_line};
 
 /// Marks that are closer than this many pixels are drawn as one.
 const SPACING: f64 = 5.0;
-const LABEL_ROWS: usize = 4;
+const LABEL_ROWS: usize = 6;
 /// How many log lines the tooltip of one mark shows.
 const TOOLTIP_LINES: usize = 6;
 

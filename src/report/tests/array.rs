@@ -193,8 +193,6 @@ fn io_that_ends_with_its_command_or_workload_is_not_said_to_have_stopped() {
     assert_eq!(findings_after(&[(0.9, 4.0, "guest dd if=/dev/sda of=/dev/null")], &[]), idle);
     assert_eq!(findings_after(&[(0.9, 4.0, "GUEST --host=h1 fio job")], &[]), idle);
     assert_eq!(findings_after(&[(3.9, 4.0, "load stop")], &[(0.9, Some(3.9))]), idle);
-    let steps = [(0.9, 1.1, "guest alua-load start"), (3.9, 4.0, "guest alua-load stop")];
-    assert_eq!(findings_after(&steps, &[]), idle);
 }
 
 #[test]
@@ -204,7 +202,6 @@ fn io_of_a_running_workload_is_said_to_have_stopped_however_it_was_started() {
     ];
     let waiting = (1.2, 4.0, "guest sleep 3");
     assert_eq!(findings_after(&[waiting], &[(0.9, None)]), stopped);
-    assert_eq!(findings_after(&[(0.9, 1.1, "guest alua-load start"), waiting], &[]), stopped);
     assert_eq!(findings_after(&[(0.9, 1.1, "guest fio job >/dev/null &")], &[]), stopped);
 }
 

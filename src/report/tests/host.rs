@@ -88,13 +88,13 @@ fn assert_in_order(text: &str, parts: &[&str]) {
 #[test]
 fn each_change_has_the_time_that_the_kernel_and_multipathd_took_to_notice_it() {
     let table = "time to notice:
-    AT     PATHS  BECAME         KERNEL  MULTIPATHD
-    2.000  h1-a1  offline        250 ms  1.5 s
-    6.000  h1-a1  optimized      1.0 s   1.0 s
-    8.000  h1-a1  non-optimized  500 ms  not in 4.0 s
-    8.000  h1-b1  optimized      500 ms  not in 4.0 s";
+    AT     PATHS  BECAME         KERNEL    MULTIPATHD
+    2.000  h1-a1  offline        ≤ 250 ms  ≤ 1.5 s
+    6.000  h1-a1  optimized      ≤ 1.0 s   ≤ 1.0 s
+    8.000  h1-a1  non-optimized  ≤ 500 ms  not seen in 4.0 s
+    8.000  h1-b1  optimized      ≤ 500 ms  not seen in 4.0 s";
     assert_eq!(text::host_summary(&outage()), table);
-    assert_in_order(&page(&outage()), &["took to notice", "250 ms", "1.5 s", "not in 4.0 s"]);
+    assert_in_order(&page(&outage()), &["took to notice", "250 ms", "1.5 s", "not seen in 4.0 s"]);
 }
 
 #[test]
@@ -105,9 +105,9 @@ fn a_host_is_not_said_to_miss_what_it_has_no_way_to_show() {
         (belief.access_state, belief.priority) = (None, Some(1));
     }
     let table = "time to notice:
-    AT     PATHS  BECAME     KERNEL  MULTIPATHD
-    2.000  h1-a1  offline    250 ms  1.5 s
-    6.000  h1-a1  optimized  1.0 s   1.0 s";
+    AT     PATHS  BECAME     KERNEL    MULTIPATHD
+    2.000  h1-a1  offline    ≤ 250 ms  ≤ 1.5 s
+    6.000  h1-a1  optimized  ≤ 1.0 s   ≤ 1.0 s";
     assert_eq!(text::host_summary(&run), table);
 }
 
@@ -123,7 +123,7 @@ fn paths_that_change_together_share_a_row_with_the_delay_of_the_slowest() {
     }
     let summary = text::host_summary(&with_host(run, paths, Vec::new()));
     assert!(
-        summary.ends_with("\n    2.000  h1-a1, h1-b1 (LUN 0-1)  offline  3.0 s   -"),
+        summary.ends_with("\n    2.000  h1-a1, h1-b1 (LUN 0-1)  offline  ≤ 3.0 s  -"),
         "{summary}"
     );
 }
@@ -150,7 +150,7 @@ fn a_lane_shows_what_the_host_believed_and_logged_of_that_path() {
 fn a_failure_sets_the_beliefs_of_the_host_beside_the_truth() {
     let mut run = outage();
     fail(&mut run, 8.0, 12.0);
-    let table = "the host believed:
+    let table = "the host last showed:
     NEXUS  LUN  DISK  ARRAY          KERNEL                MULTIPATHD
     h1-a1  0    sda   non-optimized  active/non-optimized  ready, prio 50, in use
     h1-b1  0    sdb   optimized      active/optimized      ready, prio 10\n";
@@ -177,7 +177,8 @@ fn escalation() -> Run {
     ];
     let mut run = with_host(run, paths, Vec::new());
     let timeout = |time| CommandTimeout { time, nexus: "h1-a1".into(), lun: LunId(0) };
-    run.hosts[0].timeouts = vec![timeout(3.0), timeout(3.03)];
+    // These are from the guest's log, whose times err late.
+    run.hosts[0].timeouts = vec![timeout(3.1), timeout(3.13)];
     run
 }
 
@@ -193,7 +194,7 @@ fn a_lane_shows_the_timeout_each_function_with_its_answer_and_the_device_going_o
     assert_in_order(lane(&page, "h1-a1"), &labels);
     assert!(!lane(&page, "h1-b1").contains("recovery"));
     let list = "timeouts and task management:
-        3.000  h1-a1 LUN 0: timeout ×2
+        3.020  h1-a1 LUN 0: timeout ×2
         3.020  h1-a1 LUN 0: ABORT TASK: FUNCTION REJECTED ×2 (WRITE(10) lba 8 blocks 8, …)
         5.000  h1-a1 LUN 0: LOGICAL UNIT RESET: TRANSPORT_FAILURE
         5.250  h1-a1 LUN 0: device offline (sda)";
@@ -253,6 +254,7 @@ fn text_from_a_guest_stays_text_wherever_it_is_shown() {
     run.error.as_mut().unwrap().message = hostile.into();
     let host = &mut run.hosts[0];
     (host.kernel, host.multipathd) = (Some(hostile.into()), Some(hostile.into()));
+    host.gist = hostile.into();
     (host.console, host.state) = (hostile.into(), Some(hostile.into()));
     host.log.extend([logged(9.0, Some("a1"), hostile), crash(9.0, &format!("BUG {hostile}"))]);
     for words in [format!("{hostile} {hostile} {hostile} {hostile}"), "offline".into()] {
@@ -275,6 +277,7 @@ fn a_host_that_logs_and_times_out_without_end_makes_a_small_page() {
     host.log = times.clone().map(|time| logged(time, Some("a1"), "I/O error, dev sda")).collect();
     let timeout = |time| CommandTimeout { time, nexus: "h1-a1".into(), lun: LunId(0) };
     host.timeouts = times.clone().map(timeout).collect();
+    host.console = "I/O error, dev sda\n".repeat(100_000);
     let words = ["running", "offline"].into_iter().cycle();
     host.paths = times.zip(words).map(|(time, words)| believes(time, "a1", words)).collect();
     let page = page(&run);
