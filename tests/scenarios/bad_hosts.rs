@@ -1,4 +1,4 @@
-//! The runner catches a host that is set up badly, or has a known fault, and says why.
+//! The runner catches a host that is configured wrongly, or has a known fault, and says why.
 
 use crate::common::assert_mentions;
 use crate::support::Scratch;
@@ -22,7 +22,7 @@ fn fails_with(setting: &str, scenario: &str) -> String {
 #[test]
 fn a_host_that_does_not_queue_fails_all_paths_down() {
     let said = fails_with("no_path_retry fail", "all-paths-down");
-    assert_mentions(&said, &["alua-load check", "Input/output error", "queueing=off", "offline"]);
+    assert_mentions(&said, &[": load check", "Input/output error", "queueing=off", "offline"]);
 }
 
 #[test]
@@ -35,14 +35,14 @@ fn a_host_that_does_not_fail_back_fails_giveback() {
 #[test]
 fn multipath_tools_0_9_4_marks_a_transitioning_path_down() {
     let output = Scratch::new().run("run --vm --release bookworm --qemu 7.2 transitioning-path", 1);
-    assert_mentions(&output.err, &["paths failed: 4"]);
+    assert_mentions(&output.err, &["path_faults=4"]);
 }
 
 mod full {
     use super::*;
 
     #[test]
-    fn linux_never_takes_up_a_path_whose_scan_went_wrong() {
+    fn linux_never_takes_up_a_path_whose_scan_has_failed() {
         for release in ["trixie", "bookworm"] {
             for scenario in FAILS_ON_LINUX {
                 let output =

@@ -1,5 +1,6 @@
-//! Every bundled scenario passes on the well-configured guest.
+//! Every bundled scenario passes on the built-in guest, and has the same verdict on a plain image.
 
+use crate::bad_hosts::FAILS_ON_LINUX;
 use crate::common::assert_mentions;
 use crate::support::Scratch;
 
@@ -55,7 +56,7 @@ fn no_bundled_scenario_goes_untested() {
     let listing = Scratch::new().run("run --list", 0).out;
     let mut listed: Vec<_> = listing.lines().map(|line| line.split(' ').next().unwrap()).collect();
     let mut tested: Vec<_> = GROUPS.iter().flat_map(|group| group.split_whitespace()).collect();
-    tested.extend(crate::bad_hosts::FAILS_ON_LINUX);
+    tested.extend(FAILS_ON_LINUX);
     listed.sort_unstable();
     tested.sort_unstable();
     assert_eq!(listed, tested);
@@ -72,4 +73,53 @@ fn a_bundled_scenario_prints_as_its_file_and_a_wrong_name_gets_the_list() {
         &scratch.run("run takover", 2).err,
         &["takover: no such file", "takeover, giveback"],
     );
+}
+
+#[test]
+fn every_bundled_scenario_that_writes_is_refused_on_an_image() {
+    let scratch = Scratch::new();
+    scratch.write("array.toml", "[[lun]]\nimage = 'disk.raw'");
+    for name in bundled_names() {
+        let text = scratch.run(&format!("run --print {name}"), 0).out;
+        if text.contains("load start") || text.replace("of=/dev/null", "").contains(" of=") {
+            let refusal = scratch.run(&format!("run --check --config array.toml {name}"), 2).err;
+            assert_mentions(&refusal, &["--overwrite"]);
+        }
+    }
+}
+
+fn bundled_names() -> Vec<String> {
+    let listing = Scratch::new().run("run --list", 0).out;
+    listing.lines().map(|line| line.split(' ').next().unwrap().to_owned()).collect()
+}
+
+mod full {
+    use std::collections::BTreeMap;
+    use std::process::Command;
+
+    use super::*;
+
+    const PLAIN_IMAGE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/scenarios/plain-image");
+
+    /// Whether each bundled scenario passes on `guest`. Exit status 1 shows that all have a verdict.
+    fn verdicts(guest: &str) -> BTreeMap<String, bool> {
+        let names = bundled_names();
+        let output =
+            Scratch::new().run(&format!("run --share-boot {} {guest}", names.join(" ")), 1);
+        let passes = |name: &str| output.out.contains(&format!("PASS {name} "));
+        for name in GROUPS.iter().flat_map(|group| group.split_whitespace()) {
+            assert!(passes(name), "{name} fails with {guest}:\n{}", output.err);
+        }
+        assert!(!FAILS_ON_LINUX.into_iter().any(passes), "{}", output.out);
+        let missing_paths = output.err.lines().filter(|line| line.ends_with("not so: b1=10"));
+        assert!(missing_paths.count() >= FAILS_ON_LINUX.len(), "{}", output.err);
+        names.iter().map(|name| (name.clone(), passes(name))).collect()
+    }
+
+    #[test]
+    fn every_scenario_has_the_same_verdict_on_a_plain_debian_image() {
+        assert!(Command::new(PLAIN_IMAGE).arg("--build").status().unwrap().success());
+        let image = shlex::try_quote(PLAIN_IMAGE).unwrap();
+        assert_eq!(verdicts(&format!("-- {image}")), verdicts("--vm"));
+    }
 }
