@@ -1,198 +1,235 @@
-//! The lines of a generated scenario that load the host and judge it. By default they need only
-//! multipathd, udev and fio in the guest.
+//! The steps of a generated scenario that give the hosts a workload and judge them.
 
-use super::shape::Lun;
-use super::{Recipe, Shape};
-use crate::config::{ControllerId, HostId};
-use crate::control::{AccessState, Error, ErrorKind};
-use crate::report::{Outcome, Run};
+use std::time::Duration;
+
+use super::layout::{Layout, Lun};
+use super::options::ScenarioOptions;
+use crate::config::{ControllerId, HostId, LunId, NexusId};
+use crate::control::{AccessState, Change, Expect, Verb, Where};
+use crate::qemu_args::shell_word;
+use crate::scenario::{
+    Claim, GuestCommand, HostAction, HostExpect, HostStep, Load, LoadTarget, Step,
+};
 use crate::scsi::alua::AluaMode;
-use crate::scsi::block::lun_address;
-use crate::units::Size;
+use crate::units::Span;
 
-/// The line that comes between the opening and the first move.
-pub const BEGINNING: &str = "mark chaos";
-/// The workload ends when this file appears.
-const STOP: &str = "/tmp/chaos-stop";
-/// Each unit attention makes udev read from its path, which an emulated CPU takes long to catch up
-/// with. That is neither slow recovery, nor the workload's I/O on the wrong path.
-const SETTLE: &str = "! command -v udevadm >/dev/null || udevadm settle --timeout=240";
-/// The most LUNs that one host's default workload writes to, and its share of each.
+/// A `--workload` ends when this file appears.
+const STOP_FILE: &str = "/tmp/chaos-stop";
+/// Each unit attention makes udev read from its path, and an emulated CPU is slow to do so. Those
+/// reads must not count as slow recovery, or as the workload's I/O on the wrong path.
+const SETTLE: &str = "udevadm settle --timeout=240";
+/// The time that a guest has, in `setup`, to find its paths and to start its I/O.
+const START_LIMIT: Span = seconds(60);
+/// The most LUNs that one host's default workload writes to.
 const MAX_LOADED: usize = 4;
-const SHARE: u64 = 8 << 20;
-/// The most LUNs whose I/O is checked for its place.
+/// What `load start` takes of a LUN for each host.
+const EXTENT: u64 = 8 << 20;
+/// The most LUNs whose I/O must be on the optimized paths.
 const MAX_PLACED: usize = 8;
+/// The most disks that are waited for on a path that has returned.
+const MAX_AWAITED: usize = 8;
 
-/// The rate leaves an emulated CPU time for multipathd. With loops, unlike time_based, fio also
-/// checks that a block holds its latest write.
-const FIO: &str = "--thread --direct=1 --ioengine=libaio --iodepth=8 --rw=randwrite --loops=1000000 \
-    --rate_iops=50 --verify=crc32c --verify_backlog=64 --verify_fatal=1 --exitall_on_error \
-    --clocksource=clock_gettime --aux-path=/tmp --output-format=terse --output=/dev/null";
-
-/// The LUNs that the default workload of `host` writes to.
-pub fn loaded(shape: &Shape, host: HostId) -> impl Iterator<Item = &Lun> + Clone {
-    let needed = SHARE * shape.topology.hosts().len() as u64;
-    shape.luns_of(host).filter(move |lun| lun.scratch >= needed).take(MAX_LOADED)
+#[derive(Clone, Copy)]
+pub struct Checks<'a> {
+    pub layout: &'a Layout,
+    pub options: &'a ScenarioOptions,
 }
 
-fn guest(shape: &Shape, host: HostId) -> String {
-    match shape.topology.hosts().len() {
-        1 => "guest".to_owned(),
-        _ => format!("guest --host {}", shape.topology.host_name(host)),
+impl<'a> Checks<'a> {
+    /// The LUNs that the default workload of `host` writes to.
+    pub fn loaded(&self, host: HostId) -> impl Iterator<Item = &'a Lun> {
+        let needed = EXTENT * self.layout.topology.hosts().len() as u64;
+        self.layout.luns_of(host).filter(move |lun| lun.scratch_size >= needed).take(MAX_LOADED)
     }
-}
 
-/// The paths of this array's disks, each as `FIELDS VENDOR,PRODUCT`.
-fn paths(shape: &Shape, fields: &str) -> String {
-    let vendor = format!(" {},", shape.vendor);
-    let vendor = shlex::try_quote(&vendor).unwrap_or_default();
-    format!("multipathd show paths raw format '{fields} %s' | grep -F {vendor}")
-}
+    /// Starts each host's workload, once it has all of its paths.
+    pub fn setup(&self) -> Vec<Step> {
+        let mut steps = Vec::new();
+        for host in self.layout.hosts() {
+            steps.extend(self.health(host, &self.layout.homes(), None));
+            steps.extend(self.options.setup.iter().map(|it| self.guest(host, it, None)));
+            steps.extend(self.start_workload(host));
+        }
+        let io = |host| expect_io(self.host_name(host), None, START_LIMIT);
+        steps.extend(self.layout.hosts().map(io));
+        steps
+    }
 
-/// Starts each host's workload, once it has all of its paths.
-pub fn opening(shape: &Shape, recipe: &Recipe) -> Vec<String> {
-    let mut lines = Vec::new();
-    for host in shape.hosts() {
-        let guest = guest(shape, host);
-        lines.push(format!("{guest} --within 60s {}", health(shape, recipe, host)));
-        lines.extend(recipe.setup.iter().map(|command| format!("{guest} {command}")));
-        lines.push(format!("{guest} rm -f {STOP}"));
-        let workload = match &recipe.workload {
-            Some(command) => {
-                let command = shlex::try_quote(command).unwrap_or_default();
-                format!("until [ -e {STOP} ]; do sh -c {command} || exit; done")
-            }
-            None => {
-                let (size, offset) = (Size(SHARE), Size(SHARE * host.0 as u64));
-                let mut fio =
-                    format!("fio {FIO} --trigger-file={STOP} --size={size} --offset={offset}");
-                for Lun { id, .. } in loaded(shape, host) {
-                    let number = lun_address(id.0);
-                    let map = format!(
-                        "{} | awk '$2 ~ /:{number}$/ {{ print $1; exit }}'",
-                        paths(shape, "%m %i")
-                    );
-                    let link = format!("/tmp/chaos-lun{id}");
-                    lines.push(format!(
-                        "{guest} --within 30s ln -sfn /dev/mapper/$({map}) {link} && test -b {link}"
-                    ));
-                    fio += &format!(" --name=lun{id} --filename={link}");
-                }
-                fio
-            }
+    fn start_workload(&self, host: HostId) -> Vec<Step> {
+        let Some(round) = &self.options.workload else {
+            let start = |lun: &Lun| {
+                let target = LoadTarget { lun: unless_zero(lun.id), file: None };
+                self.on_host(host, HostAction::Load(Load::Start { target, overwrite: false }))
+            };
+            return self.loaded(host).map(start).collect();
         };
-        lines.push(format!("{guest} --background {workload}"));
+        let command =
+            format!("until [ -e {STOP_FILE} ]; do sh -c {} || exit; done", shell_word(round));
+        let repeated = GuestCommand { command, background: true, ..GuestCommand::default() };
+        vec![
+            self.guest(host, &format!("rm -f {STOP_FILE}"), None),
+            self.on_host(host, HostAction::Guest(repeated)),
+        ]
     }
-    let hosts = shape.hosts().map(|host| shape.topology.host_name(host));
-    lines.extend(hosts.map(|host| format!("expect io --on {host} --within 60s")));
-    lines
-}
 
-/// A guest that fails the opening has met no fault yet, so that is no verdict on the host.
-pub fn excuse_unfit_guest(mut run: Run) -> Run {
-    let has_begun =
-        run.steps.iter().any(|step| step.text == BEGINNING && step.outcome == Outcome::Passed);
-    if let Some(error) = run.error.as_mut().filter(|it| !has_begun && it.kind == ErrorKind::Failed)
-    {
-        *error = Error::refused(format!(
-            "{error}, before any fault; the guest needs multipathd and fio, or a --workload and --health of your own"
-        ));
-        for step in run.steps.iter_mut().filter(|step| step.outcome == Outcome::Failed) {
-            step.seen.clear();
+    pub fn stop_workloads(&self) -> Vec<Step> {
+        let stop = |host| match self.options.workload {
+            Some(_) => self.guest(host, &format!("touch {STOP_FILE}"), None),
+            None => self.on_host(host, HostAction::Load(Load::Stop(LoadTarget::default()))),
+        };
+        self.layout.hosts().map(stop).collect()
+    }
+
+    /// A `--workload` needs no such step, because its failure ends the scenario at once.
+    pub fn no_io_errors(&self) -> Vec<Step> {
+        let check = |host| self.on_host(host, HostAction::Load(Load::Check(LoadTarget::default())));
+        self.layout.hosts().filter(|_| self.options.workload.is_none()).map(check).collect()
+    }
+
+    pub fn io_flows(&self) -> Vec<Step> {
+        let io = |host| expect_io(self.host_name(host), None, self.options.max_pause);
+        self.layout.hosts().map(io).collect()
+    }
+
+    /// Waits for the disks of a nexus. A scan goes up through the LUNs, so the highest come last.
+    pub fn has_disks(&self, nexus: NexusId) -> Vec<Step> {
+        let topology = &self.layout.topology;
+        let (host, port) = (topology.host_of(nexus), topology.port_name(topology.port_of(nexus)));
+        let mut luns: Vec<_> = self.layout.luns_of(host).map(|lun| lun.id).collect();
+        luns.sort_unstable();
+        let has_disk = |&lun: &LunId| {
+            let lun = unless_zero(lun).map(|lun| format!(" {lun}")).unwrap_or_default();
+            let command = format!("alua-dev {}{lun}", shell_word(port));
+            self.guest(host, &command, Some(self.options.recovery))
+        };
+        luns[luns.len().saturating_sub(MAX_AWAITED)..].iter().map(has_disk).collect()
+    }
+
+    /// Judges the hosts after the last repair, and again after a failback if ownership has moved.
+    /// `owners` has one entry for each LUN.
+    pub fn after_repairs(&self, owners: &[ControllerId]) -> Vec<Step> {
+        let mut steps = Vec::new();
+        for host in self.layout.hosts() {
+            steps.push(self.settle(host));
+            steps.extend(self.health(host, owners, Some(self.options.recovery)));
+            steps.push(self.settle(host));
+        }
+        steps.extend(self.placement(owners));
+        let homes = self.layout.homes();
+        if owners != homes {
+            steps.push(Step::Array(Verb::Failback(Change::default())));
+            steps.push(Step::Sleep { duration: seconds(2) });
+            steps.extend(self.layout.hosts().map(|host| self.settle(host)));
+            steps.extend(self.placement(&homes));
+        }
+        steps.extend(self.layout.hosts().map(|host| {
+            let at = Where { on: Some(self.host_name(host).to_owned()), lun: None };
+            expect(Expect::Gap { under: self.options.max_pause, at })
+        }));
+        steps
+    }
+
+    /// Waits until `host` has all of its paths: in `setup`, or else `within` this time.
+    fn health(&self, host: HostId, owners: &[ControllerId], within: Option<Span>) -> Vec<Step> {
+        if let Some(command) = &self.options.health {
+            return vec![self.guest(host, command, within.or(Some(START_LIMIT)))];
+        }
+        let Layout { topology, alua, passive, luns, .. } = self.layout;
+        let has_paths = |(lun, &owner): (&Lun, &ControllerId)| {
+            let usable = match passive {
+                AccessState::Unavailable if *alua != AluaMode::None => {
+                    topology.ports_of(owner).count()
+                }
+                _ => topology.ports().len(),
+            };
+            let claims = vec![Claim::Count(usable as u16)];
+            let paths = HostExpect::Paths { lun: unless_zero(lun.id), within, claims };
+            self.on_host(host, HostAction::Expect(paths))
+        };
+        luns.iter()
+            .zip(owners)
+            .filter(|(lun, _)| lun.hosts.contains(&host))
+            .map(has_paths)
+            .collect()
+    }
+
+    /// multipathd needs udev, but a guest with a `--health` of its own may have neither.
+    fn settle(&self, host: HostId) -> Step {
+        match self.options.health {
+            Some(_) => {
+                self.guest(host, &format!("! command -v udevadm >/dev/null || {SETTLE}"), None)
+            }
+            None => self.guest(host, SETTLE, None),
         }
     }
-    run
+
+    /// Checks that I/O is on the optimized paths alone, where a scenario can know which those are.
+    fn placement(&self, owners: &[ControllerId]) -> Vec<Step> {
+        let Self { layout, options } = *self;
+        if layout.owner_is_unpredictable
+            || layout.alua == AluaMode::None
+            || layout.passive == AccessState::Optimized
+        {
+            return Vec::new();
+        }
+        let is_loaded =
+            |lun: &Lun| layout.hosts().any(|host| self.loaded(host).any(|it| it.id == lun.id));
+        let luns: Vec<_> = (layout.luns.iter().zip(owners))
+            .filter(|(lun, _)| options.workload.is_some() || is_loaded(lun))
+            .map(|(lun, &owner)| ((layout.luns.len() > 1).then_some(lun.id), owner))
+            .take(MAX_PLACED)
+            .collect();
+        // A `--workload` need not touch every LUN.
+        let each_has_io = options.workload.is_none() || layout.luns.len() == 1;
+        let name = |controller| layout.topology.controller_name(controller);
+        let mut steps = Vec::new();
+        if each_has_io {
+            let io = |&(lun, owner)| expect_io(name(owner), lun, options.recovery);
+            steps.extend(luns.iter().map(io));
+        }
+        // With one host, I/O at the owner shows that it has moved, and only the commands in flight
+        // on the old paths remain. Otherwise every host needs the whole of `--recovery`.
+        let has_moved = each_has_io && layout.hosts().count() == 1;
+        steps.push(Step::Sleep { duration: if has_moved { seconds(1) } else { options.recovery } });
+        for (lun, owner) in luns {
+            let others = layout.topology.controllers().filter(|&other| other != owner);
+            steps.extend(others.map(|other| {
+                expect(Expect::Quiet { on: name(other).to_owned(), lun, duration: seconds(1) })
+            }));
+        }
+        steps
+    }
+
+    fn guest(&self, host: HostId, command: &str, within: Option<Span>) -> Step {
+        let guest = GuestCommand { command: command.to_owned(), within, ..GuestCommand::default() };
+        self.on_host(host, HostAction::Guest(guest))
+    }
+
+    fn on_host(&self, host: HostId, action: HostAction) -> Step {
+        let has_several = self.layout.topology.hosts().len() > 1;
+        Step::Host(HostStep { host: has_several.then(|| self.host_name(host).to_owned()), action })
+    }
+
+    fn host_name(&self, host: HostId) -> &'a str {
+        self.layout.topology.host_name(host)
+    }
 }
 
-pub fn io_flows(shape: &Shape, recipe: &Recipe) -> Vec<String> {
-    let hosts = shape.hosts().map(|host| shape.topology.host_name(host));
-    hosts.map(|host| format!("expect io --on {host} --within {}", recipe.max_pause)).collect()
+const fn seconds(count: u64) -> Span {
+    Span(Duration::from_secs(count))
 }
 
-pub fn has_disks(shape: &Shape, recipe: &Recipe, host: HostId, count: usize) -> String {
-    let vendor = shlex::try_quote(&shape.vendor).unwrap_or_default();
-    format!(
-        "{} --within {} test $(grep -lF -e {vendor} /sys/block/sd*/device/vendor | wc -l) -ge {count}",
-        guest(shape, host),
-        recipe.recovery
-    )
+/// The steps for the host take LUN 0 if they name none.
+fn unless_zero(lun: LunId) -> Option<LunId> {
+    (lun != LunId(0)).then_some(lun)
 }
 
-/// A command that succeeds once `host` has all of its paths.
-fn health(shape: &Shape, recipe: &Recipe, host: HostId) -> String {
-    recipe.health.clone().unwrap_or_else(|| {
-        let usable = |lun: &Lun| match shape.passive {
-            AccessState::Unavailable if shape.alua != AluaMode::None => {
-                shape.topology.ports_of(lun.home).count()
-            }
-            _ => shape.topology.ports().len(),
-        };
-        let count: usize = shape.luns_of(host).map(usable).sum();
-        format!(
-            "multipathd show topology; test $({} | grep -cE '^active (ready|ghost)') -ge {count}",
-            paths(shape, "%t %T")
-        )
-    })
+fn expect(expectation: Expect) -> Step {
+    Step::Array(Verb::Expect(expectation))
 }
 
-/// Judges the hosts of a healed array, and again after any failback, and stops their workloads.
-/// `owners` has a place for each LUN.
-pub fn closing(shape: &Shape, recipe: &Recipe, owners: &[ControllerId]) -> Vec<String> {
-    let mut lines = io_flows(shape, recipe);
-    for host in shape.hosts() {
-        let (guest, health) = (guest(shape, host), health(shape, recipe, host));
-        lines.push(format!("{guest} {SETTLE}"));
-        lines.push(format!("{guest} --within {} {health}", recipe.recovery));
-        lines.push(format!("{guest} {SETTLE}"));
-    }
-    lines.extend(placement(shape, recipe, owners));
-    let homes: Vec<_> = shape.luns.iter().map(|lun| lun.home).collect();
-    if owners != homes {
-        lines.extend(["failback".to_owned(), "sleep 2s".to_owned()]);
-        lines.extend(shape.hosts().map(|host| format!("{} {SETTLE}", guest(shape, host))));
-        lines.extend(placement(shape, recipe, &homes));
-    }
-    for host in shape.hosts().map(|host| shape.topology.host_name(host)) {
-        lines.push(format!("expect gap --under {} --on {host}", recipe.max_pause));
-    }
-    lines.extend(shape.hosts().map(|host| format!("{} touch {STOP}", guest(shape, host))));
-    lines
-}
-
-/// Checks that I/O is on the optimized paths, where a script can know which those are.
-fn placement(shape: &Shape, recipe: &Recipe, owners: &[ControllerId]) -> Vec<String> {
-    if shape.wanders || shape.alua == AluaMode::None || shape.passive == AccessState::Optimized {
-        return Vec::new();
-    }
-    let topology = &shape.topology;
-    let is_loaded =
-        |lun: &Lun| shape.hosts().any(|host| loaded(shape, host).any(|it| it.id == lun.id));
-    let luns = shape
-        .luns
-        .iter()
-        .zip(owners.iter().copied())
-        .filter(|(lun, _)| recipe.workload.is_some() || is_loaded(lun));
-    let luns: Vec<_> = luns.take(MAX_PLACED).collect();
-    // A workload of the user's own need not touch every LUN.
-    let is_known = recipe.workload.is_none() || shape.luns.len() == 1;
-    let mut lines = Vec::new();
-    for &(lun, owner) in luns.iter().filter(|_| is_known) {
-        let owner = topology.controller_name(owner);
-        lines.push(format!("expect io --on {owner} --lun {} --within {}", lun.id, recipe.recovery));
-    }
-    // One host's I/O there does not show that another has had time to follow.
-    if !is_known || shape.hosts().count() > 1 {
-        lines.push(format!("sleep {}", recipe.recovery));
-    } else {
-        // What was sent down the old paths is still on its way.
-        lines.push("sleep 1s".to_owned());
-    }
-    for (lun, owner) in luns {
-        let others = topology.controllers().filter(|&other| other != owner);
-        let others = others.map(|other| topology.controller_name(other));
-        lines.extend(
-            others.map(|other| format!("expect quiet --on {other} --lun {} --for 1s", lun.id)),
-        );
-    }
-    lines
+/// Leaves out a `--within` that is the default.
+fn expect_io(on: &str, lun: Option<LunId>, within: Span) -> Step {
+    let io = |within| Expect::Io { on: on.to_owned(), lun, within };
+    expect(io(Some(within).filter(|&it| it != io(None).window())))
 }

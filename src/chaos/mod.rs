@@ -1,20 +1,23 @@
 //! Chaos: scenarios generated from a seed, and a failing one cut down to the steps that matter.
 //!
-//! A seed gives a list of moves. Any part of such a list can be written out as a scenario that a
-//! healthy host survives, so shrinking is free to drop any move.
+//! A seed gives a list of moves, each a fault or a repair. Any sublist can be written out as a
+//! scenario that a healthy host passes, so shrinking is free to drop any move.
 
 mod checks;
-mod hunt;
+mod component;
+mod generator;
+mod layout;
+mod minimize;
 mod moves;
-mod plan;
-mod shape;
+mod options;
+mod schedule;
 mod shrink;
-mod story;
+mod symptom;
 
-pub use checks::excuse_unfit_guest;
-pub use hunt::{Effort, Finding, Hunt};
-pub use plan::{Plan, Recipe};
-pub use shape::Shape;
+pub use generator::Generator;
+pub use layout::Layout;
+pub use minimize::{Minimized, Minimizer};
+pub use options::{ScenarioOptions, ShrinkOptions};
 
 #[cfg(test)]
 mod tests;

@@ -1,13 +1,21 @@
-//! The things that chaos does to an array, and drawing one by chance.
+//! The faults and repairs that chaos chooses from, and drawing one at random.
+//!
+//! A seed must keep its moves from one release to the next, so the order of the draws and of the
+//! lists that they pick from is fixed.
 
+use std::num::NonZeroU64;
 use std::time::Duration;
 
 use oorandom::Rand32;
 
-use super::Shape;
+use super::component::{Component, FailureMode};
+use super::layout::Layout;
+use crate::array::fault_spec::{Chance, FaultAction, FaultStatus, OpFilter};
 use crate::config::{ControllerId, LunId, NexusId, Place, PortId};
 use crate::control::During;
+use crate::scsi::sense::{Asc, Key, SenseCode};
 use crate::text::keywords;
+use crate::units::Span;
 
 keywords! {
     pub enum Kind {
@@ -39,8 +47,8 @@ keywords! {
 #[derive(Debug, Clone, PartialEq)]
 pub struct Move {
     pub action: Action,
-    /// How long nothing else happens.
-    pub then: Duration,
+    /// The time until the next move.
+    pub wait: Duration,
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -57,36 +65,18 @@ pub enum Action {
         lun: Option<LunId>,
         over: Duration,
     },
-    Break {
-        part: Part,
-        how: Manner,
+    Fail {
+        component: Component,
+        mode: FailureMode,
     },
-    Mend(Part),
+    Repair(Component),
     Reset(Reset),
-    /// A fault rule that ends by itself. `effect` is the rest of its line.
+    /// A fault rule that expires after `lasts`.
     Rule {
         on: Place,
         lasts: Duration,
-        effect: &'static str,
+        rule: Rule,
     },
-}
-
-/// Something that stays broken until it is mended.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Part {
-    Controller(ControllerId),
-    Port(PortId),
-    Link(NexusId),
-    Hba(NexusId),
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Manner {
-    Abruptly,
-    /// A controller hands over, and a port or link stalls, for this long.
-    Slowly(Duration),
-    /// The guest loses its disks on the path.
-    Removed,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -97,24 +87,67 @@ pub enum Reset {
     Power,
 }
 
-const STALLS: &[&str] = &["hold", "--op write hold", "--op rtpg hold", "--op io delay 200ms"];
+/// A fault rule, without its place and duration.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Rule {
+    pub op: Option<OpFilter>,
+    pub count: Option<NonZeroU64>,
+    pub chance: Option<Chance>,
+    pub effect: FaultAction,
+}
 
-/// Linux retries each of these, or fails the path; none is a verdict on the data.
-const FAULTS: &[&str] = &[
-    "transport",
-    "--op io transport",
-    "--op io --chance 0.3 transport",
-    "--op tur transport",
-    "--op rtpg transport",
-    "status busy",
-    "--op io --chance 0.5 status task-set-full",
-    "--op io --count 3 sense 06/29/00",
-    "--op io --count 3 sense 0B/47/00",
+impl Rule {
+    const fn new(effect: FaultAction) -> Self {
+        Self { op: None, count: None, chance: None, effect }
+    }
+
+    const fn op(self, op: OpFilter) -> Self {
+        Self { op: Some(op), ..self }
+    }
+
+    const fn chance(self, share: f64) -> Self {
+        Self { chance: Some(Chance(share)), ..self }
+    }
+
+    /// Three reads or writes get this sense code, which is fewer than Linux retries.
+    const fn sense(key: Key, asc: Asc) -> Self {
+        let effect = FaultAction::Sense { code: SenseCode { key, asc }, deferred: false };
+        Self { count: NonZeroU64::new(3), ..Self::new(effect).op(OpFilter::Io) }
+    }
+}
+
+const HOLD: Rule = Rule::new(FaultAction::Hold);
+const TRANSPORT: Rule = Rule::new(FaultAction::Transport);
+const ABORTED_COMMAND: Key = Key(0xb);
+
+const STALLS: &[Rule] = &[
+    HOLD,
+    HOLD.op(OpFilter::Write),
+    HOLD.op(OpFilter::Named("rtpg")),
+    Rule::new(FaultAction::Delay { delay: Span(Duration::from_millis(200)) }).op(OpFilter::Io),
 ];
 
-pub struct Dice(Rand32);
+/// Linux retries each of these, or fails the path. None should reach the application as an error.
+const FAULTS: &[Rule] = &[
+    TRANSPORT,
+    TRANSPORT.op(OpFilter::Io),
+    TRANSPORT.op(OpFilter::Io).chance(0.3),
+    TRANSPORT.op(OpFilter::Named("tur")),
+    TRANSPORT.op(OpFilter::Named("rtpg")),
+    Rule::new(FaultAction::Status { status: FaultStatus::Busy }),
+    Rule::new(FaultAction::Status { status: FaultStatus::TaskSetFull })
+        .op(OpFilter::Io)
+        .chance(0.5),
+    // POWER ON, RESET, OR BUS DEVICE RESET OCCURRED
+    Rule::sense(Key::UNIT_ATTENTION, Asc(0x29, 0x00)),
+    // SCSI PARITY ERROR
+    Rule::sense(ABORTED_COMMAND, Asc(0x47, 0x00)),
+];
 
-impl Dice {
+/// The seeded source of every choice.
+pub struct Random(Rand32);
+
+impl Random {
     pub fn new(seed: u64) -> Self {
         Self(Rand32::new(seed))
     }
@@ -133,17 +166,23 @@ impl Dice {
 
     /// An action of this kind, which the array's present state may not allow. None of its
     /// effects lasts past `longest`.
-    pub fn action(&mut self, kind: Kind, shape: &Shape, longest: Duration) -> Action {
-        let topology = &shape.topology;
+    pub fn action(&mut self, kind: Kind, layout: &Layout, longest: Duration) -> Action {
+        let topology = &layout.topology;
         let controller = ControllerId(self.below(topology.controllers().len()));
         let port = PortId(self.below(topology.ports().len()));
         let nexus = NexusId(self.below(topology.nexuses().len()));
-        let any_lun = &shape.luns[self.below(shape.luns.len())];
+        let any_lun = &layout.luns[self.below(layout.luns.len())];
         let lun =
-            (shape.luns.len() > 1 && !any_lun.grouped && self.below(2) == 0).then_some(any_lun.id);
+            (layout.luns.len() > 1 && !any_lun.grouped && self.below(2) == 0).then_some(any_lun.id);
         let lasts = self.millis(&[500, 1000, 2000, 3000, 5000]).min(longest);
-        let slowly = if lasts.is_zero() { Manner::Abruptly } else { Manner::Slowly(lasts) };
-        let how = self.pick(&[Manner::Abruptly, Manner::Abruptly, slowly, Manner::Removed]);
+        let timed =
+            if lasts.is_zero() { FailureMode::Immediate } else { FailureMode::Timed(lasts) };
+        let mode = self.pick(&[
+            FailureMode::Immediate,
+            FailureMode::Immediate,
+            timed,
+            FailureMode::Removed,
+        ]);
         let on =
             self.pick(&[Place::Controller(controller), Place::Port(port), Place::Nexus(nexus)]);
         let to = self.pick(&[Some(controller), Some(controller), None]);
@@ -156,12 +195,14 @@ impl Dice {
                 Action::Failover { to, lun, over: lasts, during }
             }
             Kind::FailedTransition => Action::FailedFailover { to: controller, lun, over: lasts },
-            Kind::Port => Action::Break { part: Part::Port(port), how },
-            Kind::Link => Action::Break { part: Part::Link(nexus), how },
-            Kind::Unplug => Action::Break { part: Part::Hba(nexus), how: Manner::Abruptly },
-            Kind::Controller => Action::Break {
-                part: Part::Controller(controller),
-                how: self.pick(&[Manner::Abruptly, slowly]),
+            Kind::Port => Action::Fail { component: Component::Port(port), mode },
+            Kind::Link => Action::Fail { component: Component::Link(nexus), mode },
+            Kind::Unplug => {
+                Action::Fail { component: Component::Hba(nexus), mode: FailureMode::Immediate }
+            }
+            Kind::Controller => Action::Fail {
+                component: Component::Controller(controller),
+                mode: self.pick(&[FailureMode::Immediate, timed]),
             },
             Kind::Reset => Action::Reset(self.pick(&[
                 Reset::Nexus(nexus),
@@ -169,9 +210,9 @@ impl Dice {
                 Reset::Hard,
                 Reset::Power,
             ])),
-            Kind::Stall => Action::Rule { on, lasts, effect: self.pick(STALLS) },
-            Kind::Fault => Action::Rule { on, lasts, effect: self.pick(FAULTS) },
-            Kind::Blackout => Action::Rule { on: Place::Everywhere, lasts, effect: "transport" },
+            Kind::Stall => Action::Rule { on, lasts, rule: self.pick(STALLS) },
+            Kind::Fault => Action::Rule { on, lasts, rule: self.pick(FAULTS) },
+            Kind::Blackout => Action::Rule { on: Place::Everywhere, lasts, rule: TRANSPORT },
         }
     }
 }

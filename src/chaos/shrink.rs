@@ -2,14 +2,14 @@
 
 /// What a trial of some items showed.
 pub enum Trial<T> {
-    /// It failed as before. These of the items took part.
+    /// It failed as before. Holds the items that the trial used, which can be fewer than it got.
     Fails(Vec<T>),
     Passes,
-    /// There is no time for more.
+    /// Shrinking must end: its time is over, or the trial came to no verdict.
     Stop,
 }
 
-/// Shrinks `items`, which are known to fail. Tells too whether it went on until no single item
+/// Shrinks `items`, which are known to fail. Also returns whether it went on until no single item
 /// could be dropped.
 pub fn shrink<T: Clone>(
     mut items: Vec<T>,

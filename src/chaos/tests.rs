@@ -3,28 +3,32 @@ use std::cell::Cell;
 use clap::Parser;
 
 use super::shrink::{Trial, shrink};
+use super::symptom::Symptom;
 use super::*;
 use crate::config::{ArrayChoice, Source};
 use crate::control::Error;
-use crate::report::{self, Outcome, Run};
+use crate::report::{self, HostRecord, LogLine, Outcome, Run};
 use crate::scenario::Scenario;
+use crate::vm::VmOptions;
 
 #[derive(Parser)]
 struct Options {
     #[command(flatten)]
-    recipe: Recipe,
+    scenario: ScenarioOptions,
     #[command(flatten)]
-    effort: Effort,
+    shrinking: ShrinkOptions,
+    #[command(flatten)]
+    vm: VmOptions,
 }
 
 fn options(words: &str) -> Options {
     Options::parse_from(shlex::split(&format!("chaos {words}")).unwrap())
 }
 
-fn plan(config: &str, words: &str) -> Result<Plan, Error> {
+fn generator(config: &str, words: &str) -> Result<Generator, Error> {
     let source = Source::new("c", config, "/base");
-    let shape = Shape::configured(&ArrayChoice { preset: None, config: Some(source) })?;
-    Plan::new(shape, options(words).recipe)
+    let layout = Layout::configured(&ArrayChoice { preset: None, config: Some(source) })?;
+    Generator::new(layout, options(words).scenario, Some(options(words).vm))
 }
 
 fn acts(scenario: &Scenario) -> Vec<&str> {
@@ -33,38 +37,82 @@ fn acts(scenario: &Scenario) -> Vec<&str> {
 
 #[test]
 fn a_seed_always_gives_the_same_text_and_another_seed_another() {
-    let text = |seed| plan("", "").unwrap().generate(seed).unwrap().scenario.text;
+    let text = |seed| generator("", "").unwrap().generate(seed).unwrap().scenario.text;
     assert_eq!(text(7), text(7));
     assert_ne!(text(7).replace("seed 7", ""), text(8).replace("seed 8", ""));
+}
+
+/// Bug reports name seeds. These are the steps that version 0.1.0 gives.
+#[test]
+fn a_released_seed_keeps_its_moves() {
+    let scenario = generator("", "").unwrap().generate(13).unwrap().scenario;
+    assert_eq!(
+        acts(&scenario),
+        [
+            "unplug h1-a2",
+            "fault add --on a --op io --for 1s --chance 0.5 status task-set-full",
+            "failover --to b --over 1s --fail --wait",
+            "port b1 remove",
+            "state b non-optimized",
+            "port b1 online",
+            "fault add --on a --op io --for 5s transport",
+            "fault add --on b --op io --for 3s --chance 0.3 transport",
+            "fault add --for 500ms transport",
+            "fault add --on a --op write --for 500ms hold",
+            "failover --to b --over 3s --fail --wait",
+            "state b non-optimized",
+            "plug h1-a2",
+        ]
+    );
+}
+
+#[test]
+fn a_scenario_names_its_built_in_guest_from_any_folder_but_never_a_program() {
+    let vm_line = |words| {
+        let text = generator("", words).unwrap().generate(1).unwrap().scenario.text;
+        text.lines().find(|line| line.starts_with("vm")).map(str::to_owned)
+    };
+    let overlay = std::env::current_dir().unwrap().join("mine");
+    assert_eq!(vm_line(""), None);
+    assert_eq!(vm_line("--qemu ./qemu"), None);
+    assert_eq!(
+        vm_line("--release bookworm --qemu 7.2").unwrap(),
+        "vm --release bookworm --qemu 7.2"
+    );
+    assert_eq!(
+        shlex::split(&vm_line("--overlay mine").unwrap()).unwrap(),
+        ["vm", "--overlay", overlay.to_str().unwrap()]
+    );
 }
 
 #[test]
 fn only_the_chosen_kinds_appear_and_as_many_as_were_asked_for() {
     for (words, verb) in [("--kinds port", "port "), ("--kinds Stall,blackout", "fault add ")] {
-        let draft = plan("", &format!("--steps 30 {words}")).unwrap().generate(1).unwrap();
-        assert!(draft.array_steps() >= 30);
-        assert!(acts(&draft.scenario).iter().all(|line| line.starts_with(verb)), "{words}");
+        let generated = generator("", &format!("--steps 30 {words}")).unwrap().generate(1).unwrap();
+        assert!(generated.array_steps() >= 30);
+        assert!(acts(&generated.scenario).iter().all(|line| line.starts_with(verb)), "{words}");
     }
 }
 
 #[test]
-fn a_plan_that_cannot_be_fair_or_would_overwrite_an_image_is_refused() {
+fn options_that_no_host_could_pass_or_that_would_overwrite_an_image_are_refused() {
     for (config, words, expected) in [
         ("", "--max-outage 30s", "raise --max-pause"),
         ("", "--kinds port --without port", "no kind of move"),
         ("alua = 'explicit'", "--kinds failover", "none of the chosen kinds"),
         ("[[lun]]\nimage = 'disk.raw'", "", "give --workload"),
     ] {
-        let error = plan(config, words).and_then(|plan| plan.generate(1)).unwrap_err();
+        let error =
+            generator(config, words).and_then(|generator| generator.generate(1)).unwrap_err();
         assert!(error.message.contains(expected), "{error}");
     }
 }
 
 #[test]
 fn a_generated_scenario_finds_its_images_from_any_folder() {
-    let draft =
-        plan("[[lun]]\nimage = 'disk.raw'", "--workload true").unwrap().generate(1).unwrap();
-    assert!(draft.scenario.text.contains("image = \"/base/disk.raw\""));
+    let generated =
+        generator("[[lun]]\nimage = 'disk.raw'", "--workload true").unwrap().generate(1).unwrap();
+    assert!(generated.scenario.text.contains("image = \"/base/disk.raw\""));
 }
 
 #[test]
@@ -92,19 +140,87 @@ fn run(scenario: &Scenario, symptom: Option<&str>) -> Run {
     Run { steps, error: symptom.map(Error::failed), ..Run::default() }
 }
 
-fn hunt(words: &str, host: &dyn Fn(&[&str]) -> Option<&'static str>) -> Finding {
-    let plan = plan("", "--steps 40").unwrap();
-    let draft = plan.generate(3).unwrap();
-    let play = |scenario: &Scenario| run(scenario, host(&acts(scenario)));
-    let hunt =
-        Hunt { plan: &plan, seed: 3, effort: options(words).effort, play: &play, tell: &|_| {} };
-    hunt.follow(&draft, &run(&draft.scenario, Some("first"))).unwrap()
+fn minimize_with(
+    words: &str,
+    seed: u64,
+    host: &dyn Fn(&Scenario) -> Run,
+    first: Option<Run>,
+) -> Minimized {
+    let generator = generator("", "--steps 40").unwrap();
+    let original = generator.generate(seed).unwrap();
+    let options = options(words).shrinking;
+    let minimizer =
+        Minimizer { generator: &generator, seed, options, run: host, progress: &|_| {} };
+    minimizer.minimize(&original, &first.unwrap_or_else(|| host(&original.scenario))).unwrap()
+}
+
+/// Follows up a failure of the check `first`, on a host that judges by the array steps alone.
+fn minimize(words: &str, host: &dyn Fn(&[&str]) -> Option<&'static str>) -> Minimized {
+    let original = generator("", "--steps 40").unwrap().generate(3).unwrap().scenario;
+    let first = run(&original, Some("first"));
+    minimize_with(words, 3, &|scenario| run(scenario, host(&acts(scenario))), Some(first))
+}
+
+/// The run of a host that fails the first line that begins with `check` and follows one that
+/// begins with `cause`.
+fn run_until(scenario: &Scenario, cause: &str, check: &str) -> Run {
+    let (mut run, mut is_caused) = (Run::default(), false);
+    for line in &scenario.lines {
+        let fails = is_caused && line.text.starts_with(check);
+        is_caused |= line.text.starts_with(cause);
+        run.steps.push(report::Step {
+            place: format!("{}:{}", scenario.name, line.number),
+            text: line.text.clone(),
+            acts: line.step.acts(),
+            outcome: if fails { Outcome::Failed } else { Outcome::Passed },
+            ..Default::default()
+        });
+        if fails {
+            run.error = Some(Error::failed("no"));
+            break;
+        }
+    }
+    run
+}
+
+#[test]
+fn a_shrunk_scenario_is_short_and_ends_at_the_check_that_fails() {
+    let host = |scenario: &Scenario| run_until(scenario, "reset", "expect paths");
+    let Minimized { scenario, run, summary } = minimize_with("", 3, &host, None);
+    let lines: Vec<_> = scenario.text.lines().collect();
+    let steps = scenario.as_read();
+    assert!(steps.len() <= 12 && steps.iter().all(|it| it.len() < 50), "{}", scenario.text);
+    assert!(
+        scenario.text.ends_with("expect paths --within 30s 4\nload stop\n"),
+        "{}",
+        scenario.text
+    );
+    assert_eq!(run.failed_step().unwrap().place, format!("minimal.scenario:{}", lines.len() - 1));
+    assert!(summary.starts_with("1 of ") && summary.ends_with("in 3 of 3 replays."), "{summary}");
+}
+
+#[test]
+fn a_crash_or_a_workload_error_is_one_symptom_whichever_step_meets_it() {
+    let scenario = generator("", "").unwrap().generate(1).unwrap().scenario;
+    let symptom = |step, host: &HostRecord| {
+        Symptom::of(&Run { hosts: vec![host.clone()], ..run(&scenario, Some(step)) })
+    };
+    let logging = |line| HostRecord { log: vec![line], ..HostRecord::default() };
+    let crash = LogLine { crash: true, ..LogLine::default() };
+    let state = Some("alua-load: the workload on /dev/alua/lun0 failed".to_owned());
+    let failed_load = HostRecord { state, ..HostRecord::default() };
+    let crash_at_boot = logging(LogLine { before_first_step: true, ..crash.clone() });
+    for step in ["sleep 1s", "expect io --on h1"] {
+        assert_eq!(symptom(step, &logging(crash.clone())), Symptom::Crash);
+        assert_eq!(symptom(step, &failed_load), Symptom::WorkloadError);
+        assert_eq!(symptom(step, &crash_at_boot), Symptom::Step(step.to_owned()));
+    }
 }
 
 #[test]
 fn shrinking_keeps_to_the_check_that_failed_first() {
     let unplugs = |acts: &[&str]| acts.iter().any(|line| line.starts_with("unplug"));
-    let found = hunt("", &|acts| Some(if unplugs(acts) { "first" } else { "other" }));
+    let found = minimize("", &|acts| Some(if unplugs(acts) { "first" } else { "other" }));
     let verbs: Vec<_> =
         acts(&found.scenario).iter().map(|line| line.split(' ').next().unwrap()).collect();
     assert_eq!(verbs, ["unplug", "plug"]);
@@ -117,12 +233,12 @@ fn shrinking_keeps_to_the_check_that_failed_first() {
 
 #[test]
 fn a_failure_that_does_not_come_again_is_kept_whole_and_says_so() {
-    let plays = Cell::new(0);
-    let found = hunt("--replays 2", &|_| {
-        plays.set(plays.get() + 1);
+    let runs = Cell::new(0);
+    let found = minimize("--replays 2", &|_| {
+        runs.set(runs.get() + 1);
         None
     });
-    assert_eq!(plays.get(), 2);
+    assert_eq!(runs.get(), 2);
     assert!(acts(&found.scenario).len() >= 40);
     assert!(
         found.summary.ends_with("not shrunk to the end; failed in 0 of 2 replays."),
@@ -133,7 +249,7 @@ fn a_failure_that_does_not_come_again_is_kept_whole_and_says_so() {
 
 #[test]
 fn no_shrinking_starts_once_its_time_is_over() {
-    let found = hunt("--shrink-time 0s", &|_| Some("first"));
+    let found = minimize("--shrink-time 0s", &|_| Some("first"));
     assert!(
         found.summary.ends_with("not shrunk to the end; failed in 1 of 1 replay."),
         "{}",

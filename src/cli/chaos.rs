@@ -1,4 +1,4 @@
-//! `chaos`: running seeds, several at once, and keeping what their failures leave.
+//! `chaos`: running seeds, several at once, and saving their failures.
 
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
@@ -10,7 +10,7 @@ use std::time::Instant;
 use super::output;
 use super::setting::Setting;
 use super::verdict::{announce, show, tell, verdict};
-use crate::chaos::{Effort, Finding, Hunt, Plan, Recipe, Shape, excuse_unfit_guest};
+use crate::chaos::{Generator, Layout, Minimized, Minimizer, ScenarioOptions, ShrinkOptions};
 use crate::config::ArrayChoice;
 use crate::control::{Client, Dir, Error, ErrorKind};
 use crate::qemu::QemuCommand;
@@ -20,8 +20,8 @@ use crate::text::count;
 use crate::units::Span;
 
 const DEFAULT_FOLDER: &str = "chaos-report";
-/// The common report draws this many seeds. Each failure has a report of its own.
-const MAX_DRAWN: usize = 20;
+/// The common report has charts for this many seeds. Each failure has a report of its own.
+const MAX_CHARTED: usize = 20;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -49,9 +49,9 @@ pub struct Args {
     #[command(flatten)]
     setting: Setting,
     #[command(flatten)]
-    recipe: Recipe,
+    scenario: ScenarioOptions,
     #[command(flatten)]
-    effort: Effort,
+    shrinking: ShrinkOptions,
 }
 
 fn seed_range(text: &str) -> Result<RangeInclusive<u64>, String> {
@@ -63,11 +63,11 @@ fn seed_range(text: &str) -> Result<RangeInclusive<u64>, String> {
 }
 
 pub fn chaos(args: Args, dir: &Dir) -> Result<(), Error> {
-    let mut shape = Shape::configured(&args.setting.choice()?)?;
+    let mut layout = Layout::configured(&args.setting.choice()?)?;
     if !args.setting.is_private() {
         match Client::connect(dir) {
             Ok(_) if args.print && args.setting.names_an_array() => {}
-            Ok(mut client) => shape = shape.serving(&client.status()?)?,
+            Ok(mut client) => layout = layout.serving(&client.status()?)?,
             Err(_) if args.print => {}
             Err(error) => return Err(error),
         }
@@ -77,62 +77,63 @@ pub fn chaos(args: Args, dir: &Dir) -> Result<(), Error> {
             ));
         }
     }
-    let plan = Plan::new(shape, args.recipe.clone())?;
+    let generator = Generator::new(layout, args.scenario.clone(), args.setting.vm_options(None))?;
     let first = args.seed.unwrap_or_default();
     let last = if args.duration.is_some() { u64::MAX } else { first };
     let seeds = args.seeds.clone().unwrap_or(first..=last);
-    let draft = plan.generate(*seeds.start())?;
+    let generated = generator.generate(*seeds.start())?;
     if args.print {
-        return output::print(draft.scenario.text.trim_end());
+        return output::print(generated.scenario.text.trim_end());
     }
     args.report.as_deref().map(report::prepare).transpose()?;
     let command = args.setting.command(None)?;
 
     interrupt::catch()?;
-    let campaign = Campaign {
-        is_alone: seeds.start() == seeds.end(),
+    let queue = SeedQueue {
+        has_one_seed: seeds.start() == seeds.end(),
         deadline: args.duration.map(|duration| Instant::now() + duration.0),
         seeds: Mutex::new(seeds),
-        is_over: AtomicBool::new(false),
+        is_stopped: AtomicBool::new(false),
         results: Mutex::default(),
         args: &args,
-        plan,
+        generator,
         command,
         dir,
     };
-    thread::scope(|scope| (0..args.jobs).for_each(|_| drop(scope.spawn(|| campaign.work()))));
-    let concluded = campaign.conclude();
+    thread::scope(|scope| (0..args.jobs).for_each(|_| drop(scope.spawn(|| queue.work()))));
+    let concluded = queue.conclude();
     interrupt::resume();
     concluded
 }
 
-struct Campaign<'a> {
+/// What the jobs share.
+struct SeedQueue<'a> {
     args: &'a Args,
-    plan: Plan,
+    generator: Generator,
     command: Option<QemuCommand>,
     dir: &'a Dir,
     /// There is one seed, so its steps are shown as they run.
-    is_alone: bool,
+    has_one_seed: bool,
     deadline: Option<Instant>,
     seeds: Mutex<RangeInclusive<u64>>,
-    is_over: AtomicBool,
-    /// Each run, with a line on what was kept of its failure.
+    is_stopped: AtomicBool,
+    /// Each run, with a line that names the file saved for its failure.
     results: Mutex<Vec<(Run, Option<String>)>>,
 }
 
-impl Campaign<'_> {
+impl SeedQueue<'_> {
     fn folder(&self) -> &Path {
         self.args.report.as_deref().unwrap_or(Path::new(DEFAULT_FOLDER))
     }
 
     fn next_seed(&self) -> Option<u64> {
         let mut seeds = self.seeds.lock().unwrap_or_else(PoisonError::into_inner);
-        seeds.next().filter(|_| !self.is_over.load(Ordering::Relaxed))
+        seeds.next().filter(|_| !self.is_stopped.load(Ordering::Relaxed))
     }
 
     fn work(&self) {
         while let Some(seed) = self.next_seed() {
-            let (mut run, kept) = self.try_seed(seed).unwrap_or_else(|error| {
+            let (mut run, saved) = self.try_seed(seed).unwrap_or_else(|error| {
                 output::note(format_args!("seed-{seed}: {error}"));
                 (
                     Run {
@@ -144,13 +145,15 @@ impl Campaign<'_> {
                     None,
                 )
             });
-            // A set-up that cannot run one seed would go through all the others as fast as it can.
-            let is_broken = run.error.as_ref().is_some_and(|it| it.kind != ErrorKind::Failed);
+            // What keeps one seed from a verdict, such as a QEMU that does not start, would do so for all.
+            let has_no_verdict = run.error.as_ref().is_some_and(|it| it.kind != ErrorKind::Failed);
             let is_late = self.deadline.is_some_and(|deadline| Instant::now() >= deadline);
-            self.is_over
-                .fetch_or(is_broken || is_late || interrupt::check().is_err(), Ordering::Relaxed);
+            self.is_stopped.fetch_or(
+                has_no_verdict || is_late || interrupt::check().is_err(),
+                Ordering::Relaxed,
+            );
             let mut results = self.results.lock().unwrap_or_else(PoisonError::into_inner);
-            if results.len() >= MAX_DRAWN {
+            if results.len() >= MAX_CHARTED {
                 run = Run {
                     series: Default::default(),
                     events: Vec::new(),
@@ -161,43 +164,45 @@ impl Campaign<'_> {
                     ..run
                 };
             }
-            results.push((run, kept));
+            results.push((run, saved));
         }
     }
 
     fn try_seed(&self, seed: u64) -> Result<(Run, Option<String>), Error> {
         let start = Instant::now();
-        let draft = self.plan.generate(seed)?;
-        let mut run = self.play(&draft.scenario, if self.is_alone { &tell } else { &|_| {} });
+        let generated = self.generator.generate(seed)?;
+        let mut run =
+            self.run(&generated.scenario, if self.has_one_seed { &tell } else { &|_| {} });
         run.seed = seed;
         announce(&run, start);
         if run.error.as_ref().is_none_or(|error| error.kind != ErrorKind::Failed) {
             return Ok((run, None));
         }
-        // GuestSockets guests are left as the failure found them, which is no start for another seed.
-        self.is_over.fetch_or(self.args.fail_fast || self.command.is_none(), Ordering::Relaxed);
+        // A serving array and its guests stay as the failure left them, so no other seed can follow.
+        self.is_stopped.fetch_or(self.args.fail_fast || self.command.is_none(), Ordering::Relaxed);
         let folder = self.folder().join(format!("seed-{seed}"));
-        let original = keep(&folder, "original.scenario", &draft.scenario, &run)?;
+        let original = save(&folder, "original.scenario", &generated.scenario, &run)?;
         if self.command.is_none() {
             return Ok((
                 run,
                 Some(format!("{}: not shrunk, as that takes fresh guests", original.display())),
             ));
         }
-        let hunt = Hunt {
-            plan: &self.plan,
+        let minimizer = Minimizer {
+            generator: &self.generator,
             seed,
-            effort: self.args.effort,
-            play: &|scenario| self.play(scenario, &|_| {}),
-            tell: &|news| output::note(format_args!("seed-{seed}: {news}")),
+            options: self.args.shrinking,
+            run: &|scenario| self.run(scenario, &|_| {}),
+            progress: &|text| output::note(format_args!("seed-{seed}: {text}")),
         };
-        let Finding { scenario, run: smallest, summary } = hunt.follow(&draft, &run)?;
-        let minimal = keep(&folder, "minimal.scenario", &scenario, &Run { seed, ..smallest })?;
+        let Minimized { scenario, run: smallest, summary } =
+            minimizer.minimize(&generated, &run)?;
+        let minimal = save(&folder, "minimal.scenario", &scenario, &Run { seed, ..smallest })?;
         Ok((run, Some(format!("{}: {summary}", minimal.display()))))
     }
 
-    /// Plays with the seed that `run` has by default, so that a kept scenario needs no option.
-    fn play(&self, scenario: &Scenario, tell: &(dyn Fn(Progress) + Sync)) -> Run {
+    /// Seeds `--chance` as `run` does by default, so that a saved scenario needs no option.
+    fn run(&self, scenario: &Scenario, tell: &(dyn Fn(Progress) + Sync)) -> Run {
         let Setting { running, limits, .. } = &self.args.setting;
         let runner = Runner { seed: 0, cancel: &interrupt::check, progress: tell };
         let choice = ArrayChoice::default();
@@ -215,7 +220,7 @@ impl Campaign<'_> {
             ),
         };
         match (runner.cancel)().and_then(|()| start()) {
-            Ok(testbed) => excuse_unfit_guest(runner.run(&testbed, scenario)),
+            Ok(testbed) => runner.run(&testbed, scenario),
             Err(error) => Run { error: Some(error), ..runner.blank(scenario) },
         }
     }
@@ -224,11 +229,11 @@ impl Campaign<'_> {
         let mut results =
             std::mem::take(&mut *self.results.lock().unwrap_or_else(PoisonError::into_inner));
         results.sort_by_key(|(run, _)| run.seed);
-        let (runs, kept): (Vec<_>, Vec<_>) = results.into_iter().unzip();
+        let (runs, saved): (Vec<_>, Vec<_>) = results.into_iter().unzip();
         let passed = runs.iter().filter(|run| run.error.is_none()).count();
         show(format_args!("{passed} of {} passed", count(runs.len(), "seed")));
-        kept.iter().flatten().for_each(show);
-        if self.args.report.is_some() || kept.iter().any(Option::is_some) {
+        saved.iter().flatten().for_each(show);
+        if self.args.report.is_some() || saved.iter().any(Option::is_some) {
             report::write(self.folder(), &runs)?;
         }
         verdict(&runs, "seed")
@@ -236,7 +241,7 @@ impl Campaign<'_> {
 }
 
 /// Writes a scenario and the report of its run into `folder`, and gives the scenario's path.
-fn keep(folder: &Path, name: &str, scenario: &Scenario, run: &Run) -> Result<PathBuf, Error> {
+fn save(folder: &Path, name: &str, scenario: &Scenario, run: &Run) -> Result<PathBuf, Error> {
     report::write(folder, std::slice::from_ref(run))?;
     let path = folder.join(name);
     report::save(&path, &scenario.text)?;

@@ -8,5 +8,8 @@ mod run;
 
 #[cfg(fuzzing)]
 pub use parse::fuzz;
-pub use parse::{BUNDLED, Scenario};
+pub use parse::{
+    BUNDLED, Claim, GuestCommand, HostAction, HostExpect, HostStep, Load, LoadTarget, Scenario,
+    Step,
+};
 pub use run::{GuestSockets, Limits, Progress, Runner, Testbed, interrupt};

@@ -38,14 +38,22 @@ impl VmOptions {
     /// These options as a scenario's `vm` line gives them, in a file in the folder `base`.
     pub fn of_scenario(mut self, base: &Path) -> Result<Self, String> {
         // A scenario may come from a stranger's bug report, so it must not run programs here.
-        let is_version = |text: &str| text.chars().all(|c| c.is_ascii_digit() || c == '.');
-        if self.qemu.as_ref().is_some_and(|qemu| !qemu.to_str().is_some_and(is_version)) {
+        if self.qemu.as_ref().is_some_and(|qemu| !is_version(qemu)) {
             return Err("in a scenario, --qemu takes a version such as 7.2; name a program on the command line".to_owned());
         }
         for path in self.kernel.iter_mut().chain(&mut self.modules).chain(&mut self.overlay) {
             *path = base.join(&path);
         }
         Ok(self)
+    }
+
+    /// These options as a `vm` line can carry them, in a file in any folder.
+    pub fn for_scenario(mut self) -> Self {
+        self.qemu.take_if(|qemu| !is_version(qemu));
+        for path in self.kernel.iter_mut().chain(&mut self.modules).chain(&mut self.overlay) {
+            *path = std::path::absolute(&path).unwrap_or_else(|_| path.clone());
+        }
+        self
     }
 
     /// These options, and those of `weaker` that they leave out. Overlays add up.
@@ -76,6 +84,10 @@ impl VmOptions {
             .flat_map(|(flag, value)| [flag.into(), value.into()])
             .collect()
     }
+}
+
+fn is_version(qemu: &Path) -> bool {
+    qemu.to_str().is_some_and(|text| text.chars().all(|c| c.is_ascii_digit() || c == '.'))
 }
 
 /// Builds whatever is not cached, with progress on standard error. Returns the folder that

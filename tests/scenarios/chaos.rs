@@ -1,9 +1,9 @@
-//! Chaos passes a healthy host, and finds and shrinks a planted mistake.
+//! Chaos passes a healthy host, and finds and shrinks a wrong setting.
 
 use crate::common::assert_mentions;
 use crate::support::Scratch;
 
-/// Looks for a wrong multipath setting, and gives the scratch folder and the shrunk scenario's path.
+/// Runs chaos on a guest with a wrong multipath setting, and gives the scratch folder and the shrunk scenario's path.
 pub fn find(setting: &str, options: &str) -> (Scratch, String) {
     let scratch = Scratch::new();
     let output = scratch.run(
@@ -14,8 +14,8 @@ pub fn find(setting: &str, options: &str) -> (Scratch, String) {
     let (path, rating) = summary.split_once(": ").unwrap();
     assert_mentions(rating, &[", shrunk to the end", "failed in"]);
     let steps = scratch.run(&format!("run --check {path}"), 0).out;
-    let is_array_step =
-        |line: &&str| !["guest", "expect", "sleep", "mark"].iter().any(|it| line.starts_with(it));
+    let others = ["setup", "end", "guest", "load", "expect", "sleep", "mark"];
+    let is_array_step = |line: &&str| !others.iter().any(|it| line.starts_with(it));
     assert!((1..=5).contains(&steps.lines().filter(is_array_step).count()), "{steps}");
     assert_mentions(
         &scratch.read(&path.replace("minimal.scenario", "report.html")),
@@ -27,13 +27,15 @@ pub fn find(setting: &str, options: &str) -> (Scratch, String) {
 }
 
 #[test]
-fn a_host_that_does_not_queue_is_found_out_in_a_short_hunt() {
+fn a_host_that_does_not_queue_is_found_and_its_failure_is_a_few_short_lines() {
     let (scratch, path) =
         find("no_path_retry fail", "--steps 2 --kinds blackout,reset --replays 1");
     assert_mentions(
         &scratch.read(&path.replace("minimal.scenario", "junit.xml")),
         &["Input/output error"],
     );
+    let steps = scratch.run(&format!("run --check {path}"), 0).out;
+    assert!(steps.lines().count() <= 12 && steps.lines().all(|line| line.len() < 50), "{steps}");
 }
 
 #[test]
@@ -60,7 +62,7 @@ fn a_printed_scenario_is_an_ordinary_one_that_carries_its_array() {
 }
 
 #[test]
-fn a_set_up_that_cannot_run_is_tried_once_and_not_blamed_on_the_host() {
+fn a_qemu_that_cannot_run_is_tried_once_and_not_blamed_on_the_host() {
     let output = Scratch::new().run("chaos --seed 1 --for 1h -- false", 3);
     assert_mentions(&output.out, &["0 of 1 seed passed"]);
 }

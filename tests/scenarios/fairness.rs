@@ -1,6 +1,6 @@
-//! Chaos keeps its promises, by the array's own account: no step is refused, no host is without a
-//! usable path for longer than stated, and the array ends as it began. No guest and no real time
-//! are needed for that, so waits are only added up.
+//! Generated scenarios are fair to the host, as judged from the array's status: no step is refused,
+//! no host is without a usable path for longer than `--max-outage`, and the array ends as it began.
+//! That needs no guest, so the waits are added up and not slept.
 
 use std::time::Duration;
 
@@ -12,11 +12,11 @@ const THREE_CONTROLLERS: &str = "hosts = ['h1', 'h2']\npassive = 'standby'
     controller = [{name = 'a', ports = ['a1']}, {name = 'b', ports = ['b1', 'b2']}, {name = 'c', ports = ['c1']}]
     lun = [{size = '1G'}, {size = '1G', owner = 'c'}, {size = '1G', owner = 'b', hosts = ['h2']}]";
 
-/// The steps of a generated scenario with no time in them, each with the wait that follows it.
-fn timeless(scenario: &str) -> Vec<(String, Duration)> {
-    let story = scenario.lines().skip_while(|line| *line != "mark chaos");
+/// The steps of a generated scenario with every duration set to zero, each with the wait that follows it.
+fn instant_steps(scenario: &str) -> Vec<(String, Duration)> {
+    let lines = scenario.lines().skip_while(|line| *line != "mark chaos");
     let mut steps: Vec<(String, Duration)> = Vec::new();
-    for line in story.filter(|line| !line.is_empty()) {
+    for line in lines {
         let mut words: Vec<_> = line.split(' ').collect();
         if let Some(at) = words.iter().position(|word| *word == "--over") {
             words[at + 1] = "0s";
@@ -26,7 +26,7 @@ fn timeless(scenario: &str) -> Vec<(String, Duration)> {
                 steps.last_mut().unwrap().1 += humantime::parse_duration(time).unwrap();
                 continue;
             }
-            ["expect" | "guest" | "#", ..] => continue,
+            ["expect" | "guest" | "load", ..] => continue,
             ["unplug", nexus] => format!("link {nexus} down"),
             ["plug", nexus] => format!("link {nexus} up"),
             _ => words.join(" "),
@@ -61,7 +61,7 @@ fn longest_outage(config: &str, options: &str) -> Duration {
     let _array = scratch.write("array.toml", config).serve("--config array.toml");
     let mut longest = Duration::ZERO;
     for seed in 1..=8 {
-        let steps = timeless(
+        let steps = instant_steps(
             &scratch.run(&format!("chaos --print --seed {seed} --steps 40 {options}"), 0).out,
         );
         let script: Vec<_> =

@@ -1,4 +1,4 @@
-//! The long forms.
+//! Tests of chaos and the demo that are too slow for every run.
 
 use crate::chaos::find;
 use crate::common::assert_mentions;
@@ -23,11 +23,10 @@ fn chaos_finds_and_shrinks_failback_manual() {
 fn the_default_workload_notices_data_that_changes_under_it() {
     let scratch = Scratch::new();
     let scenario = scratch.run("chaos --seed 1 --print", 0).out;
-    let opening = scenario.split("mark chaos").next().unwrap();
-    let damage =
-        "repeat 100\nguest dd if=/dev/zero of=/tmp/chaos-lun0 bs=1M count=8 oflag=direct\nend";
-    let output = scratch.write("s", &format!("{opening}{damage}")).run("run --vm s", 1);
-    assert_mentions(&output.err, &["guest --background fio", "verify: bad magic"]);
+    let setup = scenario.split("mark chaos").next().unwrap();
+    let zeroing = "repeat 100\nguest dd if=/dev/zero of=/dev/alua/lun0 bs=1M count=8 oflag=direct\nload check\nend";
+    let output = scratch.write("s", &format!("{setup}{zeroing}")).run("run --vm s", 1);
+    assert_mentions(&output.err, &[": load check", "verify: bad magic"]);
 }
 
 #[test]

@@ -7,30 +7,31 @@ use crate::control::{AccessState, Error, GroupState, LunStatus, Status};
 use crate::scsi::alua::AluaMode;
 
 #[derive(Debug, Clone)]
-pub struct Shape {
+pub struct Layout {
     pub(super) topology: Topology,
     pub(super) alua: AluaMode,
     pub(super) passive: AccessState,
-    /// Ownership also moves without a verb, so a script cannot know where it is.
-    pub(super) wanders: bool,
-    pub(super) vendor: String,
+    /// A host can move ownership, by SET TARGET PORT GROUPS or `follow_io`, so a scenario cannot
+    /// know which controller owns a LUN.
+    pub(super) owner_is_unpredictable: bool,
     pub(super) luns: Vec<Lun>,
-    /// The scenario lines that describe the array.
+    /// The scenario's `preset` line and `config` block.
     pub(super) header: String,
 }
 
 #[derive(Debug, Clone)]
 pub(super) struct Lun {
     pub id: LunId,
+    /// Its configured owner.
     pub home: ControllerId,
-    /// It changes state together with others.
+    /// It is in a LUN group, whose members change state together.
     pub grouped: bool,
     pub hosts: Vec<HostId>,
-    /// The size of a writable memory LUN, whose data is nobody's; otherwise 0.
-    pub scratch: u64,
+    /// The size of a writable memory LUN, which a workload may overwrite; otherwise 0.
+    pub scratch_size: u64,
 }
 
-impl Shape {
+impl Layout {
     pub fn configured(choice: &ArrayChoice) -> Result<Self, Error> {
         let config = choice.config(&[])?;
         let mut header = String::new();
@@ -45,7 +46,7 @@ impl Shape {
             home: lun.owner,
             grouped: lun.group.is_some(),
             hosts: lun.hosts.clone().unwrap_or_else(|| config.topology.hosts().collect()),
-            scratch: match lun.backing {
+            scratch_size: match lun.backing {
                 Backing::Memory(size) if !lun.read_only => size,
                 _ => 0,
             },
@@ -54,29 +55,29 @@ impl Shape {
             luns: luns.collect(),
             alua: config.alua,
             passive: config.passive,
-            wanders: config.alua.explicit() || config.follow_io.is_some(),
-            vendor: String::from_utf8_lossy(&config.product.vendor).trim().to_owned(),
+            owner_is_unpredictable: config.alua.explicit() || config.follow_io.is_some(),
             topology: config.topology,
             header,
         })
     }
 
-    /// Takes from a serving array all that its status tells.
+    /// Replaces the configured topology, modes and LUNs with a serving array's.
     pub fn serving(self, status: &Status) -> Result<Self, Error> {
         let topology = status.topology();
-        let wanders = self.wanders || status.alua.explicit();
+        let owner_is_unpredictable = self.owner_is_unpredictable || status.alua.explicit();
         let as_configured = |lun: &LunStatus| {
             lun.owner == lun.home
                 && lun.states.iter().all(|(controller, &state)| {
-                    let is_best = *controller == lun.home || status.alua == AluaMode::None;
-                    state == if is_best { GroupState::Optimized } else { status.passive.into() }
+                    let is_optimized = *controller == lun.home || status.alua == AluaMode::None;
+                    state
+                        == if is_optimized { GroupState::Optimized } else { status.passive.into() }
                 })
         };
-        let is_whole = status.ports.iter().all(|port| port.online)
+        let is_healthy = status.ports.iter().all(|port| port.online)
             && status.nexuses.iter().all(|nexus| nexus.link)
             && status.faults.iter().all(|rule| !rule.active)
-            && (wanders || status.luns.iter().all(as_configured));
-        if !is_whole {
+            && (owner_is_unpredictable || status.luns.iter().all(as_configured));
+        if !is_healthy {
             return Err(Error::refused(
                 "chaos starts from a healthy array: clear its faults, bring back its paths and fail back first",
             ));
@@ -91,15 +92,27 @@ impl Shape {
                     .iter()
                     .map(|host| topology.host(host))
                     .collect::<Result<_, _>>()?,
-                scratch: if lun.image.is_none() && !lun.read_only { lun.size } else { 0 },
+                scratch_size: if lun.image.is_none() && !lun.read_only { lun.size } else { 0 },
             })
         });
         let luns = luns.collect::<Result<_, Error>>()?;
-        Ok(Self { luns, alua: status.alua, passive: status.passive, wanders, topology, ..self })
+        Ok(Self {
+            luns,
+            alua: status.alua,
+            passive: status.passive,
+            owner_is_unpredictable,
+            topology,
+            ..self
+        })
     }
 
     pub(super) fn luns_of(&self, host: HostId) -> impl Iterator<Item = &Lun> + Clone {
         self.luns.iter().filter(move |lun| lun.hosts.contains(&host))
+    }
+
+    /// The configured owner of each LUN.
+    pub(super) fn homes(&self) -> Vec<ControllerId> {
+        self.luns.iter().map(|lun| lun.home).collect()
     }
 
     /// The hosts that see a LUN.
