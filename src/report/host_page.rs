@@ -95,7 +95,10 @@ pub fn detections(run: &Run) -> Markup {
                     }
                 }
             }
-            @if dropped > 0 { p.dim { "Not shown: " (count(dropped, "quicker change")) "." } }
+            p.dim {
+                "The host is asked only at intervals, so these times and its bands can be late, by seconds on a slow guest."
+                @if dropped > 0 { " Not shown: " (count(dropped, "quicker change")) "." }
+            }
         }
     }
 }

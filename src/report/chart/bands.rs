@@ -60,7 +60,9 @@ impl Band<'_> {
         changes: &[&PathChange],
     ) -> Markup {
         let mut views: Vec<_> = changes.iter().map(|it| (it, beliefs.view(observer, it))).collect();
-        views.dedup_by(|next, kept| next.1 == kept.1);
+        // The cached access state of a failed path can change, and that does not show.
+        let look = |view: &Option<View>| view.as_ref().map(|it| (view_class(it), it.text.clone()));
+        views.dedup_by(|next, kept| look(&next.1) == look(&kept.1));
         if views.iter().all(|(_, view)| view.is_none()) {
             return html! {};
         }
