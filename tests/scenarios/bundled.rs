@@ -120,6 +120,7 @@ mod full {
     fn every_scenario_has_the_same_verdict_on_a_plain_debian_image() {
         assert!(Command::new(PLAIN_IMAGE).arg("--build").status().unwrap().success());
         let image = shlex::try_quote(PLAIN_IMAGE).unwrap();
-        assert_eq!(verdicts(&format!("-- {image}")), verdicts("--vm"));
+        // Under emulation, systemd takes minutes to boot the two guests of a cluster at once.
+        assert_eq!(verdicts(&format!("--boot-timeout 10m -- {image}")), verdicts("--vm"));
     }
 }
