@@ -28,6 +28,15 @@ fn a_mistake_in_any_file_is_reported_before_anything_starts() {
 }
 
 #[test]
+fn a_mistake_replaces_the_report_of_the_run_before() {
+    let scratch = Scratch::new();
+    scratch.write("s", "failover").run("run s --report out -- LAUNCH --bare", 0);
+    assert_mentions(&scratch.read("out/junit.xml"), &["errors=\"0\""]);
+    scratch.write("s", "failovr").run("run s --report out -- LAUNCH --bare", 2);
+    assert_mentions(&scratch.read("out/junit.xml"), &["errors=\"1\"", "failovr"]);
+}
+
+#[test]
 fn a_qemu_that_cannot_start_is_not_the_hosts_fault() {
     let scratch = Scratch::new();
     scratch.write("s", "guest true");
@@ -93,7 +102,7 @@ fn each_scenario_gets_an_array_of_its_own_and_runs_though_another_failed() {
 }
 
 #[test]
-fn a_shared_boot_heals_the_array_or_else_starts_anew() {
+fn a_shared_boot_restores_the_array_or_else_starts_anew() {
     let scratch = Scratch::new();
     let damage = "fault add hold\nfailover\nprefer b\nprefer b --off\nport b1 offline\nlink h1-b2 down\n\
         controller a down\nlag b1 --for 1h";

@@ -1,21 +1,15 @@
 //! Guest steps, and hot-plug, in a guest that is running already and in a q35 one.
 
-use crate::common::{assert_mentions, wait_until};
+use serde_json::json;
+
+use crate::common::{LAUNCH, assert_mentions};
 use crate::support::Scratch;
 
 #[test]
 fn guest_steps_are_judged_in_a_running_guest() {
     let scratch = Scratch::new();
-    let _array = scratch.serve("");
-    let _qemu = scratch.start(&format!(
-        "vm launch -- -m 512M {} -qmp unix:qmp,server=on,wait=off -device virtio-serial-pci \
-         -chardev socket,id=agent,path=agent,server=on,wait=off \
-         -device virtserialport,chardev=agent,name=org.qemu.guest_agent.0",
-        scratch.run("qemu-args --memory 512M", 0).out
-    ));
-    wait_until("QEMU", || scratch.path("qmp").exists() && scratch.path("agent").exists());
-    let run =
-        |text: &str, code| scratch.write("s", text).run("run s --qmp qmp --agent H1=agent", code);
+    let guest = scratch.attach("", &[LAUNCH], |arguments| arguments);
+    let run = |text: &str, code| guest.run(text, code);
 
     let output = run(
         "guest echo \"it's\" $((6 * 7)) | tr a-z A-Z; printf '\\033[2J\\377' >&2 # a comment",
@@ -37,7 +31,8 @@ fn guest_steps_are_judged_in_a_running_guest() {
     let begun = "guest --within 5m rm /tmp/begun";
     let output = run(&format!("guest --background --timeout 1s {endless}\n{begun}"), 1);
     assert_mentions(&output.err, &["s:1", "still running", "output:   42"]);
-    assert_mentions(&run("guest --timeout 1s sleep 12345", 1).err, &["still running"]);
+    let orphans = "(sleep 12345 &); (setsid sleep 12345 &); (while :; do sleep 12345; done) &";
+    assert_mentions(&run(&format!("guest --timeout 3s {orphans}"), 1).err, &["still running"]);
 
     let output = run(
         &format!("guest --background {endless}\n{begun}\nguest --background exit 3\nsleep 1h"),
@@ -48,6 +43,20 @@ fn guest_steps_are_judged_in_a_running_guest() {
     run("guest --background sleep 1; touch /tmp/awaited", 0);
     run("guest test -e /tmp/awaited", 0);
 
+    for (command, code, said) in [
+        ("--within 1h no-such-program", 3, "no-such-program: not found"),
+        ("/etc/passwd", 3, "exit status 126"),
+        ("--within 1h alua-paths four", 2, "usage: alua-paths"),
+        ("--within 1h alua-paths c1=gone", 2, "no controller or port is called c1"),
+        ("test -b $(alua-dev c1) -a -b x", 2, "no port is called c1"),
+        ("alua-load stop", 2, "no workload was started"),
+        ("alua-load start --no-such-option", 2, "fio cannot run that workload"),
+        ("alua-conf no_such_key 1", 2, "invalid keyword"),
+        ("--within 1h if true", 2, "Syntax error"),
+    ] {
+        assert_mentions(&run(&format!("guest {command}"), code).err, &["s:1", said]);
+    }
+
     run(
         "unplug H1-A1\nexpect nexus h1-a1 lost --within 0s\nguest --within 1m alua-paths 3 a1=gone",
         0,
@@ -55,6 +64,26 @@ fn guest_steps_are_judged_in_a_running_guest() {
     assert_mentions(&run("unplug h1-a1", 3).err, &["unplugged already"]);
     run("plug h1-a1\nexpect nexus h1-a1 up\nguest --within 1m alua-paths 4", 0);
     assert_mentions(&run("plug h1-a1", 3).err, &["plugged in already"]);
+}
+
+#[test]
+fn an_hba_comes_back_in_a_later_run_with_its_properties_and_its_own_chardev() {
+    for qemu in ["7.2", "10"] {
+        let scratch = Scratch::new();
+        let guest = scratch.attach("", &[LAUNCH, "--qemu", qemu], |arguments| {
+            let arguments = arguments.replace("id=h1-a2,", "id=own,bootindex=7,cmd_per_lun=33,param_change=off,");
+            arguments.replace("socket-h1-a2", "mine")
+        });
+        let properties = || {
+            ["bootindex", "cmd_per_lun", "param_change", "chardev", "addr"]
+                .map(|name| guest.qmp("qom-get", json!({"path": "/machine/peripheral/own", "property": name})))
+        };
+        let before = properties();
+        assert_eq!(before[..4], [json!(7), json!(33), json!(false), json!("mine")]);
+        guest.run("unplug h1-a2", 0);
+        guest.run("plug h1-a2\nexpect nexus h1-a2 up --within 2m", 0);
+        assert_eq!(properties(), before, "QEMU {qemu}");
+    }
 }
 
 #[test]
@@ -86,7 +115,7 @@ fn a_q35_guest_with_its_own_agent_port_replugs_and_its_crash_is_caught() {
         1,
     );
     assert_mentions(&output.out, &["PASS replug", "FAIL crash"]);
-    assert_mentions(&output.err, &["crash:1", "hung, crashed or restarted"]);
+    assert_mentions(&output.err, &["crash:1", "hung, crashed or restarted", "sysrq_handle_crash"]);
     assert_mentions(&scratch.read("out/report.html"), &["Kernel panic"]);
     scratch.assert_clean();
 }

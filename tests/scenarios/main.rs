@@ -3,6 +3,7 @@
 #[path = "../common/mod.rs"]
 mod common;
 
+mod agents;
 mod bad_hosts;
 mod bundled;
 mod chaos;
@@ -10,8 +11,11 @@ mod endings;
 mod fairness;
 mod full;
 mod guests;
+mod hosts;
 mod serving;
 mod support;
+mod timeouts;
+mod tutorial;
 
 use std::time::Duration;
 

@@ -1,9 +1,12 @@
 //! Running the program in a scratch folder, and seeing what it leaves behind.
 
 use std::fs::{self, File};
+use std::io::Write;
+use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus, Stdio};
 
+use serde_json::{Value, json};
 use tempfile::TempDir;
 
 use crate::common::{LAUNCH, PROGRAM, Running, wait_until};
@@ -62,6 +65,28 @@ impl Scratch {
         server
     }
 
+    /// Serves an array, and starts a QEMU on it that runs can attach to. `launcher` is a program
+    /// and its options, and `edit` may change the arguments that `qemu-args` gives.
+    pub fn attach(&self, array: &str, launcher: &[&str], edit: impl Fn(String) -> String) -> Attached<'_> {
+        let array = self.serve(array);
+        let arguments = format!(
+            "-m 512M {} -qmp unix:qmp,server=on,wait=off -qmp unix:own-qmp,server=on,wait=off \
+             -device virtio-serial-pci -chardev socket,id=agent,path=agent,server=on,wait=off \
+             -device virtserialport,chardev=agent,name=org.qemu.guest_agent.0",
+            self.run("qemu-args --memory 512M", 0).out
+        );
+        let qemu = Running::start(
+            Command::new(launcher[0])
+                .args(&launcher[1..])
+                .args(edit(arguments).split_whitespace())
+                .current_dir(self.0.path())
+                .stdin(Stdio::null())
+                .stdout(File::create(self.path("console")).unwrap()),
+        );
+        wait_until("QEMU", || ["qmp", "own-qmp", "agent"].iter().all(|it| self.path(it).exists()));
+        Attached { scratch: self, _qemu: qemu, _array: array }
+    }
+
     /// The processes and directories of private arrays.
     pub fn leftovers(&self) -> Vec<String> {
         let prefix = self.path("tmp/alua-").display().to_string();
@@ -76,6 +101,33 @@ impl Scratch {
     #[track_caller]
     pub fn assert_clean(&self) {
         assert_eq!(self.leftovers(), Vec::<String>::new());
+    }
+}
+
+/// A guest that outlives the runs on it, so that a failing one costs no boot.
+pub struct Attached<'a> {
+    scratch: &'a Scratch,
+    _qemu: Running,
+    _array: Started,
+}
+
+impl Attached<'_> {
+    pub fn start(&self, scenario: &str) -> Started {
+        self.scratch.write("s", scenario).start("run s --qmp qmp --agent H1=agent --report out")
+    }
+
+    #[track_caller]
+    pub fn run(&self, scenario: &str, code: i32) -> Output {
+        self.start(scenario).finish().exited(code)
+    }
+
+    /// The result of one QMP command, on a monitor of the test's own.
+    pub fn qmp(&self, command: &str, arguments: Value) -> Value {
+        let mut socket = UnixStream::connect(self.scratch.path("own-qmp")).unwrap();
+        let request = json!({"execute": command, "arguments": arguments, "id": 1});
+        write!(socket, "{}{request}", json!({"execute": "qmp_capabilities"})).unwrap();
+        let mut replies = serde_json::Deserializer::from_reader(socket).into_iter::<Value>();
+        replies.find_map(|reply| reply.ok().filter(|it| it["id"] == 1)).unwrap()["return"].take()
     }
 }
 

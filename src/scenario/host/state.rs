@@ -12,7 +12,6 @@ use crate::text::printable;
 
 /// Some of these commands hang when the host does, so all run at once under one limit.
 const LIMIT: Duration = Duration::from_secs(15);
-const GIST_LUNS: usize = 2;
 /// Of each part of the gist.
 const GIST_LINES: usize = 12;
 
@@ -58,32 +57,24 @@ pub fn collect(monitor: &Monitor, shown: &str, cancel: Cancel) -> State {
         .map(|process| process.and_then(finish).unwrap_or_else(|error| format!("[{error}]")))
         .collect();
 
-    let mut paths = Vec::new();
-    if let Some(snapshot) = &snapshot {
-        let luns: BTreeSet<_> = snapshot.disks.iter().map(|disk| disk.lun).collect();
-        paths.extend(luns.into_iter().map(|lun| (lun, table(snapshot, lun, monitor.topology))));
+    let luns: BTreeSet<_> = snapshot.iter().flat_map(|it| &it.disks).map(|disk| disk.lun).collect();
+    let mut whole = String::new();
+    let mut add = |title: &str, body: &str| whole += &format!("== {title}\n{}\n\n", body.trim_end());
+    for (snapshot, lun) in snapshot.iter().flat_map(|it| luns.iter().map(move |lun| (it, *lun))) {
+        add(&format!("paths to LUN {lun}"), &table(snapshot, lun, monitor.topology));
     }
-    let maps = printable(&snapshot.map(|snapshot| snapshot.maps.join("\n")).unwrap_or_default())
-        .into_owned();
-    let titled = paths.iter().map(|(lun, table)| (format!("paths to LUN {lun}"), table));
-    let others = commands.iter().map(|(title, _)| (*title).to_owned()).zip(&outputs);
-    let sections = titled.clone().chain([("maps".to_owned(), &maps)]).chain(others);
-    let whole =
-        sections.map(|(title, body)| format!("== {title}\n{}\n\n", body.trim_end())).collect();
+    let maps = printable(&snapshot.map(|it| it.maps.join("\n")).unwrap_or_default()).into_owned();
+    add("maps", &maps);
+    commands.iter().zip(&outputs).for_each(|((title, _), output)| add(title, output));
 
-    let in_flight = outputs[0]
-        .lines()
-        .filter(|line| !line.ends_with("in_flight=0"))
-        .collect::<Vec<_>>()
-        .join("\n");
-    let telling = [
+    let in_flight: Vec<_> = outputs[0].lines().filter(|line| !line.ends_with("in_flight=0")).collect();
+    let parts = [
         ("maps", &maps),
-        ("commands in flight", &in_flight),
+        ("commands in flight", &in_flight.join("\n")),
         ("blocked tasks", &outputs[1]),
         ("workloads", &outputs[2]),
     ];
-    let parts = titled.take(GIST_LUNS).chain(telling.map(|(title, body)| (title.to_owned(), body)));
-    let gist = parts.filter(|(_, body)| !shown.contains(body.trim_end())).map(|(title, body)| {
+    let gist = parts.iter().filter(|(_, body)| !shown.contains(body.trim_end())).map(|(title, body)| {
         let lines = body.lines().take(GIST_LINES).map(|line| format!("  {line}\n"));
         format!("{title}:\n{}", lines.collect::<String>())
     });

@@ -42,6 +42,13 @@ pub const BUNDLED: &[Bundled] = bundled![
     "shared-key",
     "forgotten-host",
     "fencing",
+    "silent-path",
+    "abort-recovery",
+    "lun-reset-recovery",
+    "device-offline",
+    "late-completion",
+    "silent-controller",
+    "stays-offline",
     "found-unavailable",
     "failed-scan",
 ];

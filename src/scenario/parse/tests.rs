@@ -44,6 +44,75 @@ fn a_guest_command_is_kept_as_written() {
 }
 
 #[test]
+fn steps_for_the_host_read_in_any_case_and_patterns_keep_their_own() {
+    let text = "LOAD START --Host H1 --File /mnt/My\nload check\nExpect Paths --within 5s 4 A=50 Using=B\n\
+        expect log Failing path 8:\\d+ --within 5s # why\nallow log 'BUG: a  #1'\n\
+        multipath-conf No_Path_Retry -1 features '1 queue_if_no_path'\nREBOOT --hard\ntimeouts 2000ms\ntimeouts Off";
+    assert_eq!(
+        steps(text),
+        [
+            "load start --host h1 --file /mnt/My",
+            "load check",
+            "expect paths --within 5s 4 a=50 using=b",
+            "expect log --within 5s 'Failing path 8:\\d+'",
+            "allow log 'BUG: a  #1'",
+            "multipath-conf no_path_retry -1 features '1 queue_if_no_path'",
+            "reboot --hard",
+            "timeouts 2s",
+            "timeouts off",
+        ]
+    );
+}
+
+#[test]
+fn a_here_document_belongs_to_its_command() {
+    let text = "repeat 1\n  guest cat <<'A' - <<B # c\n  end\n   # kept\n  A\nB\nend\nguest echo '<<X' $((1<<2))";
+    assert_eq!(
+        steps(text),
+        ["guest cat <<'A' - <<B # c\nend\n # kept\nA\nB", "guest echo '<<X' $((1<<2))"]
+    );
+}
+
+#[test]
+fn setup_and_vm_stand_apart_from_the_steps() {
+    let scenario = checked("vm --release Bookworm --overlay Own\nsetup\nrepeat 2\nmark\nend\nend\nfailover").unwrap();
+    assert_eq!(
+        scenario.as_read(),
+        ["vm --release bookworm --overlay /base/Own", "setup", "repeat 2", "mark", "end", "end", "failover"]
+    );
+}
+
+#[test]
+fn each_mistake_in_a_step_for_the_host_is_named_with_its_line() {
+    for (text, expected) in [
+        ("expect paths c=50", "s:1: no controller or port is called \"c\""),
+        ("expect paths using=a1", "s:1: no controller is called \"a1\""),
+        ("expect paths a=good", "write a claim like 4, a=50"),
+        ("expect paths 5", "s:1: no host can have 5 paths"),
+        ("expect paths --lun 3 4", "s:1: there is no LUN 3"),
+        ("expect log (", "not a regular expression: unclosed group"),
+        ("allow log --host h2 x", "s:1: no host is called \"h2\""),
+        ("load stop", "s:1: no such workload runs"),
+        ("load start\nreboot\nload check", "s:3: no such workload runs"),
+        ("load start\nload start --lun 0", "s:2: that workload is running already"),
+        ("load start --file here", "the whole path of a file"),
+        ("lun add 1 --image x.raw\nload start --lun 1", "s:2: LUN 1 is an image"),
+        ("multipath-conf failback", "s:1: `multipath-conf` needs a value for failback"),
+        ("multipath-conf failback 'a\"b'", "has a quote or a control character"),
+        ("timeouts 1.5s", "whole seconds from 1s to 1h"),
+        ("fault add hold\nexpect hits 2", "s:2: there is no rule 2"),
+        ("guest cat <<EOF\nmark", "s:1: this here-document has no line with EOF"),
+        ("setup\nmark", "s:1: this `setup` has no `end`"),
+        ("mark\nsetup\nend", "s:2: `setup` must come before the first step"),
+        ("vm --qemu /bin/sh\nmark", "s:1: in a scenario, --qemu takes a version"),
+    ] {
+        let error = checked(text).unwrap_err().to_string();
+        assert!(error.contains(expected), "{text:?} gave: {error}");
+    }
+    checked("lun add 1 --image x.raw\nload start --lun 1 --overwrite").unwrap();
+}
+
+#[test]
 fn repeats_nest_and_may_run_no_times() {
     let text = "repeat 2\nmark a\nrepeat 2\nmark b\nend\nrepeat 0\nrepeat 3\nmark c\nend\nend\nend\nmark d";
     assert_eq!(steps(text).join(",").replace("mark ", ""), "a,b,b,a,b,b,d");
@@ -105,6 +174,8 @@ fn a_config_outranks_a_preset_and_the_command_line_outranks_its_like() {
 
 fn line() -> impl Strategy<Value = String> {
     let whole = "repeat 3|repeat 4294967295|end|config|preset cluster|failover --over 1.5s|mark|\
+        setup|load start|load stop|expect paths 4|expect log a|allow log b|multipath-conf a b|reboot|\
+        timeouts 2s|guest cat <<a|a|vm|\
         guest --background true|lun add 1 --size 1M|lun remove 1|fault add --on a1 hold|plug h1-a1";
     let words = "guest|mark|port|fault|add|expect|io|gap|lun|sleep|state|a|a1|h1-a1|offline|\
         standby|--|--on|--lun|--within|--host|--image|--under|--chance|5%|1s|0|-1|#|'|\\|=|[[lun]]";

@@ -1,0 +1,70 @@
+//! Guest agents that refuse, truncate or fall silent, played by the test.
+
+use std::io::{BufRead, BufReader, Write};
+use std::os::unix::net::UnixListener;
+use std::thread;
+
+use serde_json::{Value, json};
+
+use crate::common::assert_mentions;
+use crate::support::{Output, Scratch};
+
+/// Runs a scenario with an agent that runs no command. `reply` gets each `guest-exec` and
+/// `guest-exec-status` with the latest command, and gives the reply or stays silent.
+fn run(scenario: &str, code: i32, reply: fn(&str, &str) -> Option<Value>) -> Output {
+    let scratch = Scratch::new();
+    let _array = scratch.serve("");
+    let listener = UnixListener::bind(scratch.path("agent")).unwrap();
+    thread::spawn(move || {
+        let socket = listener.accept().unwrap().0;
+        let mut command = String::new();
+        for line in BufReader::new(&socket).split(b'\n').map_while(Result::ok) {
+            let request: Value = serde_json::from_slice(line.strip_prefix(b"\xff").unwrap_or(&line)).unwrap();
+            let arguments = &request["arguments"];
+            arguments["arg"][1].as_str().unwrap_or(&command.clone()).clone_into(&mut command);
+            let reply = match request["execute"].as_str().unwrap() {
+                "guest-sync-delimited" => Some(json!({"return": arguments["id"]})),
+                verb => reply(verb, &command),
+            };
+            reply.map(|reply| writeln!(&socket, "{reply}"));
+        }
+    });
+    scratch.write("s", scenario).run("run s --agent agent --agent-timeout 10h", code)
+}
+
+/// The reply of an agent in whose guest only `echo` works.
+fn only_echo(verb: &str, command: &str) -> Option<Value> {
+    Some(match verb {
+        "guest-exec" => json!({"return": {"pid": 1}}),
+        _ if command.ends_with("echo") => {
+            json!({"return": {"exited": true, "exitcode": 0, "out-data": "c3RhcnQ=", "out-truncated": true}})
+        }
+        _ => json!({"return": {"exited": true, "exitcode": 1}}),
+    })
+}
+
+#[test]
+fn an_agent_without_guest_exec_is_named_and_blames_no_host() {
+    for step in ["guest true", "load start", "expect paths 4"] {
+        let output = run(step, 3, |_, _| Some(json!({"error": {"desc": "Command has been disabled"}})));
+        assert_mentions(&output.err, &["must allow guest-exec"]);
+    }
+}
+
+#[test]
+fn truncated_output_and_a_guest_that_cannot_be_watched_are_both_pointed_out() {
+    let output = run("guest echo", 0, only_echo);
+    assert_mentions(&output.out, &["start", "[truncated"]);
+    assert_mentions(&output.err, &["a crash of h1 would go unseen"]);
+    assert_mentions(&run("expect log x", 3, only_echo).err, &["cannot put the runner's scripts"]);
+}
+
+/// With the agent's own limit of ten hours, only `--within` can end this.
+#[test]
+fn within_ends_the_wait_for_a_silent_agent_and_names_it() {
+    let output = run("guest --within 1s sleep", 1, |verb, command| {
+        only_echo(verb, command).filter(|_| verb == "guest-exec" || !command.ends_with("sleep"))
+    });
+    assert_mentions(&output.err, &["no answer from the guest agent of h1"]);
+    assert!(!output.err.contains("still running"), "{}", output.err);
+}
