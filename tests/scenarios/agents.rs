@@ -19,7 +19,8 @@ fn run(scenario: &str, code: i32, reply: fn(&str, &str) -> Option<Value>) -> Out
         let socket = listener.accept().unwrap().0;
         let mut command = String::new();
         for line in BufReader::new(&socket).split(b'\n').map_while(Result::ok) {
-            let request: Value = serde_json::from_slice(line.strip_prefix(b"\xff").unwrap_or(&line)).unwrap();
+            let request: Value =
+                serde_json::from_slice(line.strip_prefix(b"\xff").unwrap_or(&line)).unwrap();
             let arguments = &request["arguments"];
             arguments["arg"][1].as_str().unwrap_or(&command.clone()).clone_into(&mut command);
             let reply = match request["execute"].as_str().unwrap() {
@@ -46,7 +47,8 @@ fn only_echo(verb: &str, command: &str) -> Option<Value> {
 #[test]
 fn an_agent_without_guest_exec_is_named_and_blames_no_host() {
     for step in ["guest true", "load start", "expect paths 4"] {
-        let output = run(step, 3, |_, _| Some(json!({"error": {"desc": "Command has been disabled"}})));
+        let output =
+            run(step, 3, |_, _| Some(json!({"error": {"desc": "Command has been disabled"}})));
         assert_mentions(&output.err, &["must allow guest-exec"]);
     }
 }

@@ -71,12 +71,14 @@ fn an_hba_comes_back_in_a_later_run_with_its_properties_and_its_own_chardev() {
     for qemu in ["7.2", "10"] {
         let scratch = Scratch::new();
         let guest = scratch.attach("", &[LAUNCH, "--qemu", qemu], |arguments| {
-            let arguments = arguments.replace("id=h1-a2,", "id=own,bootindex=7,cmd_per_lun=33,param_change=off,");
+            let arguments = arguments
+                .replace("id=h1-a2,", "id=own,bootindex=7,cmd_per_lun=33,param_change=off,");
             arguments.replace("socket-h1-a2", "mine")
         });
         let properties = || {
-            ["bootindex", "cmd_per_lun", "param_change", "chardev", "addr"]
-                .map(|name| guest.qmp("qom-get", json!({"path": "/machine/peripheral/own", "property": name})))
+            ["bootindex", "cmd_per_lun", "param_change", "chardev", "addr"].map(|name| {
+                guest.qmp("qom-get", json!({"path": "/machine/peripheral/own", "property": name}))
+            })
         };
         let before = properties();
         assert_eq!(before[..4], [json!(7), json!(33), json!(false), json!("mine")]);

@@ -67,7 +67,12 @@ impl Scratch {
 
     /// Serves an array, and starts a QEMU on it that runs can attach to. `launcher` is a program
     /// and its options, and `edit` may change the arguments that `qemu-args` gives.
-    pub fn attach(&self, array: &str, launcher: &[&str], edit: impl Fn(String) -> String) -> Attached<'_> {
+    pub fn attach(
+        &self,
+        array: &str,
+        launcher: &[&str],
+        edit: impl Fn(String) -> String,
+    ) -> Attached<'_> {
         let array = self.serve(array);
         let arguments = format!(
             "-m 512M {} -qmp unix:qmp,server=on,wait=off -qmp unix:own-qmp,server=on,wait=off \

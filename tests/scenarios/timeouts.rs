@@ -12,19 +12,33 @@ pub const BUNDLED: &str = "abort-recovery lun-reset-recovery late-completion dev
 fn pass(guest: &str) {
     let scratch = Scratch::new();
     scratch.run(&format!("run --vm {guest} --share-boot --report out {BUNDLED}"), 0);
-    let events: Vec<Value> = scratch.read("out/events.jsonl").lines().map(|it| it.parse().unwrap()).collect();
+    let events: Vec<Value> =
+        scratch.read("out/events.jsonl").lines().map(|it| it.parse().unwrap()).collect();
     let functions = |scenario: &str| {
-        let own = events.iter().filter(|it| it["scenario"] == scenario && it["kind"] == "task-management");
-        let mut answers: Vec<_> = own.map(|it| format!("{} {}", it["function"], it["response"]).replace('"', "")).collect();
+        let own = events
+            .iter()
+            .filter(|it| it["scenario"] == scenario && it["kind"] == "task-management");
+        let mut answers: Vec<_> = own
+            .map(|it| format!("{} {}", it["function"], it["response"]).replace('"', ""))
+            .collect();
         answers.dedup();
         answers
     };
     let [abort, reset] = ["ABORT TASK FUNCTION", "LOGICAL UNIT RESET FUNCTION"];
     assert_eq!(functions("abort-recovery"), [format!("{abort} COMPLETE")]);
     assert_eq!(functions("late-completion"), [format!("{abort} COMPLETE")]);
-    assert_eq!(functions("lun-reset-recovery"), [format!("{abort} REJECTED"), format!("{reset} COMPLETE")]);
-    assert_eq!(functions("device-offline"), [format!("{abort} REJECTED"), format!("{reset} REJECTED")]);
-    assert_mentions(&scratch.read("out/report.html"), &["timed out", "FUNCTION REJECTED", "Device offlined"]);
+    assert_eq!(
+        functions("lun-reset-recovery"),
+        [format!("{abort} REJECTED"), format!("{reset} COMPLETE")]
+    );
+    assert_eq!(
+        functions("device-offline"),
+        [format!("{abort} REJECTED"), format!("{reset} REJECTED")]
+    );
+    assert_mentions(
+        &scratch.read("out/report.html"),
+        &["timed out", "FUNCTION REJECTED", "Device offlined"],
+    );
     scratch.assert_clean();
 }
 
@@ -37,10 +51,20 @@ fn the_error_handler_takes_each_rung_under_verified_io() {
 fn timeouts_reach_a_running_guest_and_its_later_disks_and_leave_nothing_behind() {
     let scratch = Scratch::new();
     let guest = scratch.attach("", &[LAUNCH], |arguments| arguments);
-    let has_stub = || guest.qmp("query-chardev", json!({})).as_array().unwrap().iter().any(|it| it["label"] == "gdb");
-    let timeout_of = |disk: &str| format!("grep -x $0 /sys/block/$(basename $(alua-dev {disk}))/device/timeout");
+    let has_stub = || {
+        guest
+            .qmp("query-chardev", json!({}))
+            .as_array()
+            .unwrap()
+            .iter()
+            .any(|it| it["label"] == "gdb")
+    };
+    let timeout_of =
+        |disk: &str| format!("grep -x $0 /sys/block/$(basename $(alua-dev {disk}))/device/timeout");
     let held_read = |disk: &str| {
-        format!("mark\nfault add --op read --lba 999..999 --count 1 hold\nguest --background dd if=$(alua-dev {disk}) of=/dev/null skip=999 count=1 iflag=direct")
+        format!(
+            "mark\nfault add --op read --lba 999..999 --count 1 hold\nguest --background dd if=$(alua-dev {disk}) of=/dev/null skip=999 count=1 iflag=direct"
+        )
     };
     guest.run(
         &format!(
@@ -71,11 +95,20 @@ fn timeouts_reach_a_running_guest_and_its_later_disks_and_leave_nothing_behind()
     assert_mentions(&guest.run(no_symbols, 3).err, &["s:2", "CONFIG_KALLSYMS_ALL"]);
     let wrong_symbol = "guest umount /proc/kallsyms; sed -n 's/init_task$/virtscsi_host_template/p; /virtscsi_eh_timed_out/p' \
         /proc/kallsyms >/tmp/symbols; mount --bind /tmp/symbols /proc/kallsyms\ntimeouts 1s";
-    assert_mentions(&guest.run(wrong_symbol, 3).err, &["s:2", "is not virtio_scsi's host template"]);
+    assert_mentions(
+        &guest.run(wrong_symbol, 3).err,
+        &["s:2", "is not virtio_scsi's host template"],
+    );
     assert!(!has_stub());
 
-    guest.qmp("human-monitor-command", json!({"command-line": "gdbserver unix:own-gdb,server=on,wait=off"}));
-    assert_mentions(&guest.run("guest umount /proc/kallsyms\ntimeouts 1s", 3).err, &["another debugger"]);
+    guest.qmp(
+        "human-monitor-command",
+        json!({"command-line": "gdbserver unix:own-gdb,server=on,wait=off"}),
+    );
+    assert_mentions(
+        &guest.run("guest umount /proc/kallsyms\ntimeouts 1s", 3).err,
+        &["another debugger"],
+    );
     assert!(has_stub());
 }
 

@@ -198,6 +198,7 @@ impl<'a> Monitor<'a> {
             return Ok(None);
         };
         let marker = UNIX_EPOCH.elapsed().unwrap_or_default().as_micros().to_string();
+        let asked = self.clock.earliest();
         let exit = self.shell.run(&installed("marker", &[&marker]), cancel)?;
         let output = exit.output();
         let mut words = output.split_whitespace();
@@ -205,7 +206,7 @@ impl<'a> Monitor<'a> {
             self.detach(None);
             return Ok(None);
         };
-        self.seen().booted = Some(self.clock.latest() - uptime);
+        self.seen().note_boot_between(asked - uptime, self.clock.latest() - uptime);
         let start = Instant::now();
         while self.read_logs(readers, cancel)? {
             self.add_lines(readers, f64::MAX);
@@ -332,6 +333,15 @@ impl Seen {
         let (ended, took) = self.snapshot_at;
         let period = if self.active_at.elapsed() < BUSY_FOR { BUSY_PERIOD } else { IDLE_PERIOD };
         ended.elapsed() >= period.max((took * (DUTY - 1)).min(IDLE_PERIOD * DUTY))
+    }
+
+    /// Keeps the closest estimate, unless the guest's clock has stood still since, as in a pause.
+    fn note_boot_between(&mut self, earliest: f64, latest: f64) {
+        self.booted = Some(
+            self.booted
+                .filter(|&known| known >= earliest)
+                .map_or(latest, |known| known.min(latest)),
+        );
     }
 
     fn note_restart(&mut self, time: f64) {

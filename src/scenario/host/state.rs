@@ -59,7 +59,8 @@ pub fn collect(monitor: &Monitor, shown: &str, cancel: Cancel) -> State {
 
     let luns: BTreeSet<_> = snapshot.iter().flat_map(|it| &it.disks).map(|disk| disk.lun).collect();
     let mut whole = String::new();
-    let mut add = |title: &str, body: &str| whole += &format!("== {title}\n{}\n\n", body.trim_end());
+    let mut add =
+        |title: &str, body: &str| whole += &format!("== {title}\n{}\n\n", body.trim_end());
     for (snapshot, lun) in snapshot.iter().flat_map(|it| luns.iter().map(move |lun| (it, *lun))) {
         add(&format!("paths to LUN {lun}"), &table(snapshot, lun, monitor.topology));
     }
@@ -67,16 +68,18 @@ pub fn collect(monitor: &Monitor, shown: &str, cancel: Cancel) -> State {
     add("maps", &maps);
     commands.iter().zip(&outputs).for_each(|((title, _), output)| add(title, output));
 
-    let in_flight: Vec<_> = outputs[0].lines().filter(|line| !line.ends_with("in_flight=0")).collect();
+    let in_flight: Vec<_> =
+        outputs[0].lines().filter(|line| !line.ends_with("in_flight=0")).collect();
     let parts = [
         ("maps", &maps),
         ("commands in flight", &in_flight.join("\n")),
         ("blocked tasks", &outputs[1]),
         ("workloads", &outputs[2]),
     ];
-    let gist = parts.iter().filter(|(_, body)| !shown.contains(body.trim_end())).map(|(title, body)| {
-        let lines = body.lines().take(GIST_LINES).map(|line| format!("  {line}\n"));
-        format!("{title}:\n{}", lines.collect::<String>())
-    });
+    let gist =
+        parts.iter().filter(|(_, body)| !shown.contains(body.trim_end())).map(|(title, body)| {
+            let lines = body.lines().take(GIST_LINES).map(|line| format!("  {line}\n"));
+            format!("{title}:\n{}", lines.collect::<String>())
+        });
     State { whole, gist: gist.collect() }
 }

@@ -88,11 +88,26 @@ fn allow_log_excuses_the_reports_whose_headline_it_matches_and_no_other() {
     let mut log = begun(&["blk_mq_end", "I/O error", "NULL pointer", "multipathd.*segfault"]);
     add(&mut log, 1.0, Kernel, &format!("{WARNING}\n---[ end trace 0 ]---"));
     add(&mut log, 2.0, Kernel, "BUG: kernel NULL pointer dereference\nOops: 0000 [#1] SMP");
-    add(&mut log, 4.0, Kernel, "multipathd[301]: segfault at 0 ip 5\npotentially unexpected fatal signal 11.");
+    add(
+        &mut log,
+        4.0,
+        Kernel,
+        "multipathd[301]: segfault at 0 ip 5\npotentially unexpected fatal signal 11.",
+    );
     add(&mut log, 4.0, Kernel, "CPU: 0 PID: 301 Comm: multipathd Not tainted");
-    add(&mut log, 5.0, Multipathd, "multipathd.service: Main process exited, code=killed, status=11/SEGV");
+    add(
+        &mut log,
+        5.0,
+        Multipathd,
+        "multipathd.service: Main process exited, code=killed, status=11/SEGV",
+    );
     assert_eq!(failures(&log), [""; 0]);
-    add(&mut log, 9.0, Kernel, "WARNING: CPU: 0 PID: 7 at fs/x.c:1 other\nI/O error, dev sda\n blk_mq_end+0x1/0x9");
+    add(
+        &mut log,
+        9.0,
+        Kernel,
+        "WARNING: CPU: 0 PID: 7 at fs/x.c:1 other\nI/O error, dev sda\n blk_mq_end+0x1/0x9",
+    );
     assert_eq!(failures(&log), ["WARNING: CPU: 0 PID: 7 at fs/x.c:1 other"]);
 }
 
@@ -160,19 +175,35 @@ fn expect_log_sees_only_what_follows_the_mark() {
 #[test]
 fn each_form_of_line_gives_its_text() {
     let entry = |stamp, source, text| Entry { stamp, source, text };
-    assert_eq!(Entry::of_kmsg("6,339,5140900,-,caller=T1;a; b"), Some((339, entry(Some(5.1409), Kernel, "a; b"))));
+    assert_eq!(
+        Entry::of_kmsg("6,339,5140900,-,caller=T1;a; b"),
+        Some((339, entry(Some(5.1409), Kernel, "a; b")))
+    );
     assert_eq!(Entry::of_kmsg(" DEVICE=+scsi:0:0:0:0"), None);
-    assert_eq!(Entry::of_journal("[    1.500000] h (udev-worker)[9]: a: b"), Some(entry(Some(1.5), Udev, "a: b")));
-    assert_eq!(Entry::of_syslog("Dec  1 10:00:00 h multipathd[3]: a: b"), Some(entry(None, Multipathd, "a: b")));
+    assert_eq!(
+        Entry::of_journal("[    1.500000] h (udev-worker)[9]: a: b"),
+        Some(entry(Some(1.5), Udev, "a: b"))
+    );
+    assert_eq!(
+        Entry::of_syslog("Dec  1 10:00:00 h multipathd[3]: a: b"),
+        Some(entry(None, Multipathd, "a: b"))
+    );
     assert_eq!(Entry::of_syslog("Dec  1 10:00:00 h sshd[3]: a"), None);
     assert_eq!(Entry::of_multipathd("nan | a"), entry(None, Multipathd, "nan | a"));
-    assert_eq!(Entry::of_console("login: [    5.1][    T1] Oops: 0"), entry(None, Kernel, "Oops: 0"));
+    assert_eq!(
+        Entry::of_console("login: [    5.1][    T1] Oops: 0"),
+        entry(None, Kernel, "Oops: 0")
+    );
 }
 
 #[test]
 fn the_console_adds_only_the_reports_that_the_log_lacks() {
     let mut log = begun(&[]);
     add(&mut log, 1.0, Kernel, WARNING);
-    add_reports(&format!("[ 1.0] {WARNING}\n[ 1.0] ---[ end trace 0 ]---\nStopping\n[ 2.0] BUG: late"), 9.0, &mut log);
+    add_reports(
+        &format!("[ 1.0] {WARNING}\n[ 1.0] ---[ end trace 0 ]---\nStopping\n[ 2.0] BUG: late"),
+        9.0,
+        &mut log,
+    );
     assert_eq!(failures(&log), [WARNING, "BUG: late"]);
 }

@@ -12,15 +12,24 @@ fn topology() -> Topology {
 /// HBA 0 is of other storage. Of the array's, b1 comes first, and b2 has no disk.
 fn sysfs() -> String {
     let disk = |hba: u8, name: &str| {
-        format!("disk {hba}:0:0:0 {name} 8:{} running standby dm-0 naa.6001\npage {hba}\n", hba * 16)
+        format!(
+            "disk {hba}:0:0:0 {name} 8:{} running standby dm-0 naa.6001\npage {hba}\n",
+            hba * 16
+        )
     };
-    let page = |name: &str| format!(" 00 83 00 08 02 10 00 04{}\n", String::from_iter(name.bytes().map(|it| format!(" {it:02x}"))));
+    let page = |name: &str| {
+        format!(
+            " 00 83 00 08 02 10 00 04{}\n",
+            String::from_iter(name.bytes().map(|it| format!(" {it:02x}")))
+        )
+    };
     let disks = [disk(0, "sda"), disk(1, "sdb"), disk(2, "sdc"), disk(3, "sdd")].concat();
     format!("{disks}pages\n 00 83 00 00\n{}", ["b/b1", "a/a1", "a/a2"].map(page).concat())
 }
 
 fn answering() -> Snapshot {
-    let path = |dev, dm_st, chk_st, pri| json!({"dev": dev, "dm_st": dm_st, "chk_st": chk_st, "pri": pri});
+    let path =
+        |dev, dm_st, chk_st, pri| json!({"dev": dev, "dm_st": dm_st, "chk_st": chk_st, "pri": pri});
     let groups = json!([
         {"dm_st": "enabled", "paths": [path("sdc", "failed", "faulty", 50), path("sdd", "active", "faulty", 50)]},
         {"dm_st": "active", "paths": [path("sdb", "active", "ghost", 1)]},
@@ -42,7 +51,10 @@ fn true_claims(snapshot: &Snapshot, claims: &str) -> String {
 fn claims_hold_only_for_the_paths_as_they_are() {
     let claims = "0 1 2 a=failed a1=failed a2=failed a2=up a2=50 b=up b=1 b1=10 b=gone b2=gone b2=up using=a using=b";
     assert_eq!(true_claims(&answering(), claims), "1 a1=failed b=up b=1 b2=gone using=b");
-    assert_eq!((silent().multipathd, true_claims(&silent(), claims)), (Multipathd::Silent, "b2=gone".into()));
+    assert_eq!(
+        (silent().multipathd, true_claims(&silent(), claims)),
+        (Multipathd::Silent, "b2=gone".into())
+    );
     assert_eq!(answering().maps, ["any: queueing=on failback=manual"]);
 }
 
@@ -67,7 +79,9 @@ fn the_kernels_log_dates_the_changes_between_snapshots() {
         assert_eq!(beliefs.add_line(time, line).unwrap(), "b1");
     }
     assert_eq!(beliefs.add_line(6.0, "sd 0:0:0:0: [sda] tag#1 abort"), None);
-    let changes = beliefs.changes[3..].iter().map(|it| (it.time, it.belief.clone().unwrap().dm_state.unwrap()));
+    let changes = beliefs.changes[3..]
+        .iter()
+        .map(|it| (it.time, it.belief.clone().unwrap().dm_state.unwrap()));
     assert_eq!(Vec::from_iter(changes), [(4.0, "failed".into()), (5.0, "active".into())]);
     assert_eq!(Vec::from_iter(beliefs.timeouts.iter().map(|it| it.time)), [3.0]);
 }
