@@ -24,7 +24,7 @@ pub enum Args {
     Build(VmOptions),
     /// Open a root shell in the guest, connected to the array. Serves the default array if none is running
     Shell {
-        /// The host that the guest plays [default: the first]
+        /// The host that the guest is [default: the first]
         #[arg(long, value_name = "H")]
         host: Option<String>,
         #[command(flatten)]
@@ -73,7 +73,7 @@ fn shell(host: Option<&str>, guest: &Guest, dir: &Dir) -> Result<(), Error> {
     let host = nexuses.first().map_or("guest", |nexus| &nexus.host);
     if nexuses.iter().any(|nexus| nexus.up) {
         return Err(Error::refused(format!(
-            "another guest is playing host {host}; end it, or choose another host with --host"
+            "another guest is connected as host {host}; end it, or choose another host with --host"
         )));
     }
 
@@ -89,7 +89,7 @@ fn shell(host: Option<&str>, guest: &Guest, dir: &Dir) -> Result<(), Error> {
         shown(&agent),
     ));
     qemu.arg("--interactive").args(wiring.args()).args(control_args(&qmp, &agent));
-    attend(qemu.args(&guest.arguments), signals)
+    run_qemu(qemu.args(&guest.arguments), signals)
 }
 
 fn serve_default(dir: &Dir) -> Result<Server, Error> {
@@ -100,7 +100,7 @@ fn serve_default(dir: &Dir) -> Result<Server, Error> {
 }
 
 /// Runs QEMU to its end. A signal meant for us ends QEMU first, so that it restores the terminal.
-fn attend(qemu: &mut Command, mut signals: Signals) -> Result<(), Error> {
+fn run_qemu(qemu: &mut Command, mut signals: Signals) -> Result<(), Error> {
     let mut child = qemu.spawn().map_err(cannot_run)?;
     loop {
         match child.try_wait().map_err(cannot_run)? {

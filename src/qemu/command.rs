@@ -38,6 +38,7 @@ impl QemuCommand {
         command.options.q35 = q35 || machine.contains("q35") || machine.starts_with("virt");
         command.share_memory()?;
         command.drop_agent_port();
+        command.emulate_on_one_thread();
         // QEMU asks for a queue for each vCPU.
         if command.cpus() > REQUEST_QUEUES as u64 {
             let limit = format!("vhost-user-scsi-pci.num_queues={REQUEST_QUEUES}");
@@ -109,6 +110,29 @@ impl QemuCommand {
         if let Some(at) = self.words.windows(2).position(is_port) {
             log::warn!("the command's own {AGENT_PORT} port is replaced by the runner's");
             self.words.drain(at..at + 2);
+        }
+    }
+
+    /// With a thread for each emulated CPU, QEMU can crash when one CPU changes the memory map.
+    /// A wrapper script that names no accelerator may choose KVM itself, and is left alone.
+    fn emulate_on_one_thread(&mut self) {
+        if self.cpus() == 1 {
+            return;
+        }
+        let mut has_accelerator = self.property(&["machine", "M"], "accel").is_some()
+            || self.words.iter().any(|word| is_option(word, "enable-kvm"));
+        for at in 1..self.words.len() {
+            if is_option(&self.words[at - 1], "accel") {
+                has_accelerator = true;
+                let value = self.words[at].to_string_lossy();
+                if value.contains("tcg") && !value.contains("thread=") {
+                    self.words[at].push(",thread=single");
+                }
+            }
+        }
+        let program = Path::new(&self.words[0]).file_name().unwrap_or_default();
+        if !has_accelerator && program.as_bytes().starts_with(b"qemu-system-") {
+            self.words.extend(["-accel".into(), "tcg,thread=single".into()]);
         }
     }
 
@@ -222,6 +246,23 @@ mod tests {
             ("-machine pc -name q35", false),
         ] {
             assert_eq!(command(words).unwrap().options.q35, q35, "{words}");
+        }
+    }
+
+    #[test]
+    fn several_emulated_cpus_share_one_thread_unless_the_command_says_otherwise() {
+        for (words, is_added) in [
+            ("/bin/qemu-system-x86_64 -smp 2", true),
+            ("wrapper -smp 2 -accel kvm -accel tcg", true),
+            ("wrapper -smp 2", false),
+            ("qemu-system-x86_64", false),
+            ("qemu-system-x86_64 -smp 2 -enable-kvm", false),
+            ("qemu-system-x86_64 -smp 2 -M q35,accel=kvm", false),
+            ("qemu-system-x86_64 -smp 2 -accel tcg,thread=multi", false),
+        ] {
+            let command = QemuCommand::new(&Vec::from_iter(words.split(' ').map(Into::into)), false).unwrap();
+            let has_it = command.words.iter().any(|word| word.to_string_lossy().contains("thread=single"));
+            assert_eq!(has_it, is_added, "{words}");
         }
     }
 

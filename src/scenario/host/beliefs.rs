@@ -1,18 +1,18 @@
 //! The history of what a host believed of its paths. Snapshots give the whole belief, and the
-//! kernel's log the exact time of some changes and those too brief for a snapshot to catch.
+//! logs the exact time of some changes and those too brief for a snapshot to catch.
 
 use std::collections::{BTreeMap, HashMap};
 
 use super::snapshot::{Disk, Multipathd, Snapshot};
-use crate::config::{LunId, PortId};
+use crate::config::{HostId, LunId, PortId, Topology};
 use crate::report::{CommandTimeout, PathBelief, PathChange};
 
 const MAX_CHANGES: usize = 100_000;
 
 #[derive(Debug, Default)]
 pub struct Beliefs {
-    /// This host's nexus on each port.
-    nexuses: Vec<String>,
+    /// For each port: this host's nexus, and the target port group.
+    ports: Vec<(String, u16)>,
     current: BTreeMap<(LunId, PortId), Disk>,
     /// Each word that the logs use for a disk: its address, name and device number.
     names: HashMap<String, (LunId, PortId)>,
@@ -21,8 +21,9 @@ pub struct Beliefs {
 }
 
 impl Beliefs {
-    pub fn new(nexuses: Vec<String>) -> Self {
-        Self { nexuses, ..Self::default() }
+    pub fn new(host: HostId, topology: &Topology) -> Self {
+        let port = |port| (topology.nexus_name(topology.nexus_of(host, port)).to_owned(), topology.controller_of(port).group());
+        Self { ports: topology.ports().map(port).collect(), ..Self::default() }
     }
 
     /// Makes the disks' names known before the log lines that came just ahead of the snapshot.
@@ -61,19 +62,23 @@ impl Beliefs {
         // A whole table of a map names many disks, and is about none of them.
         let mut words =
             text.split(' ').take(7).map(|word| word.trim_matches([':', '.', ',', '[', ']']));
-        let path @ (lun, port) = *words.find_map(|word| self.names.get(word))?;
-        let nexus = self.nexuses[port.0].clone();
+        let (lun, port) = *words.find_map(|word| self.names.get(word))?;
+        let nexus = self.ports[port.0].0.clone();
         // virtio_scsi logs just this word when the mid layer has timed a command out.
         if text.ends_with(" abort") && text.contains(" tag#") && self.timeouts.len() < MAX_CHANGES {
             self.timeouts.push(CommandTimeout { time, nexus: nexus.clone(), lun });
         }
-        if let Some(mut disk) = self.current.remove(&path) {
+        // One path asks for its whole group's state.
+        let group = group_state(text).map(|(group, _)| group);
+        let is_meant = |at: usize| group.map_or(at == port.0, |group| self.ports[at].1 == group);
+        for at in Vec::from_iter((0..self.ports.len()).filter(|&at| is_meant(at))) {
+            let Some(mut disk) = self.current.remove(&(lun, PortId(at))) else { continue };
             let belief = revised(&disk.belief, text);
             if belief != disk.belief {
                 self.record(time, &disk, Some(belief.clone()));
                 disk.belief = belief;
             }
-            self.current.insert(path, disk);
+            self.current.insert((lun, PortId(at)), disk);
         }
         Some(nexus)
     }
@@ -81,7 +86,7 @@ impl Beliefs {
     fn record(&mut self, time: f64, disk: &Disk, belief: Option<PathBelief>) {
         if self.changes.len() < MAX_CHANGES {
             let time = self.changes.last().map_or(time, |last| time.max(last.time));
-            let nexus = self.nexuses[disk.port.0].clone();
+            let nexus = self.ports[disk.port.0].0.clone();
             self.changes.push(PathChange {
                 time,
                 nexus,
@@ -93,7 +98,7 @@ impl Beliefs {
     }
 }
 
-/// A path's belief after a line of the kernel's about it.
+/// A path's belief after a log line about it.
 fn revised(belief: &PathBelief, text: &str) -> PathBelief {
     let mut belief = belief.clone();
     if text.contains(": Failing path ") {
@@ -102,6 +107,27 @@ fn revised(belief: &PathBelief, text: &str) -> PathBelief {
         belief.dm_state = Some("active".to_owned());
     } else if text.contains(": Device offlined ") {
         belief.device_state = Some("offline".to_owned());
+    } else if let Some((_, state)) = group_state(text) {
+        belief.access_state = Some(state.to_owned());
+    } else if text.contains("checker failed path ") || text.ends_with("checker reports path is down") {
+        belief.checker_state = Some("faulty".to_owned());
+    } else if text.ends_with("checker reports path is up") {
+        belief.checker_state = Some("ready".to_owned());
     }
     belief
+}
+
+/// The group and its state in sysfs's words, from `alua: port group 01 state A non-preferred …`.
+fn group_state(text: &str) -> Option<(u16, &'static str)> {
+    let (group, rest) = text.split_once("alua: port group ")?.1.split_once(" state ")?;
+    let state = match rest.chars().next()? {
+        'A' => "active/optimized",
+        'N' => "active/non-optimized",
+        'S' => "standby",
+        'U' => "unavailable",
+        'O' => "offline",
+        'T' => "transitioning",
+        _ => return None,
+    };
+    Some((u16::from_str_radix(group, 16).ok()?, state))
 }

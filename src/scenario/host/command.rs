@@ -164,11 +164,16 @@ pub fn background(
 ) -> Result<(), Error> {
     let limit = guest.timeout.unwrap_or(task.default_limit);
     record.expected = format!("exit status 0, at most {limit} after the last line");
-    let follow = || loop {
-        let is_late = last_line.get().is_some_and(|ended| ended.elapsed() >= limit.0);
+    let mut has_shown_stack = false;
+    let mut follow = || loop {
+        let waited = last_line.get().map(Instant::elapsed);
         match shell.agent.poll(process, None, task.cancel)? {
-            None if !is_late => sleep(BACKGROUND_POLL, task.cancel)?,
+            None if waited.is_none_or(|waited| waited < limit.0) => sleep(BACKGROUND_POLL, task.cancel)?,
             exit => return Ok(exit),
+        }
+        if !has_shown_stack && waited.is_some_and(|waited| waited >= SHOW_STACK_AFTER) {
+            has_shown_stack = true;
+            (task.say)(&format!("{} is still running:\n{}", record.place, stacks(shell, process)));
         }
     };
     match follow().inspect_err(|_: &Error| record.output = shell.agent.kill(process))? {

@@ -22,7 +22,9 @@ const JOURNAL_WAIT: Duration = Duration::from_secs(2);
 /// How many of the daemons' lines from before the scenario are read.
 const OLD_LINES: &str = "200";
 const OLD_BYTES: u64 = 16 << 10;
-/// Unasked snapshots take at most one part in this many of the guest's time.
+/// multipathd logs no priorities, so a line with one of these brings the next snapshot forward.
+const MAP_CHANGES: [&str; 3] = [": reload [", ": addmap [", ": switch to path group"];
+/// Other snapshots that no step waits for take at most one part in this many of the guest's time.
 const DUTY: u32 = 10;
 const BUSY_PERIOD: Duration = Duration::from_millis(250);
 const IDLE_PERIOD: Duration = Duration::from_secs(3);
@@ -66,6 +68,8 @@ pub struct Seen {
     /// Of the array's LUNs, past and present.
     wwids: HashSet<String>,
     active_at: Instant,
+    /// Since the latest snapshot began.
+    has_map_changed: bool,
     /// When the latest snapshot ended, and how long it took.
     snapshot_at: (Instant, Duration),
 }
@@ -109,6 +113,7 @@ impl<'a> Monitor<'a> {
             pending_signals: 0,
             wwids: HashSet::new(),
             active_at: Instant::now(),
+            has_map_changed: false,
             snapshot_at: (Instant::now(), Duration::ZERO),
         };
         Self { shell, topology, dir, clock, readers: Mutex::new(None), seen: Mutex::new(seen) }
@@ -247,6 +252,7 @@ impl<'a> Monitor<'a> {
         let Some(readers) = guard.as_mut().filter(|_| self.seen().is_attached) else {
             return Ok(None);
         };
+        self.seen().has_map_changed = false;
         let (start, began) = (Instant::now(), self.clock.earliest());
         let exit = self.shell.run(&format!("exec {}", installed("snapshot", &[])), cancel)?;
         let ended = self.clock.latest();
@@ -310,7 +316,7 @@ impl<'a> Monitor<'a> {
             if time > until {
                 return true;
             }
-            if let Some((_, marker)) = line.split_once("vhost-alua: ") {
+            if let Some((_, marker)) = line.split_once("vhost-alua: marker ") {
                 marker.clone_into(&mut markers[usize::from(!is_kernel)]);
             } else if sequence.is_none_or(|sequence| sequence >= seen.next_sequence) {
                 // A new copy of the kernel's log begins with lines that have been seen.
@@ -318,6 +324,7 @@ impl<'a> Monitor<'a> {
                 let nexus = seen.beliefs.add_line(time, entry.text);
                 seen.log.add(time, &entry, nexus);
                 seen.note_activity();
+                seen.has_map_changed |= MAP_CHANGES.iter().any(|words| entry.text.contains(words));
             }
             false
         });
@@ -331,6 +338,9 @@ impl Seen {
 
     fn is_snapshot_due(&self) -> bool {
         let (ended, took) = self.snapshot_at;
+        if self.has_map_changed {
+            return ended.elapsed() >= took * 2;
+        }
         let period = if self.active_at.elapsed() < BUSY_FOR { BUSY_PERIOD } else { IDLE_PERIOD };
         ended.elapsed() >= period.max((took * (DUTY - 1)).min(IDLE_PERIOD * DUTY))
     }

@@ -17,6 +17,8 @@ pub const DEFAULT_WITHIN: Span = Span(Duration::from_secs(60));
 const RETRY: Duration = Duration::from_millis(250);
 /// A snapshot that is under way when the time is over may take this much longer.
 const LAST_SNAPSHOT: Duration = Duration::from_secs(10);
+/// A snapshot is unreadable if a disk goes in the middle of it, which does not happen this often in a row.
+const MAX_UNREADABLE: usize = 10;
 /// A guest that finds no further disk for this long has ended its scan.
 const SCAN_PAUSE: Duration = Duration::from_secs(20);
 
@@ -54,46 +56,42 @@ pub fn wait_for<T>(
 ) -> Result<T, Error> {
     let host = monitor.shell.host;
     let end = Instant::now() + within.0;
-    let silent = || {
-        Error::failed(format!("no answer from {host}: the guest has hung, crashed or restarted"))
+    let bounded = || match Instant::now() < end + LAST_SNAPSHOT {
+        true => cancel(),
+        false => Err(Error::failed(format!("no answer from {host}: the guest has hung, crashed or restarted"))),
     };
-    let bounded = || {
-        cancel().and_then(
-            |()| if Instant::now() < end + LAST_SNAPSHOT { Ok(()) } else { Err(silent()) },
-        )
-    };
-    let mut fit_at = Instant::now();
-    let mut failure = None;
+    let unfit = |why: &str| Error::refused(format!("{host} is not fit for this step: {why}"));
+    let (mut fit_at, mut unreadable) = (Instant::now(), 0);
     loop {
-        if let Some(snapshot) = monitor.snapshot(&bounded)? {
-            let wrong = match judge(&snapshot) {
-                Ok(found) => return Ok(found),
-                Err(wrong) => wrong,
-            };
-            let lack = lack(&snapshot)
-                .map(|lack| Error::refused(format!("{host} is not fit for this step: {lack}")));
-            match &lack {
-                None => fit_at = Instant::now(),
-                Some(error)
-                    if snapshot.multipathd == Multipathd::Missing
-                        || fit_at.elapsed() >= MULTIPATHD_GRACE =>
-                {
-                    return Err(error.clone());
-                }
-                Some(_) => {}
+        let Some(snapshot) = monitor.snapshot(&bounded)? else {
+            unreadable += usize::from(monitor.seen().is_attached);
+            if unreadable == MAX_UNREADABLE {
+                return Err(unfit("the state of its disks cannot be read; it needs sysfs and `od`"));
             }
-            failure = lack.or(Some(match snapshot.multipathd {
-                Multipathd::Silent => Error::failed(format!("{wrong}; multipathd does not answer")),
-                _ if !snapshot.disks.is_empty() && !monitor.seen().has_had_map => Error::refused(format!(
-                    "{host} is not fit for this step: multipathd has made no map of the array's disks; see `find_multipaths` and `blacklist` in its multipath.conf"
-                )),
-                _ => Error::failed(wrong),
-            }));
-        }
-        if Instant::now() >= end
-            && let Some(failure) = failure.take()
-        {
-            return Err(failure);
+            sleep(RETRY, &bounded)?;
+            continue;
+        };
+        unreadable = 0;
+        let wrong = match judge(&snapshot) {
+            Ok(found) => return Ok(found),
+            Err(wrong) => wrong,
+        };
+        let is_late = Instant::now() >= end;
+        match lack(&snapshot) {
+            Some(lack) if is_late || snapshot.multipathd == Multipathd::Missing || fit_at.elapsed() >= MULTIPATHD_GRACE => {
+                return Err(unfit(lack));
+            }
+            Some(_) => {}
+            None if !is_late => fit_at = Instant::now(),
+            None if snapshot.multipathd == Multipathd::Silent => {
+                return Err(Error::failed(format!("{wrong}; multipathd does not answer")));
+            }
+            None if snapshot.disks.is_empty() || monitor.seen().has_had_map => return Err(Error::failed(wrong)),
+            None => {
+                return Err(unfit(
+                    "multipathd has made no map of the array's disks; see `find_multipaths` and `blacklist` in its multipath.conf",
+                ));
+            }
         }
         sleep(RETRY, &bounded)?;
     }

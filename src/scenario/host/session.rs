@@ -90,10 +90,7 @@ impl<'a> Session<'a> {
     pub fn new(id: HostId, machine: &'a Machine, agent: &'a Agent, context: Context<'a>) -> Self {
         let Context { scenario, topology, dir, clock, note } = context;
         let needs = scenario.needs(id, topology);
-        let nexuses = topology
-            .ports()
-            .map(|port| topology.nexus_name(topology.nexus_of(id, port)).to_owned());
-        let (log, beliefs) = (Log::new(needs.allowed.clone()), Beliefs::new(nexuses.collect()));
+        let (log, beliefs) = (Log::new(needs.allowed.clone()), Beliefs::new(id, topology));
         let monitor = Monitor::new(
             Shell::new(&machine.host, agent, topology),
             topology,

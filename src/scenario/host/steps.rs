@@ -37,8 +37,10 @@ impl Session<'_> {
             }
             HostAction::Load(Load::Check(target)) => self.check_load("check", target, record, task),
             HostAction::Load(Load::Stop(target)) => {
+                let running = self.changes().running.clone();
                 self.end_workloads(target);
-                self.check_load("stop", target, record, task)
+                // A stop that was cut short leaves its workload for the scenario's end to abort.
+                self.check_load("stop", target, record, task).inspect_err(|_| self.changes().running = running)
             }
             HostAction::Expect(HostExpect::Paths { lun, within, claims }) => {
                 let within = within.unwrap_or(paths::DEFAULT_WITHIN);
@@ -70,11 +72,6 @@ impl Session<'_> {
             HostAction::Reboot { hard } => self.reboot(*hard, boot_limit, record, task),
             HostAction::Timeouts { timeout: CommandTimeout::Seconds(seconds) } => {
                 self.set_timeout(Some(*seconds), cancel)
-            }
-            HostAction::Timeouts { timeout: CommandTimeout::Off }
-                if self.changes().timeout.is_none() =>
-            {
-                Ok(())
             }
             HostAction::Timeouts { timeout: CommandTimeout::Off } => self.set_timeout(None, cancel),
         }

@@ -30,7 +30,7 @@ struct Symbols {
     cleared: Option<u64>,
 }
 
-/// With `None`, commands never time out, as before.
+/// `None` undoes the change.
 pub fn set(
     shell: &Shell,
     machine: &Machine,
@@ -40,24 +40,17 @@ pub fn set(
     let set_disks = |value: &str| {
         shell.require("set the disks' timeouts", &installed("disk-timeouts", &[value]), cancel)
     };
-    let symbols = symbols(shell, cancel)?;
-    match seconds {
-        Some(seconds) => {
-            let pointer = with_debugger(machine, cancel, |debugger| clear(debugger, &symbols))?;
-            shell.require(
-                "note the change",
-                &format!("echo {pointer:x} - cleared >{RECORD}"),
-                cancel,
-            )?;
-            set_disks(&seconds.to_string())?;
-        }
-        None => {
-            if symbols.cleared.is_some() {
-                with_debugger(machine, cancel, |debugger| restore(debugger, &symbols))?;
-                shell.require("note the change", &format!("rm {RECORD}"), cancel)?;
-            }
-            set_disks("off")?;
-        }
+    let record = |command: &str| shell.require("record the change", command, cancel);
+    if let Some(seconds) = seconds {
+        let symbols = symbols(shell, cancel)?;
+        let pointer = with_debugger(machine, cancel, |debugger| clear(debugger, &symbols))?;
+        record(&format!("echo {pointer:x} - cleared >{RECORD}"))?;
+        set_disks(&seconds.to_string())?;
+    } else if shell.run(&format!("test -e {RECORD}"), cancel)?.succeeded() {
+        let symbols = symbols(shell, cancel)?;
+        with_debugger(machine, cancel, |debugger| restore(debugger, &symbols))?;
+        record(&format!("rm {RECORD}"))?;
+        set_disks("off")?;
     }
     Ok(())
 }

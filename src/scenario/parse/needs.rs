@@ -48,8 +48,9 @@ impl Needs {
         self.scripts |= !matches!(action, HostAction::Guest(_));
         match action {
             HostAction::Guest(guest) => {
+                let command = guest.command.replace("multipathd shutdown", "");
                 let mentions =
-                    |words: &[&str]| words.iter().any(|word| guest.command.contains(word));
+                    |words: &[&str]| words.iter().any(|word| command.contains(word));
                 self.multipath |= mentions(&["alua-", "/dev/alua", "/dev/mapper/mpath"]);
                 self.restarts_itself |=
                     mentions(&["reboot", "poweroff", "shutdown", "halt", "kexec", "echo b "]);

@@ -1,6 +1,6 @@
 use serde_json::json;
 
-use crate::config::{ArrayChoice, LunId, Topology};
+use crate::config::{ArrayChoice, HostId, LunId, Topology};
 use crate::scenario::host::beliefs::Beliefs;
 use crate::scenario::host::claims::holds;
 use crate::scenario::host::snapshot::{Multipathd, Snapshot};
@@ -66,7 +66,7 @@ fn a_snapshot_that_lacks_a_page_is_not_believed() {
 
 #[test]
 fn the_kernels_log_dates_the_changes_between_snapshots() {
-    let mut beliefs = Beliefs::new(["a1", "a2", "b1", "b2"].map(str::to_owned).into());
+    let mut beliefs = Beliefs::new(HostId(0), &topology());
     beliefs.learn_names(&answering());
     beliefs.add_snapshot(1.0, &answering());
     beliefs.add_snapshot(2.0, &silent());
@@ -76,7 +76,7 @@ fn the_kernels_log_dates_the_changes_between_snapshots() {
         (5.0, "device-mapper: multipath: 253:0: Reinstating path 8:16."),
     ];
     for (time, line) in lines {
-        assert_eq!(beliefs.add_line(time, line).unwrap(), "b1");
+        assert_eq!(beliefs.add_line(time, line).unwrap(), "h1-b1");
     }
     assert_eq!(beliefs.add_line(6.0, "sd 0:0:0:0: [sda] tag#1 abort"), None);
     let changes = beliefs.changes[3..]
@@ -84,4 +84,8 @@ fn the_kernels_log_dates_the_changes_between_snapshots() {
         .map(|it| (it.time, it.belief.clone().unwrap().dm_state.unwrap()));
     assert_eq!(Vec::from_iter(changes), [(4.0, "failed".into()), (5.0, "active".into())]);
     assert_eq!(Vec::from_iter(beliefs.timeouts.iter().map(|it| it.time)), [3.0]);
+
+    beliefs.add_line(7.0, "sd 2:0:0:0: alua: port group 01 state N non-preferred supports TOlUSNA");
+    let changes = beliefs.changes[5..].iter().map(|it| format!("{} {}", it.nexus, it.belief.clone().unwrap().access_state.unwrap()));
+    assert_eq!(Vec::from_iter(changes), ["h1-a1 active/non-optimized", "h1-a2 active/non-optimized"]);
 }
