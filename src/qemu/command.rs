@@ -260,8 +260,10 @@ mod tests {
             ("qemu-system-x86_64 -smp 2 -M q35,accel=kvm", false),
             ("qemu-system-x86_64 -smp 2 -accel tcg,thread=multi", false),
         ] {
-            let command = QemuCommand::new(&Vec::from_iter(words.split(' ').map(Into::into)), false).unwrap();
-            let has_it = command.words.iter().any(|word| word.to_string_lossy().contains("thread=single"));
+            let command =
+                QemuCommand::new(&Vec::from_iter(words.split(' ').map(Into::into)), false).unwrap();
+            let has_it =
+                command.words.iter().any(|word| word.to_string_lossy().contains("thread=single"));
             assert_eq!(has_it, is_added, "{words}");
         }
     }

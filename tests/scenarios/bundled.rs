@@ -56,7 +56,7 @@ fn no_bundled_scenario_goes_untested() {
     let listing = Scratch::new().run("run --list", 0).out;
     let mut listed: Vec<_> = listing.lines().map(|line| line.split(' ').next().unwrap()).collect();
     let mut tested: Vec<_> = GROUPS.iter().flat_map(|group| group.split_whitespace()).collect();
-    tested.extend(FAILS_ON_LINUX);
+    tested.extend(FAILS_ON_LINUX.into_iter().chain(crate::timeouts::BUNDLED.split_whitespace()));
     listed.sort_unstable();
     tested.sort_unstable();
     assert_eq!(listed, tested);
@@ -107,7 +107,7 @@ mod full {
         let output =
             Scratch::new().run(&format!("run --share-boot {} {guest}", names.join(" ")), 1);
         let passes = |name: &str| output.out.contains(&format!("PASS {name} "));
-        for name in GROUPS.iter().flat_map(|group| group.split_whitespace()) {
+        for name in names.iter().filter(|name| !FAILS_ON_LINUX.contains(&name.as_str())) {
             assert!(passes(name), "{name} fails with {guest}:\n{}", output.err);
         }
         assert!(!FAILS_ON_LINUX.into_iter().any(passes), "{}", output.out);

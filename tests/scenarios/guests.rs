@@ -89,6 +89,25 @@ fn an_hba_comes_back_in_a_later_run_with_its_properties_and_its_own_chardev() {
 }
 
 #[test]
+fn a_guest_whose_clock_runs_fast_is_not_blamed_and_a_wrong_calibration_is_undone() {
+    let scratch = Scratch::new();
+    let cpu = std::fs::read_to_string("/proc/cpuinfo").unwrap();
+    let megahertz = cpu
+        .lines()
+        .find_map(|line| line.strip_prefix("cpu MHz")?.rsplit(' ').next()?.parse::<f64>().ok());
+    // An emulated TSC is the machine's own. The guest is told that it is several times slower.
+    let options =
+        format!("--append tsc_early_khz={:.0} -accel tcg", megahertz.unwrap() * 1000.0 / 3.0);
+    let output = scratch
+        .write("s", "sleep 3s\nguest false")
+        .run(&format!("run s -- LAUNCH {options} -m 512"), 3);
+    assert_mentions(&output.err, &["s:2", "may be blameless", "times too fast"]);
+    // The kernel logs its command line, and so the words that it has for a wrong calibration.
+    scratch
+        .run(&format!("run s -- LAUNCH --append 'PIT calibration deviates' {options} -m 512"), 1);
+}
+
+#[test]
 fn a_shared_boot_forgets_a_next_stpg_that_was_never_used() {
     let scratch = Scratch::new();
     scratch.write("arm", "preset explicit\nnext-stpg --fail");

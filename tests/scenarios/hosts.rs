@@ -63,18 +63,19 @@ fn a_hung_task_is_the_hosts_fault_only_if_the_array_holds_nothing(
     scratch: &Scratch,
 ) {
     let start = "guest echo 2 >/proc/sys/kernel/hung_task_timeout_secs; echo -1 >/proc/sys/kernel/hung_task_warnings\nexpect paths 4";
-    let read = "dd if=/dev/alua/lun0 of=/dev/null count=1";
+    // Linux exempts direct I/O and reads of the page cache from the check, but not writeback.
+    let write = "dd if=/dev/zero of=/dev/alua/lun0 bs=4k count=1 conv=fsync";
     guest.run(
-        &format!("{start}\nfault add --op read hold\nguest --background {read}\nexpect log --within 5m blocked for more\nfault clear"),
+        &format!("{start}\nfault add --op write hold\nguest --background {write}\nexpect log --within 5m blocked for more\nfault clear"),
         0,
     );
-    let output = guest.run(&format!("allow log blocked for\nexpect paths 4\nfault add --op read hold\nguest --timeout 9s {read} iflag=direct"), 1);
+    let output = guest.run(&format!("allow log blocked for\nexpect paths 4\nfault add --op write hold\nguest --timeout 9s {write}"), 1);
     assert_mentions(&output.out, &["still running after", "(dd) in state D"]);
     assert_mentions(&output.err, &["commands in flight", "blocked tasks"]);
     scratch.run("fault clear", 0);
     let suspend = "guest dmsetup suspend --nolockfs $(alua-dev --map)";
     let output = guest
-        .run(&format!("expect paths 4\n{suspend}\nguest {read} >/dev/null 2>&1 &\nsleep 10h"), 1);
+        .run(&format!("expect paths 4\n{suspend}\nguest {write} >/dev/null 2>&1 &\nsleep 10h"), 1);
     assert_mentions(&output.err, &["h1 is not well: INFO: task", "blocked for more"]);
     guest.run("allow log blocked for\nguest echo 120 >/proc/sys/kernel/hung_task_timeout_secs; dmsetup ls --target multipath --exec 'dmsetup resume'", 0);
 }

@@ -118,7 +118,9 @@ pub struct Attached<'a> {
 
 impl Attached<'_> {
     pub fn start(&self, scenario: &str) -> Started {
-        self.scratch.write("s", scenario).start("run s --qmp qmp --agent H1=agent --report out")
+        self.scratch
+            .write("s", scenario)
+            .start("run s --qmp qmp --agent H1=agent --report out --boot-timeout 10m")
     }
 
     #[track_caller]

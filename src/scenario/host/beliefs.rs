@@ -22,7 +22,12 @@ pub struct Beliefs {
 
 impl Beliefs {
     pub fn new(host: HostId, topology: &Topology) -> Self {
-        let port = |port| (topology.nexus_name(topology.nexus_of(host, port)).to_owned(), topology.controller_of(port).group());
+        let port = |port| {
+            (
+                topology.nexus_name(topology.nexus_of(host, port)).to_owned(),
+                topology.controller_of(port).group(),
+            )
+        };
         Self { ports: topology.ports().map(port).collect(), ..Self::default() }
     }
 
@@ -109,10 +114,14 @@ fn revised(belief: &PathBelief, text: &str) -> PathBelief {
         belief.device_state = Some("offline".to_owned());
     } else if let Some((_, state)) = group_state(text) {
         belief.access_state = Some(state.to_owned());
-    } else if text.contains("checker failed path ") || text.ends_with("checker reports path is down") {
+    } else if text.contains("checker failed path ")
+        || text.ends_with("checker reports path is down")
+    {
         belief.checker_state = Some("faulty".to_owned());
     } else if text.ends_with("checker reports path is up") {
         belief.checker_state = Some("ready".to_owned());
+    } else if text.ends_with("checker reports path is in standby state") {
+        belief.checker_state = Some("ghost".to_owned());
     }
     belief
 }

@@ -168,7 +168,9 @@ pub fn background(
     let mut follow = || loop {
         let waited = last_line.get().map(Instant::elapsed);
         match shell.agent.poll(process, None, task.cancel)? {
-            None if waited.is_none_or(|waited| waited < limit.0) => sleep(BACKGROUND_POLL, task.cancel)?,
+            None if waited.is_none_or(|waited| waited < limit.0) => {
+                sleep(BACKGROUND_POLL, task.cancel)?
+            }
             exit => return Ok(exit),
         }
         if !has_shown_stack && waited.is_some_and(|waited| waited >= SHOW_STACK_AFTER) {

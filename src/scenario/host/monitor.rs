@@ -63,6 +63,10 @@ pub struct Seen {
     /// The array's time at which the guest booted. It errs late, so that a host never seems to
     /// notice a change before it is made.
     booted: Option<f64>,
+    /// The first uptime read in this boot, and the array's time just before.
+    first_uptime: Option<(f64, f64)>,
+    /// The guest's clock has run at least this many times as fast as ours.
+    pub clock_speed: f64,
     next_sequence: u64,
     pending_signals: u64,
     /// Of the array's LUNs, past and present.
@@ -109,6 +113,8 @@ impl<'a> Monitor<'a> {
             is_attached: false,
             has_had_map: false,
             booted: None,
+            first_uptime: None,
+            clock_speed: 0.0,
             next_sequence: 0,
             pending_signals: 0,
             wwids: HashSet::new(),
@@ -211,7 +217,7 @@ impl<'a> Monitor<'a> {
             self.detach(None);
             return Ok(None);
         };
-        self.seen().note_boot_between(asked - uptime, self.clock.latest() - uptime);
+        self.seen().note_uptime(uptime, asked, self.clock.latest());
         let start = Instant::now();
         while self.read_logs(readers, cancel)? {
             self.add_lines(readers, f64::MAX);
@@ -345,8 +351,13 @@ impl Seen {
         ended.elapsed() >= period.max((took * (DUTY - 1)).min(IDLE_PERIOD * DUTY))
     }
 
-    /// Keeps the closest estimate, unless the guest's clock has stood still since, as in a pause.
-    fn note_boot_between(&mut self, earliest: f64, latest: f64) {
+    /// The guest gave `uptime` between the array's times `asked` and `answered`.
+    fn note_uptime(&mut self, uptime: f64, asked: f64, answered: f64) {
+        let (first, first_asked) = *self.first_uptime.get_or_insert((uptime, asked));
+        // /proc/uptime has two decimals.
+        self.clock_speed = (uptime - first - 0.01) / (answered - first_asked);
+        // The closest estimate is kept, unless the guest's clock has stood still since, as in a pause.
+        let (earliest, latest) = (asked - uptime, answered - uptime);
         self.booted = Some(
             self.booted
                 .filter(|&known| known >= earliest)
@@ -356,6 +367,7 @@ impl Seen {
 
     fn note_restart(&mut self, time: f64) {
         self.log.note_restart();
+        self.first_uptime = None;
         self.beliefs.note_restart(time);
         (self.booted, self.latest, self.next_sequence, self.pending_signals) = (None, None, 0, 0);
     }

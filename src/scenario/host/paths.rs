@@ -58,7 +58,9 @@ pub fn wait_for<T>(
     let end = Instant::now() + within.0;
     let bounded = || match Instant::now() < end + LAST_SNAPSHOT {
         true => cancel(),
-        false => Err(Error::failed(format!("no answer from {host}: the guest has hung, crashed or restarted"))),
+        false => Err(Error::failed(format!(
+            "no answer from {host}: the guest has hung, crashed or restarted"
+        ))),
     };
     let unfit = |why: &str| Error::refused(format!("{host} is not fit for this step: {why}"));
     let (mut fit_at, mut unreadable) = (Instant::now(), 0);
@@ -66,7 +68,9 @@ pub fn wait_for<T>(
         let Some(snapshot) = monitor.snapshot(&bounded)? else {
             unreadable += usize::from(monitor.seen().is_attached);
             if unreadable == MAX_UNREADABLE {
-                return Err(unfit("the state of its disks cannot be read; it needs sysfs and `od`"));
+                return Err(unfit(
+                    "the state of its disks cannot be read; it needs sysfs and `od`",
+                ));
             }
             sleep(RETRY, &bounded)?;
             continue;
@@ -78,7 +82,11 @@ pub fn wait_for<T>(
         };
         let is_late = Instant::now() >= end;
         match lack(&snapshot) {
-            Some(lack) if is_late || snapshot.multipathd == Multipathd::Missing || fit_at.elapsed() >= MULTIPATHD_GRACE => {
+            Some(lack)
+                if is_late
+                    || snapshot.multipathd == Multipathd::Missing
+                    || fit_at.elapsed() >= MULTIPATHD_GRACE =>
+            {
                 return Err(unfit(lack));
             }
             Some(_) => {}
@@ -86,7 +94,9 @@ pub fn wait_for<T>(
             None if snapshot.multipathd == Multipathd::Silent => {
                 return Err(Error::failed(format!("{wrong}; multipathd does not answer")));
             }
-            None if snapshot.disks.is_empty() || monitor.seen().has_had_map => return Err(Error::failed(wrong)),
+            None if snapshot.disks.is_empty() || monitor.seen().has_had_map => {
+                return Err(Error::failed(wrong));
+            }
             None => {
                 return Err(unfit(
                     "multipathd has made no map of the array's disks; see `find_multipaths` and `blacklist` in its multipath.conf",

@@ -22,6 +22,7 @@ const POLL: Duration = Duration::from_millis(250);
 const SLOW_POLL: Duration = Duration::from_secs(1);
 /// How long a guest that may be gone is waited for, when nothing depends on its answer.
 const BRIEFLY: Duration = Duration::from_secs(5);
+const MAX_CLOCK_SPEED: f64 = 1.5;
 const UNDO_LIMIT: Duration = Duration::from_secs(60);
 
 /// For a multipath-tools with no configuration at all, which would make no map of an unknown
@@ -376,6 +377,17 @@ impl<'a> Session<'a> {
             let _unfit = self.prepare(cancel);
         }
         answers
+    }
+
+    /// A clock that runs fast makes the guest's own time limits expire early.
+    pub fn clock_fault(&self) -> Option<String> {
+        let speed = self.monitor.seen().clock_speed;
+        (speed > MAX_CLOCK_SPEED).then(|| {
+            format!(
+                "the clock of {} runs {speed:.1} times too fast; boot it with clocksource=hpet",
+                self.machine.host
+            )
+        })
     }
 
     /// Undoes the scenario's changes to a guest that will be used again.

@@ -40,7 +40,8 @@ impl Session<'_> {
                 let running = self.changes().running.clone();
                 self.end_workloads(target);
                 // A stop that was cut short leaves its workload for the scenario's end to abort.
-                self.check_load("stop", target, record, task).inspect_err(|_| self.changes().running = running)
+                self.check_load("stop", target, record, task)
+                    .inspect_err(|_| self.changes().running = running)
             }
             HostAction::Expect(HostExpect::Paths { lun, within, claims }) => {
                 let within = within.unwrap_or(paths::DEFAULT_WITHIN);

@@ -49,8 +49,7 @@ impl Needs {
         match action {
             HostAction::Guest(guest) => {
                 let command = guest.command.replace("multipathd shutdown", "");
-                let mentions =
-                    |words: &[&str]| words.iter().any(|word| command.contains(word));
+                let mentions = |words: &[&str]| words.iter().any(|word| command.contains(word));
                 self.multipath |= mentions(&["alua-", "/dev/alua", "/dev/mapper/mpath"]);
                 self.restarts_itself |=
                     mentions(&["reboot", "poweroff", "shutdown", "halt", "kexec", "echo b "]);

@@ -10,7 +10,7 @@ use super::recorder::Recording;
 use super::testbed::Testbed;
 use crate::control::{Client, DRIVER_CAUSE, Error, ErrorKind, Event, EventKind};
 use crate::qemu::locked;
-use crate::report::{CommandTimeout, Console, Outcome, Run};
+use crate::report::{Console, Outcome, Run};
 use crate::scenario::clock::Clock;
 use crate::scenario::host::{Context, Session};
 use crate::scenario::parse::{Scenario, unrolled};
@@ -70,9 +70,12 @@ impl Runner<'_> {
             {
                 *error = after_crash(error, crash);
             }
-            let mut host = session.record(answers.then_some(&shown), self.cancel);
-            host.timeouts.iter_mut().for_each(|timeout| place_before_abort(timeout, &run.events));
-            run.hosts.push(host);
+            if let (Err(error), Some(fault)) = (&mut result, session.clock_fault())
+                && error.kind == ErrorKind::Failed
+            {
+                *error = Error::refused(format!("{error}\nthe host may be blameless, as {fault}"));
+            }
+            run.hosts.push(session.record(answers.then_some(&shown), self.cancel));
             // A private guest is not used again after a failure.
             if testbed.is_reused && (result.is_ok() || !testbed.is_private()) {
                 let undone = session
@@ -210,16 +213,6 @@ fn after_crash(error: &Error, crash: Error) -> Error {
 and then: {}",
         first_line(error)
     ))
-}
-
-/// The guest's clock is known only roughly, and a timeout comes before the abort that it causes.
-fn place_before_abort(timeout: &mut CommandTimeout, events: &[Event]) {
-    const CLOCK_ERROR: f64 = 0.5;
-    let near = events[events.partition_point(|it| it.time < timeout.time - CLOCK_ERROR)..].iter();
-    let abort = (near.take_while(|it| it.time <= timeout.time)).find(|it| {
-        it.about.nexus.as_ref() == Some(&timeout.nexus) && it.message.contains("ABORT TASK")
-    });
-    timeout.time = abort.map_or(timeout.time, |abort| abort.time.next_down());
 }
 
 fn blame_step(run: &mut Run, error: &Error) {

@@ -86,6 +86,11 @@ fn the_kernels_log_dates_the_changes_between_snapshots() {
     assert_eq!(Vec::from_iter(beliefs.timeouts.iter().map(|it| it.time)), [3.0]);
 
     beliefs.add_line(7.0, "sd 2:0:0:0: alua: port group 01 state N non-preferred supports TOlUSNA");
-    let changes = beliefs.changes[5..].iter().map(|it| format!("{} {}", it.nexus, it.belief.clone().unwrap().access_state.unwrap()));
-    assert_eq!(Vec::from_iter(changes), ["h1-a1 active/non-optimized", "h1-a2 active/non-optimized"]);
+    let changes = beliefs.changes[5..]
+        .iter()
+        .map(|it| format!("{} {}", it.nexus, it.belief.clone().unwrap().access_state.unwrap()));
+    assert_eq!(
+        Vec::from_iter(changes),
+        ["h1-a1 active/non-optimized", "h1-a2 active/non-optimized"]
+    );
 }
