@@ -173,7 +173,7 @@ fn each_workload_notices_a_wrong_block_a_lost_write_and_an_error() {
 #[test]
 fn settings_and_timeouts_outlast_a_reboot_and_a_restart_that_no_step_asked_for_fails() {
     let scratch = Scratch::new();
-    let check = "expect paths 4 a=50 b=10\nguest multipathd show maps raw format %F | grep manual\n\
+    let check = "expect paths 4 a=50 b=10\nguest multipathd show config | grep -m1 failback | grep manual\n\
         guest grep -x 2 /sys/block/sda/device/timeout";
     let scenario = format!(
         "vm --release bookworm --qemu 7.2\nmultipath-conf failback manual\ntimeouts 2s\nload start\n\
