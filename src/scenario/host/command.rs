@@ -69,19 +69,22 @@ pub fn foreground(
             _ => Instant::now() + limit.0,
         };
         let give_up = if guest.within.is_some() { end } else { deadline };
+        let mut stacks = String::new();
         let failure = match once(shell, &guest.command, deadline, give_up, &mut record.output, task)
         {
-            Ok(Some(exit)) => match judge(&guest.command, &exit) {
+            Ok(Try::Ended(exit)) => match judge(&guest.command, &exit) {
                 Ok(()) => break,
                 Err(failure) => failure,
             },
-            Ok(None) => Error::failed(match &earlier {
-                Some((before, _)) if before.error.message != OVERDUE => {
-                    format!("{}, and then a command that was still running", before.error)
-                }
-                _ => OVERDUE.to_owned(),
-            })
-            .into(),
+            Ok(Try::Overdue { stacks: found }) => {
+                stacks = found;
+                let before = earlier.as_ref().map(|(before, _)| &before.error.message);
+                Error::failed(match before.filter(|message| !message.contains("still running")) {
+                    Some(before) => format!("{before}, and then a command that was still running"),
+                    None => OVERDUE.to_owned(),
+                })
+                .into()
+            }
             // A guest that is restarting may be back in time.
             Err(error) if error.kind == ErrorKind::Failed && (task.cancel)().is_ok() => {
                 error.into()
@@ -95,7 +98,7 @@ pub fn foreground(
             if tries > 1 && error.kind == ErrorKind::Failed {
                 error.message += &format!(", on the last of {tries} tries");
             }
-            return Err(error);
+            return Err(with_stacks(error, &stacks));
         }
         earlier = Some((failure, since));
         sleep(RETRY, task.cancel)?;
@@ -103,7 +106,14 @@ pub fn foreground(
     Ok(())
 }
 
-/// One try, or `None` if it was still running at `deadline`.
+enum Try {
+    Ended(Exit),
+    /// It was still running at its deadline, and has been killed.
+    Overdue {
+        stacks: String,
+    },
+}
+
 fn once(
     shell: &Shell,
     command: &str,
@@ -111,7 +121,7 @@ fn once(
     give_up: Instant,
     output: &mut String,
     task: Task,
-) -> Result<Option<Exit>, Error> {
+) -> Result<Try, Error> {
     let (agent, start) = (shell.agent, Instant::now());
     let process = agent.start(&shell.line(command), Some(give_up), task.cancel)?;
     let wait = |until| {
@@ -132,11 +142,13 @@ fn once(
         }
         exit = wait(deadline)?;
     }
-    match &exit {
-        Some(exit) => *output = exit.output(),
-        None => *output += &kill_overdue(shell, process),
-    }
-    Ok(exit)
+    let Some(exit) = exit else {
+        let stacks = stacks(shell, process);
+        *output += &agent.kill(process);
+        return Ok(Try::Overdue { stacks });
+    };
+    *output = exit.output();
+    Ok(Try::Ended(exit))
 }
 
 /// Where in the kernel each of a command's processes is waiting.
@@ -147,10 +159,8 @@ fn stacks(shell: &Shell, process: Process) -> String {
     exit.ok().filter(Exit::succeeded).map(|exit| exit.output()).unwrap_or_default()
 }
 
-/// Gives the command's output so far, and its stacks.
-fn kill_overdue(shell: &Shell, process: Process) -> String {
-    let stacks = stacks(shell, process);
-    shell.agent.kill(process) + &stacks
+fn with_stacks(error: Error, stacks: &str) -> Error {
+    Error { message: format!("{error}\n{stacks}").trim_end().to_owned(), ..error }
 }
 
 /// Follows a background command to its end, which must come within its limit of `last_line`.
@@ -184,8 +194,9 @@ pub fn background(
             judge(&guest.command, &exit).map_err(|failure| failure.error)
         }
         None => {
-            record.output = kill_overdue(shell, process);
-            Err(Error::failed(OVERDUE))
+            let error = with_stacks(Error::failed(OVERDUE), &stacks(shell, process));
+            record.output = shell.agent.kill(process);
+            Err(error)
         }
     }
 }
