@@ -1,7 +1,7 @@
 //! Takes a command through the checks of docs/scsi.md, in their order, and to its handler.
 
 use super::Array;
-use super::commands::{Class, Command, DataOut, GOOD, Handled, Row, Stage, States, table};
+use super::commands::{Class, Command, CommandState, DataOut, GOOD, Handled, Row, States, table};
 use super::context::Context;
 use super::fabric::Nexus;
 use super::lun::{Access, Lun, Sharing};
@@ -26,7 +26,7 @@ impl Array {
         let nexus = &mut self.fabric[command.nexus];
         match nexus.outage_step(self.env.now).filter(|_| *reason != AbortReason::Abandoned) {
             Some(Step::Wait(wait)) => {
-                command.progress.stage = Stage::AbortedInStall;
+                command.progress.state = CommandState::AbortedInStall;
                 command.set_waiting(true, nexus);
                 Err(wait)
             }
@@ -42,26 +42,28 @@ impl Array {
             return Ok(step);
         }
         let lun_exists = luns.visible(command.lun, nexus).is_some();
-        match (command.progress.stage, command.row) {
-            (Stage::Arrived, _) => {
-                command.progress.stage = Stage::PastRules;
+        match (command.progress.state, command.row) {
+            (CommandState::Arrived, _) => {
+                command.progress.state = CommandState::PastRules;
                 let hit = faults.match_command(command, data_out, &mut cx);
                 if let Some(step) = hit.and_then(|hit| hit.apply_to_command(command, lun_exists)) {
                     return Ok(step);
                 }
             }
-            (Stage::AbortedInStall, _) => return Err(Outcome::Aborted(AbortReason::NexusLoss)),
-            (Stage::InTransition { fails: false }, _) => return GOOD,
-            (Stage::InTransition { fails: true }, _) => {
+            (CommandState::AbortedInStall, _) => {
+                return Err(Outcome::Aborted(AbortReason::NexusLoss));
+            }
+            (CommandState::InTransition { fails: false }, _) => return GOOD,
+            (CommandState::InTransition { fails: true }, _) => {
                 return Err(
                     Sense::new(Key::HARDWARE_ERROR, Asc::SET_TARGET_PORT_GROUPS_FAILED).into()
                 );
             }
-            (Stage::Flushed, Some(row)) => {
+            (CommandState::Flushed, Some(row)) => {
                 let mut call = command.call(nexus, data_out, cx);
                 return row.run(luns, fabric, &mut call);
             }
-            (Stage::PastRules | Stage::PastLatency | Stage::Flushed, _) => {}
+            (CommandState::PastRules | CommandState::PastLatency | CommandState::Flushed, _) => {}
         }
 
         let row = command.row.filter(|row| row.is_offered(cx.config));
@@ -104,9 +106,9 @@ fn added_latency(
     let applies = !latency.is_zero()
         && state == GroupState::NonOptimized
         && matches!(class, Class::Read | Class::Write)
-        && command.progress.stage != Stage::PastLatency;
+        && command.progress.state != CommandState::PastLatency;
     applies.then(|| {
-        command.progress.stage = Stage::PastLatency;
+        command.progress.state = CommandState::PastLatency;
         Wait { key: WaitKey::Latency, until: Some(cx.now + latency) }
     })
 }

@@ -12,7 +12,7 @@ use crate::units::Size;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
-    /// The host that the guest plays; with --also, one for all arrays or one for each [default: the first]
+    /// The host that the guest is; with --also, one for all arrays or one for each [default: the first]
     #[arg(long, value_name = "H")]
     host: Vec<String>,
     /// Connect the guest to the array in this directory too; may be repeated

@@ -48,6 +48,16 @@ fn the_error_handler_takes_each_rung_under_verified_io() {
 }
 
 #[test]
+fn a_device_that_was_left_offline_does_not_fail_the_next_scenario_of_a_shared_boot() {
+    let scratch = Scratch::new();
+    scratch
+        .write("offline", "guest echo offline >/sys/block/sda/device/state")
+        .write("next", "expect paths 4");
+    let output = scratch.run("run --vm --share-boot offline next", 0);
+    assert_eq!(output.err.matches("Starting an array").count(), 2);
+}
+
+#[test]
 fn timeouts_reach_a_running_guest_and_its_later_disks_and_leave_nothing_behind() {
     let scratch = Scratch::new();
     let guest = scratch.attach("", &[LAUNCH], |arguments| arguments);

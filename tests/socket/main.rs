@@ -30,6 +30,7 @@ mod pathing;
 mod provisioning;
 mod released;
 mod reservations;
+mod reserve_release;
 mod restart;
 mod serving;
 mod soak;

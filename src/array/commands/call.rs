@@ -10,7 +10,7 @@ use crate::store::Op;
 
 /// How far a command got before it had to wait.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub enum Stage {
+pub enum CommandState {
     #[default]
     Arrived,
     PastRules,
@@ -28,7 +28,7 @@ pub enum Stage {
 /// The part of a command that changes while it runs.
 #[derive(Debug, Default)]
 pub struct Progress {
-    pub stage: Stage,
+    pub state: CommandState,
     /// Bytes taken from the data-out buffer, or put straight into the data-in buffer.
     pub transferred: usize,
     /// Sense data to report if the command succeeds.
@@ -78,7 +78,8 @@ pub fn data_in(mut data: Vec<u8>, allocation_length: usize) -> Handled {
 impl Call<'_> {
     /// The step that flushes the LUN and then runs the handler again, unless that has been done.
     pub fn flush_first(&mut self) -> Option<Step> {
-        (std::mem::replace(&mut self.progress.stage, Stage::Flushed) != Stage::Flushed)
+        (std::mem::replace(&mut self.progress.state, CommandState::Flushed)
+            != CommandState::Flushed)
             .then_some(Step::Media { op: Op::Flush, then: Then::Resume })
     }
 

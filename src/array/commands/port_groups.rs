@@ -1,6 +1,6 @@
 //! REPORT and SET TARGET PORT GROUPS (T10/06-390r1 6.24, 6.32).
 
-use super::call::{Call, GOOD, Handled, Stage, data_in};
+use super::call::{Call, CommandState, GOOD, Handled, data_in};
 use crate::array::disruption::set_port;
 use crate::array::fabric::Fabric;
 use crate::array::lun::{AccessStates, Luns, Plan};
@@ -62,7 +62,7 @@ pub fn set(luns: &mut Luns, fabric: &mut Fabric, call: &mut Call<'_>) -> Handled
         if !spec.over.is_zero()
             && (spec.fail || matches!(spec.during, During::Inaccessible | During::Busy))
         {
-            call.progress.stage = Stage::InTransition { fails: spec.fail };
+            call.progress.state = CommandState::InTransition { fails: spec.fail };
             step = Ok(Step::Wait(Wait {
                 key: WaitKey::Transition(id),
                 until: Some(call.cx.now + spec.over),

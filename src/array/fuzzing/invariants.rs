@@ -2,7 +2,7 @@
 //! with the documents' own numbers.
 
 use super::choices::{LUNS, NEXUSES};
-use crate::array::commands::Stage;
+use crate::array::commands::CommandState;
 use crate::array::status::{GroupState, LunStatus, RegistrationStatus, ReservationStatus, Status};
 use crate::array::{AbortReason, Command, Outcome};
 use crate::config::{LunId, NexusId};
@@ -128,7 +128,7 @@ impl Checker {
 
     /// `outcome` is `None` for a command that has begun to wait.
     pub fn saw_command(&mut self, command: &Command, outcome: Option<&Outcome>, status: Status) {
-        if command.progress.stage == Stage::AbortedInStall {
+        if command.progress.state == CommandState::AbortedInStall {
             assert!(
                 outcome.is_none_or(|outcome| *outcome == Outcome::Aborted(AbortReason::NexusLoss)),
                 "an aborted command ran"
@@ -136,7 +136,10 @@ impl Checker {
         }
         // The end of a SET TARGET PORT GROUPS that waited has passed every check before.
         if let Some(outcome) = outcome.filter(|_| {
-            !matches!(command.progress.stage, Stage::InTransition { .. } | Stage::AbortedInStall)
+            !matches!(
+                command.progress.state,
+                CommandState::InTransition { .. } | CommandState::AbortedInStall
+            )
         }) {
             assert!(
                 matches!(outcome, Outcome::Good(_))

@@ -2,7 +2,7 @@
 
 use super::choices::{Choices, NEXUSES};
 use super::harness::{Harness, SentCommand, status_of};
-use crate::array::commands::Stage;
+use crate::array::commands::CommandState;
 use crate::array::fault_spec::FaultAction;
 use crate::array::transition_spec::{During, TransitionSpec};
 use crate::array::{Array, Function, FunctionResponse, Outage, RuleSpec};
@@ -133,7 +133,7 @@ impl Harness {
         self.checker.saw_reset(&nexuses, lun, ascq, status_of(&self.array));
         self.settle();
         let survives = |sent: &SentCommand| {
-            sent.command.progress.stage != Stage::AbortedInStall
+            sent.command.progress.state != CommandState::AbortedInStall
                 && nexuses.contains(&sent.command.nexus)
                 && lun.is_none_or(|lun| lun == sent.command.lun)
         };

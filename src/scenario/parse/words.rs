@@ -3,6 +3,9 @@
 /// The hyphen, and what word processors turn it into.
 pub const DASHES: [char; 4] = ['-', '\u{2013}', '\u{2014}', '\u{2212}'];
 
+/// What word processors and web pages turn a space into.
+const NO_BREAK_SPACES: [char; 2] = ['\u{a0}', '\u{202f}'];
+
 /// The options whose value is a path.
 const PATH_OPTIONS: [&str; 5] = ["--image", "--file", "--kernel", "--modules", "--overlay"];
 /// The keys of multipath.conf whose value is free text.
@@ -28,7 +31,7 @@ pub fn first_word(text: &str) -> (&str, &str) {
 }
 
 fn shell_split(text: &str) -> Result<Vec<String>, String> {
-    shlex::split(&text.replace(['\u{a0}', '\u{202f}'], " "))
+    shlex::split(&text.replace(NO_BREAK_SPACES, " "))
         .ok_or_else(|| "a quote is not closed, or the line ends in a backslash".to_owned())
 }
 
@@ -90,7 +93,7 @@ pub fn options_and_pattern(text: &str) -> Result<Vec<String>, String> {
         let end = marks.into_iter().find(|&at| starts_word(at) && ends_pattern(at));
         let (pattern, options) = rest.split_at(end.unwrap_or(rest.len()));
         let pattern = Some(pattern.trim_end()).filter(|pattern| !pattern.is_empty());
-        (pattern.map(str::to_owned), shell_split(options)?)
+        (pattern.map(|pattern| pattern.replace(NO_BREAK_SPACES, " ")), shell_split(options)?)
     };
     words.extend(options.iter().map(|word: &String| word.to_ascii_lowercase()));
     words.extend(pattern.into_iter().flat_map(|pattern| ["--".to_owned(), pattern]));

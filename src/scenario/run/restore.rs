@@ -1,5 +1,6 @@
 //! Undoing what a scenario did to an array, so that the next one can share its guests.
 
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use super::testbed::Testbed;
@@ -18,6 +19,9 @@ impl Testbed {
     /// Brings back every path and state. An error means that only a new array will do, as after
     /// a change to the LUNs or their reservations.
     pub fn restore(&self, cancel: Cancel) -> Result<(), Error> {
+        if self.needs_new_guests.load(Ordering::Relaxed) {
+            return Err(Error::refused("a guest has changed"));
+        }
         let mut client = Client::connect(&self.dir)?;
         let status = client.status()?;
         for verb in repairs(&status) {

@@ -78,10 +78,13 @@ impl Runner<'_> {
             run.hosts.push(session.record(answers.then_some(&shown), self.cancel));
             // A private guest is not used again after a failure.
             if testbed.is_reused && (result.is_ok() || !testbed.is_private()) {
-                let undone = session
-                    .undo()
-                    .map_err(|error| Error::refused(format!("after the last step: {error}")));
-                result = result.and(undone);
+                // The verdict stands: a scenario may end with faults that keep multipathd busy.
+                let undone = session.undo().inspect_err(|error| {
+                    note(&format!("warning: not all was undone in the guest: {error}"))
+                });
+                testbed
+                    .needs_new_guests
+                    .fetch_or(undone.is_err() || session.has_offline_device(), Ordering::Relaxed);
             }
         }
         result.inspect_err(|error| blame_step(run, error))

@@ -2,6 +2,7 @@
 //! or ones that are running already.
 
 use std::collections::BTreeSet;
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
@@ -40,6 +41,8 @@ pub struct Testbed {
     pub(super) installed: Mutex<BTreeSet<HostId>>,
     /// Whether its guests go on to another scenario, or outlive the run.
     pub(super) is_reused: bool,
+    /// A scenario has left a guest in a state that would fail the next.
+    pub(super) needs_new_guests: AtomicBool,
     private: Option<Private>,
 }
 
@@ -125,7 +128,17 @@ impl Testbed {
         machines: Vec<Machine>,
     ) -> Self {
         let (topology, installed) = (initial.topology(), Mutex::default());
-        Self { dir, topology, limits, initial, machines, installed, is_reused: true, private: None }
+        Self {
+            dir,
+            topology,
+            limits,
+            initial,
+            machines,
+            installed,
+            is_reused: true,
+            needs_new_guests: false.into(),
+            private: None,
+        }
     }
 
     /// Has each scenario that passes leave the guests fit for the next.
