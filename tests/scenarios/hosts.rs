@@ -109,7 +109,10 @@ fn a_pass_means_a_well_host() {
         &format!("{restart}\nguest kill -KILL $(cat /run/multipathd.pid); rm /usr/sbin/multipathd"),
         0,
     );
-    assert_mentions(&guest.run("load start", 3).err, &["multipathd is not installed"]);
+    assert_mentions(
+        &guest.run("expect paths --within 10h 4", 3).err,
+        &["multipathd is not installed"],
+    );
 
     // An agent that reads no files, as some distributions set it up.
     let block = "sed -i 's/qemu-ga /&--block-rpcs guest-file-open /' /usr/local/lib/alua/agent";
