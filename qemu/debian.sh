@@ -1,52 +1,46 @@
 # shellcheck shell=bash
 # Debian packages as plain folders. They are unpacked and never configured, which
 # needs neither root nor namespaces, and their programs run through their own loader.
-# shellcheck source=qemu/common.sh
-source "$(dirname "${BASH_SOURCE[0]}")/common.sh"
+# shellcheck source=qemu/apt.sh
+source "$(dirname "${BASH_SOURCE[0]}")/apt.sh"
 
 readonly LIBRARIES=usr/lib/x86_64-linux-gnu
 readonly LOADER=$LIBRARIES/ld-linux-x86-64.so.2
-readonly KEYRING=/usr/share/keyrings/debian-archive-keyring.gpg
 
-# debian_tree KIND RELEASE PACKAGE...: sets `tree` to a folder that holds the
+# debian_tree KIND SUITE PACKAGE...: sets `tree` to a folder that holds the
 # packages and all they depend on.
 debian_tree() {
     cached "$1-$2-$({ echo "${*:2}" && cat "$recipe/debian.sh"; } | digest)" unpack "$@"
+    # shellcheck disable=SC2034 # the caller's result
     tree=$entry/tree
 }
 
 unpack() {
-    local kind=$1 release=$2 packages=("${@:3:$#-3}") out=${*: -1}
-    local missing=()
-    command -v mmdebstrap >/dev/null || missing+=(mmdebstrap)
-    [[ -f $KEYRING ]] || missing+=(debian-archive-keyring)
-    ((${#missing[@]} == 0)) ||
-        die 3 "the guest is built from Debian packages; install what fetches them: sudo apt-get install ${missing[*]}"
-    [[ $(uname -m) == x86_64 ]] || die 3 "the guest recipe needs an x86-64 machine, not $(uname -m)"
-
-    say "fetching the $kind packages of Debian $release (once; kept in $cache)"
-    mmdebstrap --mode=chrootless --variant=extract --architectures=amd64 --keyring="$KEYRING" \
-        --aptopt='APT::Sandbox::User "root"' --aptopt='Acquire::Retries "3"' \
-        --include="${packages[*]}" "$release" "$out/tree" 2>&1 |
-        tee "$out/log" | sed -un 's/^I: \(running apt\|downloading\|extracting\)/    \1/p' || {
-        tail -n 20 "$out/log"
-        ! grep -q NO_PUBKEY "$out/log" ||
-            die 3 "$KEYRING lacks the keys of Debian $release; install a newer debian-archive-keyring package"
-        die 3 "cannot fetch the $kind packages of Debian $release; check the release's name and the network"
-    }
+    local out=${*: -1} purpose="the $1"
+    [[ $1 != qemu ]] || purpose=QEMU
+    fetch_packages "$purpose" "$2" /dev/null "$out/debs" "${@:3:$#-3}"
+    say "unpacking $purpose"
+    extract "$out/debs" "$out/tree"
+    rm -r "$out/debs"
     tidy "$out/tree"
 }
 
-tidy() {
-    local tree=$1 top link
-    rm -rf "${tree:?}"/dev/* "$tree"/usr/share/{doc,info,locale,man}
+# extract DEBS TREE: unpacks the packages in the folder DEBS into a new tree with a merged /usr.
+extract() {
+    local top deb
     for top in bin sbin lib lib64; do
-        [[ -d $tree/$top && ! -L $tree/$top ]] || continue
-        mkdir -p "$tree/usr/$top"
-        cp -al --remove-destination "$tree/$top/." "$tree/usr/$top"
-        rm -r "${tree:?}/$top"
-        ln -s "usr/$top" "$tree/$top"
+        mkdir -p "$2/usr/$top"
+        ln -s "usr/$top" "$2/$top"
     done
+    for deb in "$1"/*.deb; do
+        dpkg-deb --fsys-tarfile "$deb" | tar -C "$2" -xp --keep-directory-symlink --no-same-owner ||
+            die 3 "cannot unpack ${deb##*/}; check the free space in $cache"
+    done
+}
+
+tidy() {
+    local tree=$1 link
+    rm -rf "${tree:?}"/dev/* "$tree"/usr/share/{doc,info,locale,man}
     # Seen from the host, an absolute link would lead out of the tree.
     find "$tree" -type l -lname '/*' -print0 | while IFS= read -rd '' link; do
         ln -sfn "$(realpath -ms --relative-to="${link%/*}" "$tree$(readlink "$link")")" "$link"

@@ -4,12 +4,13 @@
 # Sets `emulator` to the QEMU program that --qemu chose. A QEMU fetched from Debian
 # also gets a link, qemu-VERSION in the cache, that users can put on their PATH.
 find_emulator() {
-    local from wrapper
+    local from wrapper version
     case $qemu in
         7.2) from=bookworm ;;
         10 | 10.0) from=trixie qemu=10 ;;
+        11 | 11.1) from=trixie-backports qemu=11 ;;
         *)
-            emulator=$(command -v -- "$qemu") || die 2 "--qemu $qemu: give 7.2, 10 or a QEMU program"
+            emulator=$(command -v -- "$qemu") || die 2 "--qemu $qemu: give 7.2, 10, 11 or a QEMU program"
             return
             ;;
     esac
@@ -17,7 +18,11 @@ find_emulator() {
     wrapper=$(wrapper_text)
     cached "bin-$(digest <<<"$wrapper")" write_wrapper "$wrapper"
     emulator=$entry/qemu-system-x86_64
-    [[ $cache/qemu-$qemu -ef $entry ]] || ln -sfn "${entry##*/}" "$cache/qemu-$qemu" 2>/dev/null || true
+    [[ ! $cache/qemu-$qemu -ef $entry ]] || return 0
+    # Backports move on to the next QEMU.
+    version=$("$emulator" --version | sed -n 's/^QEMU emulator version \([0-9.]*\).*/\1/p')
+    [[ $version == "$qemu".* ]] || die 3 "--qemu $qemu: Debian $from has QEMU $version now; give it as a program: $emulator"
+    ln -sfn "${entry##*/}" "$cache/qemu-$qemu" 2>/dev/null || true
 }
 
 wrapper_text() {

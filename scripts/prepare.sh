@@ -8,8 +8,8 @@ with_program() {
     local guest=() word previous='' compiling status=0
     for word; do
         [[ $word != -- ]] || break
-        case $previous in --release | --qemu) guest+=("$previous" "$word") ;; esac
-        case $word in --release=* | --qemu=*) guest+=("$word") ;; esac
+        case $previous in --init | --release | --package | --linux | --qemu) guest+=("$previous" "$word") ;; esac
+        case $word in --init=* | --release=* | --package=* | --linux=* | --qemu=* | --boot-from-array) guest+=("$word") ;; esac
         previous=$word
     done
 

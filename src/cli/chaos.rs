@@ -13,9 +13,8 @@ use super::verdict::{announce, show, tell, verdict};
 use crate::chaos::{Generator, Layout, Minimized, Minimizer, ScenarioOptions, ShrinkOptions};
 use crate::config::ArrayChoice;
 use crate::control::{Client, Dir, Error, ErrorKind};
-use crate::qemu::QemuCommand;
 use crate::report::{self, Run};
-use crate::scenario::{Progress, Runner, Scenario, Testbed, interrupt};
+use crate::scenario::{Launch, Progress, Runner, Scenario, Testbed, interrupt};
 use crate::text::count;
 use crate::units::Span;
 
@@ -63,6 +62,11 @@ fn seed_range(text: &str) -> Result<RangeInclusive<u64>, String> {
 }
 
 pub fn chaos(args: Args, dir: &Dir) -> Result<(), Error> {
+    if args.setting.vm_options(None).is_some_and(|vm| vm.boot_from_array) {
+        return Err(Error::usage(
+            "chaos does not take --boot-from-array: it leaves a host with no path, and such a host could not be asked how it is",
+        ));
+    }
     let mut layout = Layout::configured(&args.setting.choice()?)?;
     if !args.setting.is_private() {
         match Client::connect(dir) {
@@ -86,7 +90,7 @@ pub fn chaos(args: Args, dir: &Dir) -> Result<(), Error> {
         return output::print(generated.scenario.text.trim_end());
     }
     args.report.as_deref().map(report::prepare).transpose()?;
-    let command = args.setting.command(None)?;
+    let launch = args.setting.launch(None)?;
 
     interrupt::catch()?;
     let queue = SeedQueue {
@@ -97,7 +101,7 @@ pub fn chaos(args: Args, dir: &Dir) -> Result<(), Error> {
         results: Mutex::default(),
         args: &args,
         generator,
-        command,
+        launch,
         dir,
     };
     thread::scope(|scope| (0..args.jobs).for_each(|_| drop(scope.spawn(|| queue.work()))));
@@ -110,7 +114,7 @@ pub fn chaos(args: Args, dir: &Dir) -> Result<(), Error> {
 struct SeedQueue<'a> {
     args: &'a Args,
     generator: Generator,
-    command: Option<QemuCommand>,
+    launch: Option<Launch>,
     dir: &'a Dir,
     /// There is one seed, so its steps are shown as they run.
     has_one_seed: bool,
@@ -179,10 +183,10 @@ impl SeedQueue<'_> {
             return Ok((run, None));
         }
         // A serving array and its guests stay as the failure left them, so no other seed can follow.
-        self.is_stopped.fetch_or(self.args.fail_fast || self.command.is_none(), Ordering::Relaxed);
+        self.is_stopped.fetch_or(self.args.fail_fast || self.launch.is_none(), Ordering::Relaxed);
         let folder = self.folder().join(format!("seed-{seed}"));
         let original = save(&folder, "original.scenario", &generated.scenario, &run)?;
-        if self.command.is_none() {
+        if self.launch.is_none() {
             return Ok((
                 run,
                 Some(format!("{}: not shrunk, as that takes fresh guests", original.display())),
@@ -206,9 +210,9 @@ impl SeedQueue<'_> {
         let Setting { running, limits, .. } = &self.args.setting;
         let runner = Runner { seed: 0, cancel: &interrupt::check, progress: tell };
         let choice = ArrayChoice::default();
-        let start = || match &self.command {
-            Some(command) => {
-                Testbed::start(scenario.array(&choice)?, command, 0, *limits, runner.cancel)
+        let start = || match &self.launch {
+            Some(launch) => {
+                Testbed::start(scenario.array(&choice)?, launch, 0, *limits, runner.cancel)
             }
             None => Testbed::attach(
                 self.dir,

@@ -8,11 +8,10 @@ use super::setting::Setting;
 use super::verdict::{announce, show, tell, verdict};
 use crate::config::ArrayChoice;
 use crate::control::{Dir, Error, ErrorKind};
-use crate::qemu::QemuCommand;
 use crate::report::{self, Run};
-use crate::scenario::{BUNDLED, Runner, Scenario, Testbed, interrupt};
+use crate::scenario::{BUNDLED, Launch, Runner, Scenario, Testbed, interrupt};
 use crate::text::summary;
-use crate::vm::VmOptions;
+use crate::vm::{RootImage, VmOptions};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -51,13 +50,13 @@ pub fn run(mut args: Args, dir: &Dir) -> Result<(), Error> {
             .try_for_each(|it| output::print(format_args!("{:20} {}", it.name, summary(it.text))));
     }
     if args.print {
-        return find(&args)?
+        return find(&mut args)?
             .iter()
             .try_for_each(|scenario| output::print(scenario.text.trim_end()));
     }
     if args.check {
-        let (scenarios, choice) = (find(&args)?, args.setting.choice()?);
-        scenarios.iter().try_for_each(|scenario| scenario.array(&choice).map(drop))?;
+        let (scenarios, choice) = (find(&mut args)?, args.setting.choice()?);
+        scenarios.iter().try_for_each(|scenario| check(scenario, &args.setting, &choice))?;
         return scenarios.iter().flat_map(Scenario::as_read).try_for_each(output::print);
     }
     args.report.as_deref().map(report::prepare).transpose()?;
@@ -73,21 +72,31 @@ pub fn run(mut args: Args, dir: &Dir) -> Result<(), Error> {
     verdict(&runs, "scenario")
 }
 
-fn find(args: &Args) -> Result<Vec<Scenario>, Error> {
+fn find(args: &mut Args) -> Result<Vec<Scenario>, Error> {
     let mut scenarios =
         args.scenarios.iter().map(|path| Scenario::find(path)).collect::<Result<Vec<_>, _>>()?;
     if args.overwrite {
         scenarios.iter_mut().for_each(Scenario::allow_overwrite);
     }
+    if scenarios.iter().any(|scenario| scenario.vm.is_some()) {
+        args.setting.default_to_vm();
+    }
     Ok(scenarios)
+}
+
+/// Checks a scenario against its own array, and that array against its guest.
+fn check(scenario: &Scenario, setting: &Setting, choice: &ArrayChoice) -> Result<(), Error> {
+    let config = scenario.array(choice)?;
+    if setting.vm_options(scenario.vm.as_ref()).is_some_and(|vm| vm.boot_from_array) {
+        RootImage::check(&config)
+            .map_err(|error| Error::usage(format!("{}: {error}", scenario.name)))?;
+    }
+    Ok(())
 }
 
 /// Fails only if no scenario has begun.
 fn check_and_run(args: &mut Args, dir: &Dir) -> Result<Vec<Run>, Error> {
     let scenarios = find(args)?;
-    if scenarios.iter().any(|scenario| scenario.vm.is_some()) {
-        args.setting.default_to_vm();
-    }
     let setting = &args.setting;
     if args.share_boot && !setting.is_private() {
         return Err(Error::usage("--share-boot needs --vm or a QEMU command"));
@@ -95,40 +104,40 @@ fn check_and_run(args: &mut Args, dir: &Dir) -> Result<Vec<Run>, Error> {
     let choice = setting.choice()?;
     // The names of a serving array are known only once it has been asked.
     for scenario in scenarios.iter().filter(|it| setting.is_private() || it.config.is_some()) {
-        scenario.array(&choice)?;
+        check(scenario, setting, &choice)?;
     }
     // Every guest is built before the first scenario runs.
-    let mut commands: Vec<(Option<VmOptions>, Option<QemuCommand>)> = Vec::new();
+    let mut launches: Vec<(Option<VmOptions>, Option<Launch>)> = Vec::new();
     for scenario in &scenarios {
         let options = setting.vm_options(scenario.vm.as_ref());
-        let known = commands
+        let known = launches
             .iter()
             .find(|(known, _)| *known == options)
-            .map(|(_, command)| Ok(command.clone()));
-        commands.push((options, known.unwrap_or_else(|| setting.command(scenario.vm.as_ref()))?));
+            .map(|(_, launch)| Ok(launch.clone()));
+        launches.push((options, known.unwrap_or_else(|| setting.launch(scenario.vm.as_ref()))?));
     }
 
     interrupt::catch()?;
     let runner = Runner { seed: args.seed, cancel: &interrupt::check, progress: &tell };
-    match commands.into_iter().map(|(_, command)| command).collect::<Option<Vec<_>>>() {
-        Some(commands) => Ok(run_private(args, &scenarios, &choice, &commands, runner)),
+    match launches.into_iter().map(|(_, launch)| launch).collect::<Option<Vec<_>>>() {
+        Some(launches) => Ok(run_private(args, &scenarios, &choice, &launches, runner)),
         None => run_attached(setting, &scenarios, &choice, dir, runner),
     }
 }
 
-/// `commands` has one for each scenario.
+/// `launches` has one for each scenario.
 fn run_private(
     args: &Args,
     scenarios: &[Scenario],
     choice: &ArrayChoice,
-    commands: &[QemuCommand],
+    launches: &[Launch],
     runner: Runner,
 ) -> Vec<Run> {
     let mut shared: Option<Testbed> = None;
     run_each(scenarios, runner, |index, scenario| {
         let next = scenarios
             .get(index + 1)
-            .filter(|next| scenario.has_same_array(next) && commands[index] == commands[index + 1]);
+            .filter(|next| scenario.has_same_array(next) && launches[index] == launches[index + 1]);
         let is_shared = args.share_boot && next.is_some();
         let testbed = match shared.take().filter(|testbed| testbed.restore(runner.cancel).is_ok()) {
             Some(testbed) => testbed,
@@ -136,7 +145,7 @@ fn run_private(
                 output::note("Starting an array and its guests");
                 Testbed::start(
                     scenario.array(choice)?,
-                    &commands[index],
+                    &launches[index],
                     args.seed,
                     args.setting.limits,
                     runner.cancel,

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use crate::config::{ArrayChoice, Preset};
 use crate::control::Error;
 use crate::qemu::QemuCommand;
-use crate::scenario::{GuestSockets, Limits};
+use crate::scenario::{GuestSockets, Launch, Limits};
 use crate::vm::{self, VmOptions};
 
 /// The array and the guests, as `run` and `chaos` both take them.
@@ -25,6 +25,9 @@ pub struct Setting {
     /// Put each HBA behind a root port, though the command's words name no q35 machine
     #[arg(long)]
     q35: bool,
+    /// Join the guests of a QEMU command by a private network, as built-in guests always are
+    #[arg(long)]
+    network: bool,
     /// Start a private array and this QEMU, once per host, with {host} replaced. With --vm, more arguments for QEMU
     #[arg(last = true, value_name = "QEMU COMMAND", conflicts_with_all = ["qmp", "agent"])]
     command: Vec<OsString>,
@@ -60,16 +63,29 @@ impl Setting {
         self.vm.then(|| self.vm_options.or(scenario.unwrap_or(&VmOptions::default())))
     }
 
-    /// The command that starts a guest, if one is to be started. Builds the built-in guest.
-    pub fn command(&self, scenario: Option<&VmOptions>) -> Result<Option<QemuCommand>, Error> {
-        let mut words = match (self.vm_options(scenario), self.vm_options.words().first()) {
-            (Some(options), _) => vm::command(&options)?,
+    /// How to start the guests, if they are to be started. Builds the built-in guest.
+    pub fn launch(&self, scenario: Option<&VmOptions>) -> Result<Option<Launch>, Error> {
+        let built = match (self.vm_options(scenario), self.vm_options.words().first()) {
+            (Some(options), _) => Some(vm::build(&options)?),
             (None, Some(option)) => {
                 return Err(Error::usage(format!("{} needs --vm", option.display())));
             }
-            (None, None) => Vec::new(),
+            (None, None) if self.is_private() => None,
+            (None, None) if self.network => {
+                return Err(Error::usage("--network needs a QEMU command"));
+            }
+            (None, None) => return Ok(None),
         };
+        let mut words = Vec::new();
+        if let Some(guest) = &built {
+            words.extend_from_slice(&guest.launcher);
+            words.extend(["-m".into(), guest.memory.to_string().into()]);
+        }
         words.extend_from_slice(&self.command);
-        self.is_private().then(|| QemuCommand::new(&words, self.q35)).transpose()
+        Ok(Some(Launch {
+            command: QemuCommand::new(&words, self.q35)?,
+            has_network: self.network || built.is_some(),
+            root_image: built.and_then(|guest| guest.root_image),
+        }))
     }
 }

@@ -10,6 +10,7 @@ use std::process::Command;
 use rustix::process::{Pid, Signal, kill_process};
 use signal_hook::consts::{SIGCHLD, SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
+use tempfile::TempDir;
 
 use super::output;
 use crate::config::ArrayChoice;
@@ -43,29 +44,35 @@ pub struct Guest {
     options: VmOptions,
 }
 
-impl Guest {
-    fn launcher(&self) -> Result<Command, Error> {
-        let words = vm::launcher(&self.options)?;
-        let mut command = Command::new(&words[0]);
-        command.args(&words[1..]);
-        Ok(command)
-    }
+fn launcher(built: &vm::Guest) -> Command {
+    let mut command = Command::new(&built.launcher[0]);
+    command.args(&built.launcher[1..]);
+    command
 }
 
 pub fn vm(args: Args, dir: &Dir) -> Result<(), Error> {
     match args {
-        Args::Build(options) => output::print(vm::build(&options)?.display()),
+        Args::Build(options) => output::print(vm::build(&options)?.folder.display()),
         Args::Shell { host, guest } => shell(host.as_deref(), &guest, dir),
-        Args::Launch(guest) => Err(cannot_run(guest.launcher()?.args(&guest.arguments).exec())),
+        Args::Launch(guest) => {
+            Err(cannot_run(launcher(&vm::build(&guest.options)?).args(&guest.arguments).exec()))
+        }
     }
 }
 
 fn shell(host: Option<&str>, guest: &Guest, dir: &Dir) -> Result<(), Error> {
-    let mut qemu = guest.launcher()?;
+    let built = vm::build(&guest.options)?;
+    let mut qemu = launcher(&built);
     let signals = Signals::new([SIGCHLD, SIGHUP, SIGINT, SIGTERM]).map_err(cannot_run)?;
-    let _server = Client::connect(dir).err().map(|_| serve_default(dir)).transpose()?;
+    let server = Client::connect(dir).err().map(|_| serve_default(&built, dir)).transpose()?;
+    if server.is_none() && built.root_image.is_some() {
+        output::note(format_args!(
+            "The array is running already, so one of its LUNs must hold a copy of {}.",
+            built.folder.join("root.img").display()
+        ));
+    }
     let status = Client::connect(dir)?.status()?;
-    let options = qemu_args::Options { memory: Some(vm::MEMORY), ..Default::default() };
+    let options = qemu_args::Options { memory: Some(built.memory), ..Default::default() };
     let wiring = Wiring::new(&status, host, options)?;
 
     let ours = |name: &str| wiring.hbas.iter().any(|hba| hba.nexus == name);
@@ -92,11 +99,18 @@ fn shell(host: Option<&str>, guest: &Guest, dir: &Dir) -> Result<(), Error> {
     run_qemu(qemu.args(&guest.arguments), signals)
 }
 
-fn serve_default(dir: &Dir) -> Result<Server, Error> {
-    let options = server::Options::new(dir.clone(), Saved::Keep, 0);
-    let server = Server::start(ArrayChoice::default().config(&[])?, options)?;
+/// Also gives the folder that holds the root's copy, if the root is on the array.
+fn serve_default(built: &vm::Guest, dir: &Dir) -> Result<(Server, Option<TempDir>), Error> {
+    let (mut config, mut saved) = (ArrayChoice::default().config(&[])?, Saved::Keep);
+    let mut folder = None;
+    if let Some(image) = &built.root_image {
+        let folder = folder.insert(tempfile::tempdir().map_err(cannot_run)?);
+        image.put_on_lun_0(&mut config, folder.path())?;
+        saved = Saved::Ignore;
+    }
+    let server = Server::start(config, server::Options::new(dir.clone(), saved, 0))?;
     output::note("No array was running, so the default one is served until the shell ends.");
-    Ok(server)
+    Ok((server, folder))
 }
 
 /// Runs QEMU to its end. A signal meant for us ends QEMU first, so that it restores the terminal.

@@ -9,6 +9,7 @@ mod exec;
 mod gdb;
 mod hotplug;
 mod machine;
+mod network;
 mod processes;
 mod qmp;
 
@@ -19,5 +20,6 @@ pub use console::Console;
 pub use exec::{Exit, Process, Termination};
 pub use gdb::Debugger;
 pub use machine::Machine;
+pub use network::{card_args, join_cards};
 pub use processes::Processes;
 pub use qmp::Qmp;

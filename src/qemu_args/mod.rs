@@ -169,7 +169,7 @@ pub fn ram_size(text: &str) -> Result<Size, String> {
 }
 
 /// Text as one value in a list of QEMU's options.
-fn escaped(text: &str) -> String {
+pub fn escaped(text: &str) -> String {
     text.replace(',', ",,")
 }
 

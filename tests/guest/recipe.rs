@@ -109,8 +109,15 @@ fn a_wrong_guest_option_is_named_and_is_bad_usage() {
     let empty = tempfile::tempdir().unwrap();
     let (file, folder) = (env!("CARGO_MANIFEST_PATH"), empty.path().to_str().unwrap());
     for (options, message) in [
-        (&["--qemu", "9"][..], "--qemu 9: give 7.2, 10 or a QEMU program"),
+        (&["--qemu", "9"][..], "--qemu 9: give 7.2, 10, 11 or a QEMU program"),
         (&["--release", "../x"], "--release ../x: give a Debian code name"),
+        (&["--release", "trixy"], "Debian has no suite called trixy; it has:"),
+        (&["--package", "lvm22"], "no package called lvm22; it has: lvm2"),
+        (&["--package", "a b"], "give the name of one Debian package"),
+        (&["--linux", "5.4"], "its backports have: 6.12 6.16"),
+        (&["--init", "sysv"], "minimal, systemd"),
+        (&["--init", "minimal", "--boot-from-array"], "and so --init systemd"),
+        (&["--build-package", "make"], "--build-package needs --build"),
         (&["--kernel", folder], "not a readable file"),
         (&["--kernel", file], "neither a bzImage nor a vmlinux"),
         (&["--overlay", file], "not a readable folder"),

@@ -2,6 +2,7 @@
 
 use crate::bad_hosts::FAILS_ON_LINUX;
 use crate::common::assert_mentions;
+use crate::real_hosts;
 use crate::support::Scratch;
 
 /// Each group is one run. A scenario that needs a new array comes first in its group, and one
@@ -52,11 +53,19 @@ fn one_guest_fences_another_during_a_failover() {
 }
 
 #[test]
+fn guests_reach_each_other_by_name_and_have_no_other_route() {
+    let scenario = "preset cluster\nguest --host h2 test $(hostname) = h2\nguest --host h1 --within 60s ping -c 1 h2\n\
+                    guest --host h1 ip route >/tmp/routes && ! grep -v ^192.0.2.0/24 /tmp/routes";
+    Scratch::new().write("s", scenario).run("run --vm s", 0);
+}
+
+#[test]
 fn no_bundled_scenario_goes_untested() {
     let listing = Scratch::new().run("run --list", 0).out;
     let mut listed: Vec<_> = listing.lines().map(|line| line.split(' ').next().unwrap()).collect();
     let mut tested: Vec<_> = GROUPS.iter().flat_map(|group| group.split_whitespace()).collect();
     tested.extend(FAILS_ON_LINUX.into_iter().chain(crate::timeouts::BUNDLED.split_whitespace()));
+    tested.extend(real_hosts::PASS.into_iter().chain(real_hosts::FAIL));
     listed.sort_unstable();
     tested.sort_unstable();
     assert_eq!(listed, tested);
@@ -81,9 +90,10 @@ fn every_bundled_scenario_that_writes_is_refused_on_an_image() {
     scratch.write("array.toml", "[[lun]]\nimage = 'disk.raw'");
     for name in bundled_names() {
         let text = scratch.run(&format!("run --print {name}"), 0).out;
-        if text.contains("load start") || text.replace("of=/dev/null", "").contains(" of=") {
+        let writes = ["load start", " of=", "mkfs"].map(|it| text.replace("of=/dev/null", "").contains(it));
+        if writes.contains(&true) {
             let refusal = scratch.run(&format!("run --check --config array.toml {name}"), 2).err;
-            assert_mentions(&refusal, &["--overwrite"]);
+            assert_mentions(&refusal, &["overwrite"]);
         }
     }
 }
@@ -103,7 +113,9 @@ mod full {
 
     /// Whether each bundled scenario passes on `guest`. Exit status 1 shows that all have a verdict.
     fn verdicts(guest: &str) -> BTreeMap<String, bool> {
-        let names = bundled_names();
+        let mut names = bundled_names();
+        // These need packages that the plain image lacks, or a root on the array.
+        names.retain(|name| !real_hosts::PASS[2..].contains(&name.as_str()) && !real_hosts::FAIL.contains(&name.as_str()));
         let output =
             Scratch::new().run(&format!("run --share-boot {} {guest}", names.join(" ")), 1);
         let passes = |name: &str| output.out.contains(&format!("PASS {name} "));

@@ -12,6 +12,7 @@ mod fairness;
 mod full;
 mod guests;
 mod hosts;
+mod real_hosts;
 mod serving;
 mod support;
 mod timeouts;

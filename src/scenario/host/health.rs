@@ -75,7 +75,8 @@ impl Session<'_> {
         let nexuses = topology
             .ports()
             .map(|port| (topology.nexus_name(topology.nexus_of(self.id, port)), has_disk(port)));
-        if withholding.is_shown_by(&sample, nexuses) {
+        seen.is_withheld = withholding.is_shown_by(&sample, nexuses);
+        if seen.is_withheld {
             seen.log.withheld_at = Some(sample.time);
         }
         Ok(())
@@ -161,9 +162,18 @@ impl Session<'_> {
         answers
     }
 
-    /// A clock that runs fast makes the guest's own time limits expire early.
-    pub fn clock_fault(&self) -> Option<String> {
-        let speed = self.monitor.seen().clock_speed;
+    /// Why a failure may be none of the host's doing. `answers` is whether its agent still does.
+    pub fn excuse(&self, answers: bool) -> Option<String> {
+        let seen = self.monitor.seen();
+        let has_root_on_array = seen.facts.as_ref().is_some_and(|facts| facts.has_root_on_array);
+        if !answers && has_root_on_array && seen.is_withheld {
+            return Some(format!(
+                "the root file system of {} is on the array, which is holding or failing its commands",
+                self.machine.host
+            ));
+        }
+        // A clock that runs fast makes the guest's own time limits expire early.
+        let speed = seen.clock_speed;
         (speed > MAX_CLOCK_SPEED).then(|| {
             format!(
                 "the clock of {} runs {speed:.1} times too fast; boot it with clocksource=hpet",

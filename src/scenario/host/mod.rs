@@ -9,6 +9,7 @@ mod load;
 mod log;
 mod monitor;
 mod paths;
+mod reboot;
 mod seen;
 mod session;
 mod shell;

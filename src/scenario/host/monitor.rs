@@ -92,7 +92,9 @@ impl<'a> Monitor<'a> {
             boot: fact("boot").unwrap_or_default(),
             kernel: fact("kernel"),
             multipathd: fact("multipathd"),
+            is_minimal: said.contains_key("minimal"),
             is_built_in: said.contains_key("built_in"),
+            has_root_on_array: said.contains_key("root_on_array"),
         };
         let is_same_boot = boot.as_ref() == Some(&facts.boot);
         let journal = fact("journal").map(|path| (Tail::new(path, 0), DaemonLog::Journal));

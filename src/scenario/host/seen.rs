@@ -24,7 +24,10 @@ pub struct Facts {
     pub boot: String,
     pub kernel: Option<String>,
     pub multipathd: Option<String>,
+    /// The minimal built-in guest, whose agent starts only when its boot is over.
+    pub is_minimal: bool,
     pub is_built_in: bool,
+    pub has_root_on_array: bool,
 }
 
 /// Its lock is never held during a wait.
@@ -37,6 +40,8 @@ pub struct Seen {
     pub is_attached: bool,
     /// Whether multipathd has had any of the array's disks in a map.
     pub has_had_map: bool,
+    /// Whether the array was keeping the guest's I/O waiting when that was last looked at.
+    pub is_withheld: bool,
     /// The array's time at which the guest booted. It errs late, so that a host never seems to
     /// notice a change before it is made.
     pub booted: Option<f64>,
@@ -64,6 +69,7 @@ impl Seen {
             latest: None,
             is_attached: false,
             has_had_map: false,
+            is_withheld: false,
             booted: None,
             first_uptime: None,
             clock_speed: 0.0,

@@ -166,11 +166,11 @@ impl<'a> Session<'a> {
         self.monitor.snapshot(cancel).map(drop)
     }
 
-    /// Gives a guest that has booted what the built-in one has, and what the scenario had set.
+    /// Gives a guest that has booted what the minimal one has, and what the scenario had set.
     fn configure(&self, is_first: bool, cancel: Cancel) -> Result<(), Error> {
         let (shell, host) = (&self.monitor.shell, &self.machine.host);
-        let is_built_in = self.monitor.seen().facts.as_ref().is_some_and(|facts| facts.is_built_in);
-        if self.needs.multipath && !is_built_in {
+        let facts = self.monitor.seen().facts.clone().unwrap_or_default();
+        if (self.needs.multipath || facts.is_built_in) && !facts.is_minimal {
             let said =
                 shell.require("add the /dev/alua links", &installed("adopt", &[]), cancel)?;
             paths::await_scan(&self.monitor, cancel)?;

@@ -4,7 +4,7 @@ use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
 use super::command::{self, Task};
-use super::session::{Readiness, SETTINGS_FILE, Session, conf};
+use super::session::{SETTINGS_FILE, Session, conf};
 use super::{load, paths};
 use crate::config::LunId;
 use crate::control::Error;
@@ -17,11 +17,9 @@ use crate::units::Span;
 
 const DEFAULT_LOG_WITHIN: Span = Span(Duration::from_secs(30));
 const LOG_LINES_SHOWN: usize = 10;
-const REBOOT_POLL: Duration = Duration::from_secs(1);
-const READ_BOOT_ID: &str = "cat /proc/sys/kernel/random/boot_id";
 
 impl Session<'_> {
-    /// Does a step, but for a command in the background, and fills in `record`.
+    /// Does a step, but for one in the background, and fills in `record`.
     pub fn step(
         &self,
         action: &HostAction,
@@ -70,7 +68,7 @@ impl Session<'_> {
                 self.changes().settings.extend_from_slice(&settings.words);
                 Ok(())
             }
-            HostAction::Reboot { hard } => self.reboot(*hard, boot_limit, record, task),
+            HostAction::Reboot { hard, .. } => self.reboot(*hard, boot_limit, || (), record, task),
             HostAction::Timeouts { timeout: CommandTimeout::Seconds(seconds) } => {
                 self.set_timeout(Some(*seconds), cancel)
             }
@@ -192,53 +190,5 @@ impl Session<'_> {
             drop(seen);
             sleep(TICK, cancel)?;
         }
-    }
-
-    fn reboot(
-        &self,
-        is_hard: bool,
-        limit: Span,
-        record: &mut Step,
-        task: Task,
-    ) -> Result<(), Error> {
-        let (shell, host, cancel) = (&self.monitor.shell, &self.machine.host, task.cancel);
-        record.expected = format!("{host} to be back within {limit}");
-        let mut readiness =
-            if is_hard && !shell.agent.answers(Instant::now() + REBOOT_POLL * 5, cancel)? {
-                // A reset is also the way out of a hang, or of a panic that `allow log` excuses.
-                self.readiness(cancel)?
-            } else {
-                self.check_running_loads(task)?;
-                let readiness = self.readiness(cancel)?;
-                self.monitor.catch_up(cancel)?;
-                readiness
-            };
-        let old_boot = self.monitor.seen().facts.clone().unwrap_or_default().boot;
-        self.end_workloads(&LoadTarget::default());
-        self.monitor.detach(None);
-        *readiness = Readiness::Rebooting;
-        self.across_restart(|| {
-            if is_hard {
-                self.machine.monitor()?.run("system_reset", cancel)?;
-            } else {
-                // After a pause, in which the agent can still answer.
-                let command = "command -v reboot || command -v systemctl || { echo 'no reboot command'; exit 1; }; \
-                               (sleep 1; reboot || systemctl reboot) >/dev/null 2>&1 &";
-                shell.require("reboot", command, cancel)?;
-            }
-            let deadline = Instant::now() + limit.0;
-            while shell.agent.answers(deadline, cancel)? {
-                // The agent of the old boot can end in the middle of this.
-                let soon = Instant::now() + REBOOT_POLL * 5;
-                let process = shell.agent.start(READ_BOOT_ID, Some(soon), cancel);
-                let exit = process.and_then(|process| shell.agent.wait(process, soon, Some(soon), cancel));
-                if exit.ok().flatten().is_some_and(|exit| exit.succeeded() && exit.output().trim() != old_boot) {
-                    return Ok(());
-                }
-                sleep(REBOOT_POLL, cancel)?;
-            }
-            Err(Error::failed(format!("{host} is not back (--boot-timeout){}", self.machine.console_tail())))
-        })?;
-        self.prepare_locked(&mut readiness, cancel)
     }
 }

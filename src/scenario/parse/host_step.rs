@@ -33,6 +33,9 @@ pub enum HostAction {
     Reboot {
         #[arg(long)]
         hard: bool,
+        /// The next steps run while the guest restarts.
+        #[arg(long)]
+        background: bool,
     },
     Timeouts {
         #[arg(value_name = "D|off")]
@@ -118,7 +121,7 @@ pub enum CommandTimeout {
 impl HostStep {
     /// Whether the step goes through QEMU's monitor as well as the guest's agent.
     pub fn needs_monitor(&self) -> bool {
-        matches!(self.action, HostAction::Reboot { hard: true } | HostAction::Timeouts { .. })
+        matches!(self.action, HostAction::Reboot { hard: true, .. } | HostAction::Timeouts { .. })
     }
 }
 
@@ -213,7 +216,12 @@ impl fmt::Display for HostStep {
                 write!(f, "multipath-conf{host}")?;
                 words.iter().try_for_each(|word| write!(f, " {}", shell_word(word)))
             }
-            HostAction::Reboot { hard } => write!(f, "reboot{host}{}", flag("--hard", *hard)),
+            HostAction::Reboot { hard, background } => write!(
+                f,
+                "reboot{host}{}{}",
+                flag("--hard", *hard),
+                flag("--background", *background)
+            ),
             HostAction::Timeouts { timeout: CommandTimeout::Seconds(seconds) } => {
                 write!(f, "timeouts{host} {seconds}s")
             }

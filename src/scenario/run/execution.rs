@@ -1,6 +1,6 @@
 //! Performs the lines of a scenario, each to its verdict.
 
-use std::collections::VecDeque;
+use std::collections::{HashMap, VecDeque};
 use std::net::Shutdown;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, OnceLock, mpsc};
@@ -11,6 +11,7 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::testbed::Testbed;
+use crate::config::HostId;
 use crate::control::{Client, Error, ErrorKind, Fault, FaultAdded, Verb};
 use crate::qemu::{Cancel, TICK, locked, sleep};
 use crate::report::{self, Look, Outcome, status_tables, text};
@@ -69,6 +70,8 @@ struct Carried<'scope> {
     /// The array's ids of the rules that the scenario has added.
     rules: Vec<u32>,
     background: Vec<ScopedJoinHandle<'scope, ()>>,
+    /// Those of `reboot --background`, for which the host's next step waits.
+    reboots: HashMap<HostId, ScopedJoinHandle<'scope, ()>>,
     begun: usize,
 }
 
@@ -102,6 +105,7 @@ impl Execution<'_> {
         let mut perform = || {
             unrolled(&self.scenario.setup)
                 .try_for_each(|line| self.line(line, scope, &mut carried))?;
+            carried.reboots.drain().for_each(|(_, reboot)| drop(reboot.join()));
             self.begin()?;
             unrolled(&self.scenario.lines).try_for_each(|line| self.line(line, scope, &mut carried))
         };
@@ -131,6 +135,11 @@ impl Execution<'_> {
         scope: &'scope Scope<'scope, '_>,
         carried: &mut Carried<'scope>,
     ) -> Result<(), Error> {
+        if let Step::Host(_) = line.step
+            && let Some(host) = line.step.host(&self.testbed.topology)?
+        {
+            drop(carried.reboots.remove(&host).map(ScopedJoinHandle::join));
+        }
         self.cancel()?;
         carried.begun += 1;
         let elapsed = self.clock.elapsed();
@@ -152,6 +161,16 @@ impl Execution<'_> {
                     Err(error) => self.conclude(record, Err(error)),
                 }
             }
+            step @ Step::Host(HostStep {
+                action: HostAction::Reboot { hard, background: true },
+                ..
+            }) => match self.session(step) {
+                Ok(Some(session)) => {
+                    let reboot = self.start_reboot(scope, session, *hard, record);
+                    carried.reboots.insert(session.id, reboot);
+                }
+                other => self.conclude(record, other.map(drop)),
+            },
             step => {
                 let result = self
                     .step(step, &mut record, &mut carried.rules)
@@ -195,6 +214,26 @@ impl Execution<'_> {
             });
             self.conclude(record, result);
         }))
+    }
+
+    /// Returns once the restart has begun, or has failed.
+    fn start_reboot<'scope>(
+        &'scope self,
+        scope: &'scope Scope<'scope, '_>,
+        session: &'scope Session,
+        is_hard: bool,
+        mut record: report::Step,
+    ) -> ScopedJoinHandle<'scope, ()> {
+        let (sender, begun) = mpsc::channel();
+        let thread = scope.spawn(move || {
+            let limit = self.testbed.limits.boot_timeout;
+            let on_begun = || sender.send(()).unwrap_or_default();
+            let result =
+                self.with_task(|task| session.reboot(is_hard, limit, on_begun, &mut record, task));
+            self.conclude(record, result);
+        });
+        let _has_failed = begun.recv();
+        thread
     }
 
     pub fn new_record(&self, line: &Line) -> report::Step {

@@ -10,4 +10,4 @@ mod testbed;
 
 pub use attach::GuestSockets;
 pub use execution::{Progress, Runner};
-pub use testbed::{Limits, Testbed};
+pub use testbed::{Launch, Limits, Testbed};

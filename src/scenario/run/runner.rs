@@ -70,7 +70,7 @@ impl Runner<'_> {
             {
                 *error = after_crash(error, crash);
             }
-            if let (Err(error), Some(fault)) = (&mut result, session.clock_fault())
+            if let (Err(error), Some(fault)) = (&mut result, session.excuse(answers))
                 && error.kind == ErrorKind::Failed
             {
                 *error = Error::refused(format!("{error}\nthe host may be blameless, as {fault}"));

@@ -2,6 +2,8 @@
 //! or ones that are running already.
 
 use std::collections::BTreeSet;
+use std::io;
+use std::os::unix::net::UnixStream;
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
@@ -9,11 +11,13 @@ use std::time::{Duration, Instant};
 use crate::config::{Config, HostId, Topology};
 use crate::control::{Client, Dir, Error, NexusStatus, Status};
 use crate::qemu::{
-    Agent, Cancel, Console, Machine, Processes, QemuCommand, Qmp, TICK, locked, sleep,
+    Agent, Cancel, Console, Machine, Processes, QemuCommand, Qmp, TICK, card_args, join_cards,
+    locked, sleep,
 };
 use crate::scenario::host;
 use crate::server::{self, Saved, Server};
 use crate::units::Span;
+use crate::vm::RootImage;
 
 #[derive(Debug, Clone, Copy, clap::Args)]
 pub struct Limits {
@@ -26,6 +30,15 @@ pub struct Limits {
     /// A guest whose agent is silent for this long has hung
     #[arg(long, value_name = "D", default_value = "30s")]
     pub agent_timeout: Span,
+}
+
+/// How the guests of a private array are started.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Launch {
+    pub command: QemuCommand,
+    /// Whether several guests are joined by a private network.
+    pub has_network: bool,
+    pub root_image: Option<RootImage>,
 }
 
 #[derive(Debug)]
@@ -71,22 +84,29 @@ impl Drop for Private {
 impl Testbed {
     /// Starts a private array, and a QEMU for each of its hosts.
     pub fn start(
-        config: Config,
-        command: &QemuCommand,
+        mut config: Config,
+        launch: &Launch,
         seed: u64,
         limits: Limits,
         cancel: Cancel,
     ) -> Result<Self, Error> {
         let processes = Processes::new()?;
+        if let Some(image) = &launch.root_image {
+            image.put_on_lun_0(&mut config, processes.dir())?;
+        }
         let dir = Dir::choose(Some(processes.dir()));
         let options = server::Options::new(dir.clone(), Saved::Ignore, seed);
         let mut private = Private { _server: Server::start(config, options)?, processes };
         let initial = Client::connect(&dir)?.status()?;
         let socket = |host: &str, kind: &str| dir.socket(&format!("{host}.{kind}"));
         let mut consoles = Vec::new();
-        for host in &initial.hosts {
-            let words =
-                command.for_host(&initial, host, &socket(host, "qmp"), &socket(host, "agent"))?;
+        let has_network = launch.has_network && initial.hosts.len() > 1;
+        for (index, host) in initial.hosts.iter().enumerate() {
+            let [qmp, agent, card] = ["qmp", "agent", "net"].map(|kind| socket(host, kind));
+            let mut words = launch.command.for_host(&initial, host, &qmp, &agent)?;
+            if has_network {
+                words.extend(card_args(&initial.hosts, index, &card).into_iter().map(Into::into));
+            }
             consoles.push(private.processes.start(host, &words)?);
         }
         let processes = &private.processes;
@@ -116,6 +136,17 @@ impl Testbed {
         };
         let connected = initial.hosts.iter().zip(consoles).map(connect).collect::<Result<_, _>>();
         let machines = connected.map_err(|error| processes.check_soon().err().unwrap_or(error))?;
+        if has_network {
+            // QEMU opens this socket in the background.
+            let card = |host: &String| loop {
+                match UnixStream::connect(socket(host, "net")) {
+                    Err(_) if Instant::now() < deadline => sleep(TICK, &cancel)?,
+                    card => break card.map_err(cannot_join),
+                }
+            };
+            join_cards(initial.hosts.iter().map(card).collect::<Result<_, _>>()?)
+                .map_err(cannot_join)?;
+        }
         let mut testbed = Self::of_running(dir, limits, initial, machines);
         (testbed.private, testbed.is_reused) = (Some(private), false);
         Ok(testbed)
@@ -224,4 +255,8 @@ impl Testbed {
             &self.initial.nexuses[nexus.0],
         ))
     }
+}
+
+fn cannot_join(error: io::Error) -> Error {
+    Error::refused(format!("cannot join the guests by a network: {error}"))
 }

@@ -1,0 +1,91 @@
+//! Debian under systemd: the bundled scenarios that need it, newer kernels, and the user's own build.
+
+use crate::common::assert_mentions;
+use crate::support::Scratch;
+
+pub const PASS: [&str; 9] = [
+    "multipathd-restart",
+    "multipathd-reconfigure",
+    "lvm",
+    "root-takeover",
+    "boot-controller-down",
+    "boot-late-paths",
+    "fence-scsi",
+    "fence-mpath",
+    "pacemaker",
+];
+pub const FAIL: [&str; 1] = ["shutdown-queued"];
+
+/// Under emulation on a busy machine, systemd takes minutes to boot.
+const RUN: &str = "run --boot-timeout 10m";
+
+#[test]
+fn systemd_restarts_multipathd_in_the_middle_of_a_failover() {
+    let scratch = Scratch::new();
+    scratch.write(
+        "stock",
+        "vm --init systemd\nguest systemctl is-system-running\nguest dpkg --verify multipath-tools udev >/tmp/changed; \
+         ! grep -v ' /usr/share/' /tmp/changed\nguest test $(stat -c %U:%G:%a /etc/shadow) = root:shadow:640",
+    );
+    scratch.run(&format!("{RUN} --share-boot stock {}", PASS[0]), 0);
+    scratch.assert_clean();
+}
+
+mod full {
+    use super::*;
+
+    fn pass(names: &[&str]) {
+        Scratch::new().run(&format!("{RUN} {}", names.join(" ")), 0);
+    }
+
+    #[test]
+    fn a_reconfigure_and_an_lvm_stack_outlast_a_failover() {
+        pass(&PASS[1..3]);
+    }
+
+    #[test]
+    fn a_root_on_the_array_outlasts_a_takeover_and_boots_with_paths_missing() {
+        pass(&PASS[3..6]);
+    }
+
+    #[test]
+    fn the_fence_agents_and_pacemaker_fence_a_host() {
+        pass(&PASS[6..]);
+    }
+
+    #[test]
+    fn debian_13_cannot_shut_down_while_a_map_queues() {
+        let output = Scratch::new().run(&format!("{RUN} {}", FAIL[0]), 1);
+        assert_mentions(&output.err, &["expect nexus h1-a1 lost"]);
+    }
+
+    #[test]
+    fn the_demo_passes_on_a_kernel_and_a_qemu_of_backports() {
+        let scratch = Scratch::new();
+        scratch.write("version", "guest uname -r | grep '^6\\.16\\.'");
+        scratch.run("run --vm --linux 6.16 --qemu 11 --share-boot version demo", 0);
+    }
+
+    #[test]
+    fn an_edit_to_the_users_program_changes_the_verdict() {
+        let scratch = Scratch::new();
+        let program = |bytes: u8| {
+            format!(
+                "#include <libaio.h>\n#include <stdio.h>\n#include <stdlib.h>\n#include <gnu/libc-version.h>\n\
+                 int main(void) {{ char *name = malloc({bytes}); sprintf(name, \"%d.%d\", __GLIBC__, __GLIBC_MINOR__); \
+                 printf(\"built on %s\\n\", name); free(name); }}"
+            )
+        };
+        scratch.write("s", "guest probe");
+        let run = "run --vm --build-package libaio-dev s \
+                   --build 'mkdir -p $DESTDIR/usr/bin && cc -fsanitize=address -o $DESTDIR/usr/bin/probe probe.c'";
+        // Debian 13 has glibc 2.41.
+        assert_mentions(&scratch.write("probe.c", &program(5)).run(run, 0).out, &["built on 2.41"]);
+        assert_mentions(&scratch.write("probe.c", &program(4)).run(run, 1).err, &["heap-buffer-overflow"]);
+        assert_mentions(&scratch.write("probe.c", "int main(").run(run, 3).err, &["probe.c:1", "--build failed"]);
+        assert_mentions(&scratch.run("vm build --build true", 2).err, &["installed nothing"]);
+
+        scratch.write("theirs", "vm --build 'touch made $DESTDIR/made'\nguest test -e /made").run("run theirs", 0);
+        assert!(!scratch.path("made").exists());
+    }
+}
