@@ -42,8 +42,8 @@ configure() {
     # Each guest then makes up its own. Unlike a missing file, an empty one does not mean a first boot.
     rm -f "$root/etc/machine-id" "$root/var/lib/dbus/machine-id"
     : >"$root/etc/machine-id"
-    # The installer would have put the root's WWID in the initramfs, but only the array knows it.
-    ! $boot_from_array || sed -i 's/find_multipaths yes/find_multipaths greedy/' "$root/etc/multipath.conf"
+    # An administrator's initramfs would have the LUNs' WWIDs, but only the array knows them.
+    [[ ! -e $root/usr/share/initramfs-tools/hooks/multipath ]] || sed -i 's/find_multipaths yes/find_multipaths greedy/' "$root/etc/multipath.conf"
     in_root "$root" systemctl --quiet enable alua-network.service alua-shell.service
 }
 
@@ -61,6 +61,9 @@ show_module() {
 
 make_initrd() {
     say "making its initramfs"
+    # On an installed system multipathd has run, and made the bindings file without which it aborts in
+    # the initramfs. This makes that file too, and then fails for lack of a device mapper.
+    in_root "$root" multipath -T &>/dev/null || true
     in_root "$root" update-initramfs -c -k "$version" &>"$out/log" || {
         tail -n 20 "$out/log"
         die 3 "cannot make the initramfs"

@@ -40,7 +40,7 @@ use self::fabric::Fabric;
 use self::faults::Faults;
 pub use self::faults::{RuleSpec, fault_spec};
 use self::lun::Luns;
-pub use self::lun::{Medium, saved};
+pub use self::lun::{LunCheckpoint, Medium, saved};
 pub use self::task_management::FunctionRequest;
 use self::types::events::{About, EventKind};
 pub use self::types::{
@@ -120,6 +120,19 @@ impl Array {
     /// Reports an error that no script asked for, as an event and in the log, with a rate limit.
     pub fn warn(&mut self, nexus: Option<NexusId>, message: String, cause: &str) {
         self.env.context(cause).warn(nexus, message);
+    }
+
+    /// What hosts have left in an array that no verb has touched. An error says why that cannot be kept.
+    pub fn checkpoint(&self) -> Result<Vec<LunCheckpoint>, String> {
+        let topology = self.topology();
+        if topology.nexuses().any(|id| self.fabric[id].is_cut() || self.fabric[id].echo.is_some()) {
+            return Err("a host has taken a port offline, or written its echo buffer".to_owned());
+        }
+        self.luns.checkpoint(topology)
+    }
+
+    pub fn restore(&mut self, checkpoint: Vec<LunCheckpoint>) {
+        self.luns.restore(checkpoint);
     }
 
     /// The guest has started its rings.

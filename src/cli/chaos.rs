@@ -14,7 +14,7 @@ use crate::chaos::{Generator, Layout, Minimized, Minimizer, ScenarioOptions, Shr
 use crate::config::ArrayChoice;
 use crate::control::{Client, Dir, Error, ErrorKind};
 use crate::report::{self, Run};
-use crate::scenario::{Launch, Progress, Runner, Scenario, Testbed, interrupt};
+use crate::scenario::{Launch, Progress, Runner, Scenario, Start, Testbed, interrupt};
 use crate::text::count;
 use crate::units::Span;
 
@@ -90,7 +90,7 @@ pub fn chaos(args: Args, dir: &Dir) -> Result<(), Error> {
         return output::print(generated.scenario.text.trim_end());
     }
     args.report.as_deref().map(report::prepare).transpose()?;
-    let launch = args.setting.launch(None)?;
+    let launch = args.setting.launch(None, true)?;
 
     interrupt::catch()?;
     let queue = SeedQueue {
@@ -212,7 +212,8 @@ impl SeedQueue<'_> {
         let choice = ArrayChoice::default();
         let start = || match &self.launch {
             Some(launch) => {
-                Testbed::start(scenario.array(&choice)?, launch, 0, *limits, runner.cancel)
+                let (config, limits, cancel) = (scenario.array(&choice)?, *limits, runner.cancel);
+                Start { scenario, config, launch, seed: 0, limits, cancel }.testbed()
             }
             None => Testbed::attach(
                 self.dir,

@@ -9,7 +9,7 @@ use super::verdict::{announce, show, tell, verdict};
 use crate::config::ArrayChoice;
 use crate::control::{Dir, Error, ErrorKind};
 use crate::report::{self, Run};
-use crate::scenario::{BUNDLED, Launch, Runner, Scenario, Testbed, interrupt};
+use crate::scenario::{BUNDLED, Launch, Runner, Scenario, Start, Testbed, interrupt};
 use crate::text::summary;
 use crate::vm::{RootImage, VmOptions};
 
@@ -114,7 +114,10 @@ fn check_and_run(args: &mut Args, dir: &Dir) -> Result<Vec<Run>, Error> {
             .iter()
             .find(|(known, _)| *known == options)
             .map(|(_, launch)| Ok(launch.clone()));
-        launches.push((options, known.unwrap_or_else(|| setting.launch(scenario.vm.as_ref()))?));
+        launches.push((
+            options,
+            known.unwrap_or_else(|| setting.launch(scenario.vm.as_ref(), scenarios.len() > 1))?,
+        ));
     }
 
     interrupt::catch()?;
@@ -133,23 +136,23 @@ fn run_private(
     launches: &[Launch],
     runner: Runner,
 ) -> Vec<Run> {
+    let guest = |scenario: &Scenario| args.setting.vm_options(scenario.vm.as_ref());
     let mut shared: Option<Testbed> = None;
     run_each(scenarios, runner, |index, scenario| {
         let next = scenarios
             .get(index + 1)
-            .filter(|next| scenario.has_same_array(next) && launches[index] == launches[index + 1]);
+            .filter(|next| scenario.has_same_array(next) && guest(scenario) == guest(next));
         let is_shared = args.share_boot && next.is_some();
-        let testbed = match shared.take().filter(|testbed| testbed.restore(runner.cancel).is_ok()) {
+        let testbed = match shared
+            .take()
+            .filter(|testbed| testbed.restore(scenario, runner.cancel).is_ok())
+        {
             Some(testbed) => testbed,
             None => {
                 output::note("Starting an array and its guests");
-                Testbed::start(
-                    scenario.array(choice)?,
-                    &launches[index],
-                    args.seed,
-                    args.setting.limits,
-                    runner.cancel,
-                )?
+                let (config, launch) = (scenario.array(choice)?, &launches[index]);
+                let (seed, limits, cancel) = (args.seed, args.setting.limits, runner.cancel);
+                Start { scenario, config, launch, seed, limits, cancel }.testbed()?
             }
         };
         let testbed = testbed.shared(is_shared);

@@ -58,6 +58,7 @@ pub fn serve(args: Args, dir: &Dir) -> Result<(), Error> {
         seed: args.seed,
         trace: args.trace,
         group: args.group,
+        checkpoint: Vec::new(),
     };
     let server = Server::start(config, options)?;
     let stopper = server.stopper();

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use crate::config::{ArrayChoice, Preset};
 use crate::control::Error;
-use crate::qemu::QemuCommand;
+use crate::qemu::{Checkpoints, QemuCommand};
 use crate::scenario::{GuestSockets, Launch, Limits};
 use crate::vm::{self, VmOptions};
 
@@ -28,6 +28,9 @@ pub struct Setting {
     /// Join the guests of a QEMU command by a private network, as built-in guests always are
     #[arg(long)]
     network: bool,
+    /// Boot the guests for each scenario, and neither use nor save a checkpoint
+    #[arg(long)]
+    cold_boot: bool,
     /// Start a private array and this QEMU, once per host, with {host} replaced. With --vm, more arguments for QEMU
     #[arg(last = true, value_name = "QEMU COMMAND", conflicts_with_all = ["qmp", "agent"])]
     command: Vec<OsString>,
@@ -64,7 +67,12 @@ impl Setting {
     }
 
     /// How to start the guests, if they are to be started. Builds the built-in guest.
-    pub fn launch(&self, scenario: Option<&VmOptions>) -> Result<Option<Launch>, Error> {
+    /// `is_repeated` is whether this run may start them more than once.
+    pub fn launch(
+        &self,
+        scenario: Option<&VmOptions>,
+        is_repeated: bool,
+    ) -> Result<Option<Launch>, Error> {
         let built = match (self.vm_options(scenario), self.vm_options.words().first()) {
             (Some(options), _) => Some(vm::build(&options)?),
             (None, Some(option)) => {
@@ -82,7 +90,14 @@ impl Setting {
             words.extend(["-m".into(), guest.memory.to_string().into()]);
         }
         words.extend_from_slice(&self.command);
+        // A user's own disks can change between runs in ways that we would not see.
+        let checkpoints = match built {
+            _ if self.cold_boot => None,
+            Some(_) => Some(Checkpoints::Cached(vm::cache()?.join("checkpoints"))),
+            None => is_repeated.then(|| Checkpoints::OfThisRun(Default::default())),
+        };
         Ok(Some(Launch {
+            checkpoints,
             command: QemuCommand::new(&words, self.q35)?,
             has_network: self.network || built.is_some(),
             root_image: built.and_then(|guest| guest.root_image),

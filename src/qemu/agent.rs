@@ -2,6 +2,7 @@
 
 use std::path::Path;
 use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use base64::Engine;
@@ -18,6 +19,8 @@ pub struct Agent {
     /// A guest that is silent for this long is hung.
     timeout: Duration,
     link: Mutex<Link>,
+    /// Counts the starts and ends of migrations, and so is odd during one.
+    migrations: AtomicU64,
 }
 
 #[derive(Debug)]
@@ -35,7 +38,27 @@ impl Agent {
     pub fn connect(path: &Path, host: &str, timeout: Duration) -> Result<Self, Error> {
         let channel = Channel::connect(path, format!("the guest agent channel of {host}"))?;
         let link = Mutex::new(Link { channel, is_synchronized: false });
-        Ok(Self { host: host.to_owned(), timeout, link })
+        Ok(Self { host: host.to_owned(), timeout, link, migrations: 0.into() })
+    }
+
+    /// Follows the guest to the QEMU that has the socket `path`. Requests wait while `migrate` runs,
+    /// since a reply could be lost between the two QEMUs.
+    pub fn move_to<T>(
+        &self,
+        path: &Path,
+        migrate: impl FnOnce() -> Result<T, Error>,
+        cancel: Cancel,
+    ) -> Result<T, Error> {
+        self.migrations.fetch_add(1, Ordering::SeqCst);
+        let moved = (|| loop {
+            if let Some(mut link) = lock_before(&self.link, Instant::now() + self.timeout, cancel)?
+            {
+                let channel = Channel::connect(path, link.channel.peer().to_owned())?;
+                break migrate().inspect(|_| *link = Link { channel, is_synchronized: false });
+            }
+        })();
+        self.migrations.fetch_add(1, Ordering::SeqCst);
+        moved
     }
 
     pub fn timeout(&self) -> Duration {
@@ -89,11 +112,19 @@ impl Agent {
         give_up: Option<Instant>,
         cancel: Cancel,
     ) -> Result<Result<Value, String>, Error> {
-        let start = Instant::now();
-        let sooner = give_up.filter(|&give_up| give_up < start + self.timeout);
-        // One deadline for the lock and the reply, so that the waits of several callers overlap.
-        let deadline = sooner.unwrap_or(start + self.timeout);
-        let link = lock_before(&self.link, deadline, cancel)?;
+        let (start, sooner, deadline, link) = loop {
+            let (start, migrations) = (Instant::now(), self.migrations.load(Ordering::SeqCst));
+            let sooner = give_up.filter(|&give_up| give_up < start + self.timeout);
+            // One deadline for the lock and the reply, so that the waits of several callers overlap.
+            let deadline = sooner.unwrap_or(start + self.timeout);
+            let link = lock_before(&self.link, deadline, cancel)?;
+            // The time that a migration takes is not the guest's silence.
+            if migrations % 2 == 0 && migrations == self.migrations.load(Ordering::SeqCst) {
+                break (start, sooner, deadline, link);
+            }
+            drop(link);
+            channel::sleep(channel::TICK, cancel)?;
+        };
         let reply = link.map(|mut link| link.call(command, arguments, deadline, cancel));
         reply.transpose()?.flatten().ok_or_else(|| {
             let silence = match sooner {

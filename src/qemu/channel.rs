@@ -88,6 +88,11 @@ impl Channel {
         &self.peer
     }
 
+    /// The process at the other end.
+    pub fn peer_pid(&self) -> Option<i32> {
+        Some(rustix::net::sockopt::socket_peercred(&self.stream).ok()?.pid.as_raw_nonzero().get())
+    }
+
     /// Fails if the other end has closed the socket.
     pub fn check_open(&self) -> Result<(), Error> {
         if self.ready(PollFlags::RDHUP, Duration::ZERO) { Err(self.gone()) } else { Ok(()) }

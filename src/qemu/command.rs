@@ -19,12 +19,6 @@ pub struct QemuCommand {
     options: Options,
 }
 
-impl PartialEq for QemuCommand {
-    fn eq(&self, other: &Self) -> bool {
-        self.words == other.words
-    }
-}
-
 impl QemuCommand {
     /// `q35` is for a wrapper script whose words do not show the machine type.
     pub fn new(words: &[OsString], q35: bool) -> Result<Self, Error> {
@@ -145,15 +139,29 @@ impl QemuCommand {
         })
     }
 
-    /// The whole command for one host.
-    pub fn for_host(
+    /// The words, and the size and time of every file that they name.
+    pub fn inputs(&self) -> String {
+        let parts = self.words.iter().flat_map(|word| {
+            [word.as_bytes()].into_iter().chain(word.as_bytes().split(|byte| b",=".contains(byte)))
+        });
+        let files = parts.filter_map(|part| {
+            let file =
+                Path::new(OsStr::from_bytes(part)).metadata().ok().filter(|it| it.is_file())?;
+            Some((file.len(), file.modified().ok()))
+        });
+        format!("{self:?} {:?}", files.collect::<Vec<_>>())
+    }
+
+    /// The whole command for the guest of that name, on the nexuses of `host`.
+    pub fn for_guest(
         &self,
+        name: &str,
         status: &Status,
         host: &str,
         qmp: &Path,
         agent: &Path,
     ) -> Result<Vec<OsString>, Error> {
-        let mut words: Vec<_> = self.words.iter().map(|word| name_host(word, host)).collect();
+        let mut words: Vec<_> = self.words.iter().map(|word| name_host(word, name)).collect();
         let wiring = Wiring::new(status, Some(host), self.options)?.args();
         words.extend(wiring.into_iter().chain(control_args(qmp, agent)).map(Into::into));
         Ok(words)

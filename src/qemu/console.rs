@@ -25,7 +25,7 @@ struct Kept {
 
 impl Console {
     /// Takes in `output` until it ends.
-    pub(super) fn record(&self, mut output: impl Read) {
+    pub fn record(&self, mut output: impl Read) {
         let mut chunk = [0; 16 << 10];
         loop {
             let count = match output.read(&mut chunk) {

@@ -18,6 +18,11 @@ pub struct Machine {
 }
 
 impl Machine {
+    /// For a host that has no guest.
+    pub fn absent(host: &str) -> Self {
+        Self { host: host.to_owned(), agent: None, qmp: None, console: None }
+    }
+
     pub fn monitor(&self) -> Result<MutexGuard<'_, Qmp>, Error> {
         self.qmp.as_ref().map(locked).ok_or_else(|| Error::usage("this step needs --qmp"))
     }

@@ -5,8 +5,10 @@ use std::io::{self, Read, Write};
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::sync::mpsc::{self, SyncSender};
+use std::sync::{Arc, Mutex};
 use std::thread;
 
+use super::channel::locked;
 use crate::qemu_args::escaped;
 
 /// QEMU's own limit for a frame.
@@ -31,38 +33,43 @@ pub fn card_args(hosts: &[String], index: usize, socket: &Path) -> Vec<String> {
     ]
 }
 
-/// Carries frames between `cards` until their QEMUs close them.
-pub fn join_cards(cards: Vec<UnixStream>) -> io::Result<()> {
-    let mut queues = Vec::new();
-    for card in &cards {
-        let (queue, frames) = mpsc::sync_channel::<Vec<u8>>(MAX_QUEUED);
-        let mut card = card.try_clone()?;
-        thread::Builder::new()
-            .spawn(move || frames.iter().try_for_each(|frame| card.write_all(&frame)))?;
-        queues.push(queue);
-    }
-    for (index, card) in cards.into_iter().enumerate() {
-        let mut others = queues.clone();
-        others.remove(index);
-        thread::Builder::new().spawn(move || forward(card, &others))?;
-    }
-    Ok(())
-}
+/// A queue to each card, with the card's number.
+#[derive(Debug, Default)]
+pub struct Network(Arc<Mutex<Vec<(usize, SyncSender<Vec<u8>>)>>>);
 
-/// Each frame has its length before it, in four bytes.
-fn forward(mut card: UnixStream, others: &[SyncSender<Vec<u8>>]) -> io::Result<()> {
-    loop {
-        let mut header = [0; 4];
-        card.read_exact(&mut header)?;
-        let length = u32::from_be_bytes(header) as usize;
-        if length > MAX_FRAME {
-            return Err(io::ErrorKind::InvalidData.into());
-        }
-        let mut frame = header.to_vec();
-        frame.resize(header.len() + length, 0);
-        card.read_exact(&mut frame[header.len()..])?;
-        for other in others {
-            let _dropped = other.try_send(frame.clone());
+impl Network {
+    /// Carries frames to and from `card` until its QEMU closes it.
+    pub fn join(&self, card: UnixStream) -> io::Result<()> {
+        let (queue, frames) = mpsc::sync_channel::<Vec<u8>>(MAX_QUEUED);
+        let mut copy = card.try_clone()?;
+        thread::Builder::new()
+            .spawn(move || frames.iter().try_for_each(|frame| copy.write_all(&frame)))?;
+        let mut queues = locked(&self.0);
+        let (network, number) =
+            (Self(Arc::clone(&self.0)), queues.last().map_or(0, |(last, _)| last + 1));
+        queues.push((number, queue));
+        thread::Builder::new().spawn(move || {
+            let _closed = network.forward(card, number);
+            locked(&network.0).retain(|(other, _)| *other != number);
+        })?;
+        Ok(())
+    }
+
+    /// Each frame has its length before it, in four bytes.
+    fn forward(&self, mut card: UnixStream, number: usize) -> io::Result<()> {
+        loop {
+            let mut header = [0; 4];
+            card.read_exact(&mut header)?;
+            let length = u32::from_be_bytes(header) as usize;
+            if length > MAX_FRAME {
+                return Err(io::ErrorKind::InvalidData.into());
+            }
+            let mut frame = header.to_vec();
+            frame.resize(header.len() + length, 0);
+            card.read_exact(&mut frame[header.len()..])?;
+            for (_, other) in locked(&self.0).iter().filter(|(other, _)| *other != number) {
+                let _dropped = other.try_send(frame.clone());
+            }
         }
     }
 }
@@ -75,7 +82,8 @@ mod tests {
     fn a_frame_reaches_every_other_card_though_one_reads_nothing() {
         let (ours, mut theirs): (Vec<_>, Vec<_>) =
             (0..3).map(|_| UnixStream::pair().unwrap()).unzip();
-        join_cards(ours).unwrap();
+        let network = Network::default();
+        ours.into_iter().for_each(|card| network.join(card).unwrap());
         // Far more than the third card's socket and queue hold.
         for round in 0..2000u16 {
             let frame = [&1500u32.to_be_bytes()[..], &round.to_be_bytes().repeat(750)].concat();

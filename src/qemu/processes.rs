@@ -29,12 +29,13 @@ const SUPERVISOR: &str = "trap '' TERM HUP INT; read -r _; rm -rf -- \"$0\"; kil
 #[derive(Debug)]
 pub struct Processes {
     supervisor: Child,
-    qemus: Vec<Qemu>,
+    qemus: Mutex<Vec<Qemu>>,
     dir: TempDir,
 }
 
 #[derive(Debug)]
 struct Qemu {
+    number: usize,
     host: String,
     process: Mutex<Child>,
     console: Arc<Console>,
@@ -64,20 +65,26 @@ impl Processes {
             .stderr(Stdio::null())
             .spawn()
             .map_err(|error| Error::refused(format!("cannot start /bin/sh: {error}")))?;
-        Ok(Self { supervisor, qemus: Vec::new(), dir })
+        Ok(Self { supervisor, qemus: Mutex::default(), dir })
     }
 
     pub fn dir(&self) -> &Path {
         self.dir.path()
     }
 
-    pub fn start(&mut self, host: &str, words: &[OsString]) -> Result<Arc<Console>, Error> {
+    /// `number` is one that no other QEMU has had. Its output is added to `console`.
+    pub fn start(
+        &self,
+        number: usize,
+        host: &str,
+        words: &[OsString],
+        console: &Arc<Console>,
+    ) -> Result<(), Error> {
         let quoted = |word: &OsString| shell_word(&word.to_string_lossy()).into_owned();
         log::info!("{host}: {}", words.iter().map(quoted).collect::<Vec<_>>().join(" "));
         let start = || {
             let (output, input) = io::pipe()?;
-            let console = Arc::<Console>::default();
-            let kept = Arc::clone(&console);
+            let (console, kept) = (Arc::clone(console), Arc::clone(console));
             let reader = thread::Builder::new().spawn(move || kept.record(output))?;
             let process = Command::new(&words[0])
                 .args(&words[1..])
@@ -86,19 +93,33 @@ impl Processes {
                 .stdout(input.try_clone()?)
                 .stderr(input)
                 .spawn()?;
-            io::Result::Ok(Qemu { host: host.to_owned(), process: process.into(), console, reader })
+            io::Result::Ok(Qemu {
+                number,
+                host: host.to_owned(),
+                process: process.into(),
+                console,
+                reader,
+            })
         };
         let qemu = start().map_err(|error| {
             Error::refused(format!("cannot start {}: {error}", words[0].display()))
         })?;
-        let console = Arc::clone(&qemu.console);
-        self.qemus.push(qemu);
-        Ok(console)
+        locked(&self.qemus).push(qemu);
+        Ok(())
+    }
+
+    /// Ends the QEMUs of `host` but for the one of that number. `quit` asks them to.
+    pub fn end_others(&self, number: usize, host: &str, quit: impl FnOnce()) {
+        let is_other = |qemu: &mut Qemu| qemu.host == host && qemu.number != number;
+        let others: Vec<_> = locked(&self.qemus).extract_if(.., is_other).collect();
+        quit();
+        wait_until(GRACE, || others.iter().all(Qemu::has_ended));
     }
 
     /// Fails, with the end of its output, if a QEMU has ended.
     pub fn check(&self) -> Result<(), Error> {
-        let ended = self.qemus.iter().find_map(|qemu| Some((qemu, qemu.exit()?)));
+        let qemus = locked(&self.qemus);
+        let ended = qemus.iter().find_map(|qemu| Some((qemu, qemu.exit()?)));
         let Some((qemu, status)) = ended else { return Ok(()) };
         wait_until(Duration::from_secs(1), || qemu.reader.is_finished());
         let host = &qemu.host;
@@ -110,7 +131,9 @@ impl Processes {
 
     /// As [`Self::check`], after a broken connection: a dying process closes its sockets first.
     pub fn check_soon(&self) -> Result<(), Error> {
-        wait_until(Duration::from_secs(1), || self.qemus.iter().any(|it| it.exit().is_some()));
+        wait_until(Duration::from_secs(1), || {
+            locked(&self.qemus).iter().any(|it| it.exit().is_some())
+        });
         self.check()
     }
 
@@ -122,11 +145,10 @@ impl Processes {
     pub fn stop(&self) {
         // The supervisor has not been reaped, so the group's id is still ours. It can only be empty.
         let _ = kill_process_group(self.group(), Signal::TERM);
-        // The console closes when a wrapper's children have gone too.
-        let ended = |qemu: &Qemu| qemu.exit().is_some() && qemu.reader.is_finished();
-        if !wait_until(GRACE, || self.qemus.iter().all(ended)) {
+        let have_ended = || locked(&self.qemus).iter().all(Qemu::has_ended);
+        if !wait_until(GRACE, have_ended) {
             let _ = kill_process_group(self.group(), Signal::KILL);
-            wait_until(GRACE, || self.qemus.iter().all(ended));
+            wait_until(GRACE, have_ended);
         }
     }
 }
@@ -134,16 +156,25 @@ impl Processes {
 impl Drop for Processes {
     fn drop(&mut self) {
         let _ = kill_process_group(self.group(), Signal::KILL);
-        for qemu in &mut self.qemus {
-            let process = qemu.process.get_mut().unwrap_or_else(PoisonError::into_inner);
-            // In case it has left the group.
-            let _ = process.kill().and_then(|()| process.wait());
-        }
+        locked(&self.qemus).clear();
         let _ = self.supervisor.wait();
     }
 }
 
+impl Drop for Qemu {
+    fn drop(&mut self) {
+        let process = self.process.get_mut().unwrap_or_else(PoisonError::into_inner);
+        // In case it has left the group, or has not quit when asked.
+        let _ = process.kill().and_then(|()| process.wait());
+    }
+}
+
 impl Qemu {
+    /// The console closes when a wrapper's children have gone too.
+    fn has_ended(&self) -> bool {
+        self.exit().is_some() && self.reader.is_finished()
+    }
+
     fn exit(&self) -> Option<ExitStatus> {
         locked(&self.process).try_wait().ok().flatten()
     }

@@ -1,5 +1,6 @@
 //! QEMU's monitor.
 
+use std::fs;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
@@ -50,7 +51,30 @@ impl Qmp {
     }
 
     pub fn run(&mut self, command: &str, cancel: Cancel) -> Result<Value, Error> {
-        self.call(command, &json!({}), cancel)?.map_err(|why| self.refusal(command, &why))
+        self.run_with(command, &json!({}), cancel)
+    }
+
+    pub(super) fn run_with(
+        &mut self,
+        command: &str,
+        arguments: &Value,
+        cancel: Cancel,
+    ) -> Result<Value, Error> {
+        self.call(command, arguments, cancel)?.map_err(|why| self.refusal(command, &why))
+    }
+
+    /// Differs between two QEMUs that might not run a guest alike: another build, or under KVM
+    /// another processor.
+    pub fn identity(&mut self, cancel: Cancel) -> Result<String, Error> {
+        let version = self.run("query-version", cancel)?;
+        let program = self.channel.peer_pid().and_then(|pid| {
+            let program = fs::metadata(format!("/proc/{pid}/exe")).ok()?;
+            Some((program.len(), program.modified().ok()?))
+        });
+        let has_kvm = self.run("query-kvm", cancel)?["enabled"] == true;
+        let processors = has_kvm.then(|| fs::read_to_string("/proc/cpuinfo").unwrap_or_default());
+        let flags = processors.as_ref().map(|text| text.lines().find(|it| it.starts_with("flags")));
+        Ok(format!("{version} {program:?} {flags:?}"))
     }
 
     /// Runs a command of the human monitor, and gives what it printed.

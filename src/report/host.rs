@@ -67,8 +67,10 @@ pub struct LogLine {
     /// should say what happened.
     pub crash: bool,
     pub before_first_step: bool,
-    /// `allow log` excused the line, or the report that it is part of.
+    /// The report that the line is part of is excused.
     pub allowed: bool,
+    /// The excuse is not `allow log`, but that a hung task waited for the array.
+    pub awaits_array: bool,
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]

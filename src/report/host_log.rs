@@ -32,6 +32,7 @@ impl<'a> Crash<'a> {
     pub fn excuse(&self) -> Option<&'static str> {
         match self.first() {
             LogLine { before_first_step: true, .. } => Some("before the first step"),
+            LogLine { awaits_array: true, .. } => Some("while the array withheld its I/O"),
             LogLine { allowed: true, .. } => Some("allowed by `allow log`"),
             _ => None,
         }

@@ -12,4 +12,4 @@ pub use parse::{
     BUNDLED, Claim, GuestCommand, HostAction, HostExpect, HostStep, Load, LoadTarget, Scenario,
     Step,
 };
-pub use run::{GuestSockets, Launch, Limits, Progress, Runner, Testbed, interrupt};
+pub use run::{GuestSockets, Launch, Limits, Progress, Runner, Start, Testbed, interrupt};

@@ -58,7 +58,7 @@ impl From<AccessState> for GroupState {
 }
 
 /// Why a group is in its state (table 166).
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub enum StatusCode {
     None = 0,
     Explicit = 1,

@@ -1,15 +1,17 @@
 //! Log pages (SPC-4 7.3).
 
+use serde::{Deserialize, Serialize};
+
 use super::bytes::Put;
 
 /// One LUN's counts of bytes and errors.
-#[derive(Debug, Clone, Copy, Default)]
+#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
 pub struct Counters {
     pub reads: Direction,
     pub writes: Direction,
 }
 
-#[derive(Debug, Clone, Copy, Default)]
+#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
 pub struct Direction {
     pub bytes: u64,
     pub errors: u64,

@@ -18,9 +18,11 @@ use super::session::Context;
 use super::sockets::Sockets;
 use crate::config::NexusId;
 use crate::control::{Error, encode_reply};
-use crate::virtio::connection;
+use crate::virtio::{TURNED_AWAY, connection};
 
 const MAX_CLIENTS: usize = 512;
+/// The source and the destination of a migration.
+const MAX_FRONT_ENDS: usize = 2;
 const STOP: u64 = u64::MAX;
 const CONTROL: u64 = u64::MAX - 1;
 
@@ -60,13 +62,16 @@ impl Peer {
 
 pub struct Peers {
     /// By nexus.
-    front_ends: Vec<Option<Peer>>,
+    front_ends: Vec<Vec<Peer>>,
     clients: Vec<Peer>,
 }
 
 impl Peers {
     pub fn new(sockets: &Sockets) -> Self {
-        Self { front_ends: sockets.nexuses.iter().map(|_| None).collect(), clients: Vec::new() }
+        Self {
+            front_ends: sockets.nexuses.iter().map(|_| Vec::new()).collect(),
+            clients: Vec::new(),
+        }
     }
 
     pub fn accept_until(
@@ -120,16 +125,14 @@ impl Peers {
         stream: UnixStream,
         context: &Context,
     ) -> io::Result<()> {
-        let slot = &mut self.front_ends[nexus.0];
-        if slot.as_ref().is_some_and(Peer::is_connected) {
-            report_error(context, Some(nexus), "a second front end is turned away, as the socket is in use; give each guest a host of its own".into());
+        let peers = &mut self.front_ends[nexus.0];
+        peers.extract_if(.., |peer| !peer.is_connected()).for_each(Peer::close);
+        if peers.len() == MAX_FRONT_ENDS {
+            report_error(context, Some(nexus), TURNED_AWAY.into());
             return Ok(());
         }
-        if let Some(old) = slot.take() {
-            old.close();
-        }
         let engine = context.engine.clone();
-        *slot = Some(Peer::start("vhost-user", stream, move |stream| {
+        peers.push(Peer::start("vhost-user", stream, move |stream| {
             connection::serve(stream, nexus, &engine)
         })?);
         Ok(())

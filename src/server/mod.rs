@@ -23,10 +23,10 @@ use self::session::Context;
 use self::sockets::Claim;
 pub use self::state::Saved;
 use self::state::StateDir;
-use crate::array::{Array, START_CAUSE};
+use crate::array::{Array, LunCheckpoint, START_CAUSE};
 use crate::config::Config;
 use crate::control::{Dir, Error};
-use crate::virtio::Engine;
+use crate::virtio::{Engine, Handle};
 
 #[derive(Debug, Clone)]
 pub struct Options {
@@ -38,11 +38,13 @@ pub struct Options {
     pub trace: bool,
     /// A group, by name or number, that may use the nexus sockets too.
     pub group: Option<String>,
+    /// What [`Server::checkpoint`] gave for the same config, or nothing.
+    pub checkpoint: Vec<LunCheckpoint>,
 }
 
 impl Options {
     pub fn new(dir: Dir, saved: Saved, seed: u64) -> Self {
-        Self { dir, saved, seed, trace: false, group: None }
+        Self { dir, saved, seed, trace: false, group: None, checkpoint: Vec::new() }
     }
 }
 
@@ -50,6 +52,7 @@ impl Options {
 #[derive(Debug)]
 pub struct Server {
     stopper: Stopper,
+    engine: Handle,
     thread: Option<JoinHandle<Result<(), Error>>>,
 }
 
@@ -82,12 +85,20 @@ impl Server {
         let claim = Claim::new(&options.dir, &config.topology, options.group.as_deref())?;
 
         let state = StateDir::new(config.state_dir.take(), options.saved);
-        let configured = std::mem::take(&mut config.luns);
+        let mut configured = std::mem::take(&mut config.luns);
+        for lun in &mut configured {
+            lun.wwid =
+                lun.wwid.or_else(|| options.checkpoint.iter().find(|it| it.id == lun.id)?.wwid());
+        }
         let mut array = Array::new(config, options.seed, Box::new(state.clone()));
         array.admin(START_CAUSE).set_tracing(options.trace);
         let (mut engine, handle) =
             Engine::new(array, u64::from_ne_bytes(random().map_err(cannot)?)).map_err(cannot)?;
         let images = stores::map_all(&mut engine, &configured, &state)?;
+        if !options.checkpoint.is_empty() {
+            engine.array.restore(options.checkpoint);
+            engine.expect_running_guests();
+        }
         let sockets = claim.bind()?;
         // State is deleted after every step that bad input can fail, so that a failed
         // `serve --fresh` deletes nothing.
@@ -117,7 +128,19 @@ impl Server {
                 .and(served)
                 .map_err(Error::refused)
         });
-        Ok(Self { stopper, thread: Some(thread.inspect_err(|_| handle.stop()).map_err(cannot)?) })
+        let thread = Some(thread.inspect_err(|_| handle.stop()).map_err(cannot)?);
+        Ok(Self { stopper, engine: handle, thread })
+    }
+
+    /// The array's part of a checkpoint of its guests, which must be stopped.
+    pub fn checkpoint(&self) -> Result<Vec<LunCheckpoint>, Error> {
+        let checkpoint = self.engine.call(|engine| match engine.disks.are_blank() {
+            true => engine.array.checkpoint(),
+            false => Err("a host has written to a LUN".to_owned()),
+        });
+        checkpoint
+            .unwrap_or_else(|| Err("the array has stopped".to_owned()))
+            .map_err(Error::refused)
     }
 
     pub fn stopper(&self) -> Stopper {

@@ -31,6 +31,11 @@ impl Buffer {
         self.len
     }
 
+    /// The guest address and length of each piece.
+    pub fn segments(&self) -> impl Iterator<Item = (u64, usize)> {
+        self.segments.iter().copied()
+    }
+
     /// Empties the buffer and keeps its allocation.
     pub fn clear(&mut self) {
         self.segments.clear();

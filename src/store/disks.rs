@@ -107,6 +107,14 @@ impl Disks {
             Some(Box::new(Disk { store, data: JobQueue::default(), flushes: JobQueue::default() }));
     }
 
+    /// Whether every LUN is in memory, and has never been written.
+    pub fn are_blank(&self) -> bool {
+        self.disks
+            .iter()
+            .flatten()
+            .all(|disk| matches!(&disk.store, Store::Memory(it) if it.is_blank()))
+    }
+
     /// Drops the store. The caller has cancelled or awaited its jobs.
     pub fn remove(&mut self, lun: u16) {
         self.disks[usize::from(lun)] = None;

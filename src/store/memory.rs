@@ -33,6 +33,10 @@ impl Memory {
         Self { size, chunks: Vec::new() }
     }
 
+    pub(super) fn is_blank(&self) -> bool {
+        self.chunks.is_empty()
+    }
+
     /// What is cut off reads as zeros if the disk grows again.
     pub fn resize(&mut self, size: u64) {
         self.chunks.truncate(size.div_ceil(CHUNK) as usize);

@@ -17,8 +17,10 @@ use vhost::vhost_user::{
 };
 
 use super::chain::MAX_RING_SIZE;
-use super::device::{Call, QueueId};
+use super::device::{Call, Queue};
+use super::dirty_log::DirtyLog;
 use super::features;
+use super::front_ends::FrontEnd;
 use super::inflight::Inflight;
 use super::memory::{self, Extent, MAX_REGIONS, Regions, SHARE_RAM};
 use super::wire::{QUEUES, REQUEST_QUEUES};
@@ -27,6 +29,7 @@ use crate::config::NexusId;
 
 /// The `vhost` crate adds REPLY_ACK, which it implements.
 const OFFERED_PROTOCOL: VhostUserProtocolFeatures = VhostUserProtocolFeatures::MQ
+    .union(VhostUserProtocolFeatures::LOG_SHMFD)
     .union(VhostUserProtocolFeatures::RESET_DEVICE)
     .union(VhostUserProtocolFeatures::INFLIGHT_SHMFD)
     .union(VhostUserProtocolFeatures::CONFIGURE_MEM_SLOTS);
@@ -35,13 +38,17 @@ const OFFERED_PROTOCOL: VhostUserProtocolFeatures = VhostUserProtocolFeatures::M
 /// change is over, and the regions that it removed are unmapped.
 const MEMORY_CHANGE_TIMEOUT: Timespec = Timespec { tv_sec: 3, tv_nsec: 0 };
 
-/// Serves a front end until it goes or breaks the protocol. Either is a nexus loss.
+/// Serves a front end until it goes or breaks the protocol. Either is a nexus loss, if the
+/// nexus was its own.
 pub fn serve(stream: &UnixStream, nexus: NexusId, engine: &Handle) {
+    let Some(front_end) = engine.call(move |engine| engine.connect(nexus)).flatten() else {
+        return;
+    };
     let peer = rustix::net::sockopt::socket_peercred(stream)
         .ok()
         .map(|peer| peer.pid.as_raw_nonzero().get());
     let session = Arc::new(Mutex::new(Session {
-        nexus,
+        front_end,
         engine: engine.clone(),
         peer,
         awaits_memory: false,
@@ -68,7 +75,7 @@ pub fn serve(stream: &UnixStream, nexus: NexusId, engine: &Handle) {
         error => Some(format!("the front end broke the vhost-user protocol: {error}")),
     };
     engine.call(move |engine| {
-        engine.disconnect(nexus);
+        engine.disconnect(front_end);
         if let Some(message) = message {
             engine.array.warn(Some(nexus), message, "the front end disconnected");
         }
@@ -76,7 +83,7 @@ pub fn serve(stream: &UnixStream, nexus: NexusId, engine: &Handle) {
 }
 
 struct Session {
-    nexus: NexusId,
+    front_end: FrontEnd,
     engine: Handle,
     /// The front end's process id.
     peer: Option<i32>,
@@ -104,16 +111,18 @@ fn not_offered<T>() -> Result<T> {
 impl Session {
     fn call<T: Send + 'static>(
         &self,
-        call: impl FnOnce(&mut Engine, NexusId) -> T + Send + 'static,
+        call: impl FnOnce(&mut Engine, FrontEnd) -> T + Send + 'static,
     ) -> Result<T> {
-        let nexus = self.nexus;
-        self.engine.call(move |engine| call(engine, nexus)).ok_or(Error::Disconnected)
+        let front_end = self.front_end;
+        self.engine.call(move |engine| call(engine, front_end)).ok_or(Error::Disconnected)
     }
 
     fn on_queue<T: Send + 'static>(
         &self,
         index: u32,
-        call: impl FnOnce(&mut Engine, QueueId) -> std::result::Result<T, String> + Send + 'static,
+        call: impl FnOnce(&mut Engine, FrontEnd, usize) -> std::result::Result<T, String>
+        + Send
+        + 'static,
     ) -> Result<T> {
         let index = index as usize;
         if index >= QUEUES {
@@ -121,7 +130,15 @@ impl Session {
                 "there is no queue {index}; give the device num_queues={REQUEST_QUEUES} or fewer"
             )));
         }
-        self.call(move |engine, nexus| call(engine, QueueId { nexus, index }))?.map_err(refuse)
+        self.call(move |engine, front_end| call(engine, front_end, index))?.map_err(refuse)
+    }
+
+    fn configure(
+        &self,
+        index: u32,
+        change: impl FnOnce(&mut Queue) + Send + 'static,
+    ) -> Result<()> {
+        self.on_queue(index, |engine, front_end, index| engine.configure(front_end, index, change))
     }
 
     fn map_region(&mut self, extent: Extent, file: File, offset: u64) -> Result<()> {
@@ -136,9 +153,9 @@ impl Session {
     /// this thread, where that holds up no command.
     fn publish_memory(&self) -> Result<()> {
         let table = self.regions.table().map_err(cannot_map)?;
-        self.call(move |engine, nexus| {
-            engine.finish_jobs(|task| task.taken.queue.nexus == nexus);
-            std::mem::replace(&mut engine.device(nexus).memory, table)
+        self.call(move |engine, front_end| {
+            engine.finish_jobs(|task| task.taken.queue.nexus == front_end.nexus);
+            std::mem::replace(&mut engine.device_of(front_end).memory, table)
         })
         .map(drop)
     }
@@ -158,7 +175,7 @@ impl Session {
 impl VhostUserBackendReqHandlerMut for Session {
     /// A device that is plugged again keeps its socket, and shares every region anew.
     fn set_owner(&mut self) -> Result<()> {
-        self.call(|engine, nexus| engine.reset(nexus, "the device was plugged again"))?;
+        self.call(|engine, front_end| engine.reset(front_end, "the device was plugged again"))?;
         self.regions = Regions::default();
         self.publish_memory()
     }
@@ -170,7 +187,7 @@ impl VhostUserBackendReqHandlerMut for Session {
     }
 
     fn reset_device(&mut self) -> Result<()> {
-        self.call(|engine, nexus| engine.reset(nexus, "the device was reset or unplugged"))
+        self.call(|engine, front_end| engine.reset(front_end, "the device was reset or unplugged"))
     }
 
     fn get_features(&mut self) -> Result<u64> {
@@ -180,12 +197,12 @@ impl VhostUserBackendReqHandlerMut for Session {
     fn set_features(&mut self, accepted: u64) -> Result<()> {
         let unknown = features::check(accepted).map_err(refuse)?;
         self.awaits_memory = self.regions.is_empty();
-        self.call(move |engine, nexus| {
-            engine.device(nexus).features = accepted & features::OFFERED;
+        self.call(move |engine, front_end| {
+            engine.device_of(front_end).features = accepted & features::OFFERED;
             // A later QEMU may turn on a feature that it implements alone, so this is no refusal.
             if unknown != 0 {
                 let message = format!("unknown virtio features {unknown:#x} are ignored");
-                engine.array.warn(Some(nexus), message, "the front end set its features");
+                engine.array.warn(Some(front_end.nexus), message, "the front end set its features");
             }
         })
     }
@@ -250,33 +267,33 @@ impl VhostUserBackendReqHandlerMut for Session {
                 "the size of queue {index} must be a power of two up to {MAX_RING_SIZE}"
             ))
         })?;
-        self.on_queue(index, move |engine, id| engine.configure(id, |queue| queue.size = size))
+        self.configure(index, move |queue| queue.config.size = size)
     }
 
     fn set_vring_addr(
         &mut self,
         index: u32,
-        _: VhostUserVringAddrFlags,
+        flags: VhostUserVringAddrFlags,
         descriptors: u64,
         used: u64,
         available: u64,
-        _: u64,
+        log: u64,
     ) -> Result<()> {
-        self.on_queue(index, move |engine, id| {
-            engine.configure(id, |queue| queue.addresses = Some([descriptors, available, used]))
+        let log = flags.contains(VhostUserVringAddrFlags::VHOST_VRING_F_LOG).then_some(log);
+        self.configure(index, move |queue| {
+            queue.config.addresses = Some([descriptors, available, used]);
+            queue.config.log_address = log;
         })
     }
 
     fn set_vring_base(&mut self, index: u32, base: u32) -> Result<()> {
-        self.on_queue(index, move |engine, id| {
-            engine.configure(id, |queue| queue.base = base as u16)
-        })
+        self.configure(index, move |queue| queue.config.base = base as u16)
     }
 
     fn get_vring_base(&mut self, index: u32) -> Result<VhostUserVringState> {
-        self.on_queue(index, move |engine, id| {
-            Ok(VhostUserVringState::new(index, engine.stop(id).into()))
-        })
+        let base =
+            self.on_queue(index, |engine, front_end, index| Ok(engine.stop(front_end, index)))?;
+        Ok(VhostUserVringState::new(index, base.into()))
     }
 
     fn set_vring_kick(&mut self, index: u8, kick: Option<File>) -> Result<()> {
@@ -285,13 +302,15 @@ impl VhostUserBackendReqHandlerMut for Session {
                 "queue {index} has no kick descriptor, and rings are not polled without one"
             ))
         })?;
-        self.on_queue(index.into(), move |engine, id| engine.attach_kick(id, kick))
+        self.on_queue(index.into(), |engine, front_end, index| {
+            engine.attach_kick(front_end, index, kick)
+        })
     }
 
     fn set_vring_call(&mut self, index: u8, call: Option<File>) -> Result<()> {
         let call = call.map(Call::new);
-        self.on_queue(index.into(), move |engine, id| {
-            engine.attach_call(id, call);
+        self.on_queue(index.into(), |engine, front_end, index| {
+            engine.attach_call(front_end, index, call);
             Ok(())
         })
     }
@@ -301,7 +320,7 @@ impl VhostUserBackendReqHandlerMut for Session {
     }
 
     fn set_vring_enable(&mut self, index: u32, enabled: bool) -> Result<()> {
-        self.on_queue(index, move |engine, id| engine.enable(id, enabled))
+        self.configure(index, move |queue| queue.enabled = enabled)
     }
 
     fn get_inflight_fd(
@@ -318,7 +337,9 @@ impl VhostUserBackendReqHandlerMut for Session {
     fn set_inflight_fd(&mut self, description: &VhostUserInflight, file: File) -> Result<()> {
         let inflight = Inflight::open(description, file)
             .map_err(|error| refuse(format!("the inflight buffer cannot be used: {error}")))?;
-        self.call(move |engine, nexus| engine.device(nexus).inflight = Some(Arc::new(inflight)))
+        self.call(move |engine, front_end| {
+            engine.device_of(front_end).inflight = Some(Arc::new(inflight))
+        })
     }
 
     fn get_config(&mut self, _: u32, _: u32, _: VhostUserConfigFlags) -> Result<Vec<u8>> {
@@ -354,7 +375,9 @@ impl VhostUserBackendReqHandlerMut for Session {
         not_offered()
     }
 
-    fn set_log_base(&mut self, _: &VhostUserLog, _: File) -> Result<()> {
-        not_offered()
+    fn set_log_base(&mut self, area: &VhostUserLog, file: File) -> Result<()> {
+        let log = DirtyLog::open(file, area.mmap_offset, area.mmap_size)
+            .map_err(|error| refuse(format!("the log of written pages cannot be used: {error}")))?;
+        self.call(move |engine, front_end| engine.device_of(front_end).dirty_log = Some(log))
     }
 }

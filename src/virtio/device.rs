@@ -8,10 +8,12 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::OFlags;
 
 use super::chain::Chain;
+use super::dirty_log::DirtyLog;
+use super::features::LOG_ALL;
 use super::inflight::Inflight;
 use super::memory::MemoryTable;
 use super::pending_events::PendingEvents;
-use super::ring::Ring;
+use super::ring::{Layout, Ring};
 use super::wire::{CONTROL_QUEUE, EVENT_QUEUE};
 use crate::array::{Completion, Time};
 use crate::config::NexusId;
@@ -41,6 +43,8 @@ pub struct QueueConfig {
     pub base: u16,
     /// The descriptor table, the available ring and the used ring, in the front end's process.
     pub addresses: Option<[u64; 3]>,
+    /// The guest address under which writes to the used ring are logged.
+    pub log_address: Option<u64>,
 }
 
 #[derive(Debug, Default)]
@@ -62,6 +66,11 @@ pub struct Queue {
 }
 
 impl Queue {
+    /// Whether the front end has given all that a start needs.
+    pub fn is_ready_to_start(&self) -> bool {
+        !self.started && self.enabled && self.kick.is_some() && self.config.addresses.is_some()
+    }
+
     /// The ring, if chains may be taken from it.
     pub fn open_ring(&mut self) -> Option<&mut Ring> {
         self.ring.as_mut().filter(|_| self.started && self.enabled && !self.broken)
@@ -104,9 +113,12 @@ impl Call {
 
 #[derive(Debug, Default)]
 pub struct Device {
+    /// The serial of the front end that is connected.
+    pub front_end: Option<u64>,
     pub features: u64,
     pub memory: MemoryTable,
     pub inflight: Option<Arc<Inflight>>,
+    pub dirty_log: Option<DirtyLog>,
     /// By index, up to the highest that the front end has named.
     pub queues: Vec<Queue>,
     pub pending_events: PendingEvents,
@@ -117,6 +129,32 @@ pub struct Device {
 impl Device {
     pub fn has(&self, feature: u32) -> bool {
         self.features >> feature & 1 == 1
+    }
+
+    pub fn is_running(&self) -> bool {
+        self.queues.iter().any(|queue| queue.started)
+    }
+
+    /// The log, while the front end asks for writes to be logged.
+    pub fn logging(&self) -> Option<&DirtyLog> {
+        self.dirty_log.as_ref().filter(|_| self.has(LOG_ALL))
+    }
+
+    /// To be called after a write to a queue's used ring.
+    pub fn log_used_ring(&self, index: usize) {
+        if let Some(log) = self.logging()
+            && let Queue { ring: Some(ring), config, .. } = &self.queues[index]
+        {
+            let (address, len) = ring.used_area();
+            log.mark(config.log_address.unwrap_or(address), len);
+        }
+    }
+
+    /// Where the front end has put a queue's ring. `None` if that is outside the memory table.
+    pub fn layout(&self, index: usize) -> Option<Layout> {
+        let QueueConfig { size, addresses, .. } = self.queues[index].config;
+        let [descriptors, available, used] = addresses?.map(|it| self.memory.translate(it));
+        Some(Layout { size, descriptors: descriptors?, available: available?, used: used? })
     }
 
     /// Whether chains should be taken from this queue now. Task management waits for request

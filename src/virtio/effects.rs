@@ -81,6 +81,14 @@ impl Engine {
         }
     }
 
+    /// As [`Self::finish_jobs`], and waits for flushes too.
+    pub(super) fn finish_jobs_and_flushes(&mut self, wanted: impl Fn(&Task) -> bool) {
+        let is_busy = |task: &Task| matches!(task.state, State::OnDisk { .. }) && wanted(task);
+        while self.tasks.slab.iter().any(|(_, task)| is_busy(task)) {
+            self.finish_one_job(true);
+        }
+    }
+
     fn run_in_background(&mut self, work: Background, op: Op) {
         let (ram, buffer) = (Arc::default(), Buffer::default());
         match self.disks.run_now(work.lun.0, &op, &ram, &buffer) {

@@ -1,5 +1,6 @@
 //! The thread that owns the array: its event loop, and the handle by which other threads call it.
 
+use std::fs::File;
 use std::io;
 use std::os::fd::AsRawFd;
 use std::sync::{Arc, mpsc};
@@ -32,6 +33,8 @@ pub struct Engine {
     pub disks: Disks,
     /// By nexus.
     pub(super) devices: Vec<Device>,
+    /// By nexus: the settings of a second front end, such as the destination of a migration.
+    pub(super) standbys: Vec<Device>,
     pub(super) tasks: Tasks,
     pub(super) functions: WaitingFunctions,
     /// The queues whose rings are being polled.
@@ -97,6 +100,7 @@ impl Engine {
         let engine = Self {
             disks: Disks::new(wake.try_clone()?),
             devices: array.topology().nexuses().map(|_| Device::default()).collect(),
+            standbys: array.topology().nexuses().map(|_| Device::default()).collect(),
             array,
             tasks: Tasks::default(),
             functions: WaitingFunctions::default(),
@@ -198,11 +202,12 @@ impl Engine {
         Ok(())
     }
 
-    /// Replaces a queue's kick descriptor. The front end holds the old one open, so closing
-    /// ours would not take it out of the epoll set.
-    pub(super) fn set_kick(&mut self, id: QueueId, kick: Option<std::fs::File>) -> io::Result<()> {
+    /// Replaces a queue's kick descriptor, and gives the old one. The front end holds that open, so
+    /// closing ours would not take it out of the epoll set.
+    pub(super) fn set_kick(&mut self, id: QueueId, kick: Option<File>) -> io::Result<Option<File>> {
         let queue = self.devices[id.nexus.0].queue(id.index);
-        if let Some(old) = queue.kick.take() {
+        let old = queue.kick.take();
+        if let Some(old) = &old {
             self.epoll.ctl(ControlOperation::Delete, old.as_raw_fd(), EpollEvent::default())?;
         }
         if let Some(new) = &kick {
@@ -213,7 +218,7 @@ impl Engine {
             )?;
         }
         queue.kick = kick;
-        Ok(())
+        Ok(old)
     }
 }
 

@@ -9,10 +9,11 @@ use virtio_bindings::virtio_scsi::{
 
 /// vhost-user's own feature bits. Without PROTOCOL_FEATURES, rings need no SET_VRING_ENABLE.
 pub const PROTOCOL_FEATURES: u32 = 30;
-const LOG_ALL: u32 = 26;
+pub const LOG_ALL: u32 = 26;
 
 pub const OFFERED: u64 = 1 << VIRTIO_F_VERSION_1
     | 1 << PROTOCOL_FEATURES
+    | 1 << LOG_ALL
     | 1 << VIRTIO_RING_F_INDIRECT_DESC
     | 1 << VIRTIO_RING_F_EVENT_IDX
     | 1 << VIRTIO_SCSI_F_HOTPLUG
@@ -30,10 +31,9 @@ const TOLERATED: u64 = 1 << VIRTIO_F_NOTIFY_ON_EMPTY
 /// The features under which we would misread a request or break a promise to the driver: the
 /// bit, what it means, and the remedy.
 #[rustfmt::skip]
-const REFUSED: [(u32, &str, &str); 6] = [
+const REFUSED: [(u32, &str, &str); 5] = [
     (VIRTIO_SCSI_F_INOUT, "bidirectional commands", "turn VIRTIO_SCSI_F_INOUT off in the front end"),
     (VIRTIO_SCSI_F_T10_PI, "T10 protection information", "remove t10_pi=on from QEMU's -device"),
-    (LOG_ALL, "logging of written pages", "do not migrate the guest"),
     (VIRTIO_F_ACCESS_PLATFORM, "addresses behind an IOMMU", "remove iommu_platform=on from QEMU's -device"),
     (VIRTIO_F_RING_PACKED, "packed rings", "remove packed=on from QEMU's -device"),
     (VIRTIO_F_IN_ORDER, "completion in order", "remove in_order=on from QEMU's -device"),

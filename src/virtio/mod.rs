@@ -8,10 +8,12 @@ mod chain;
 mod commands;
 pub mod connection;
 mod device;
+mod dirty_log;
 mod effects;
 mod engine;
 mod events;
 mod features;
+mod front_ends;
 mod inflight;
 mod management;
 mod memory;
@@ -28,4 +30,5 @@ mod wire;
 #[cfg(fuzzing)]
 pub use chain::fuzz as fuzz_chain;
 pub use engine::{Engine, Handle};
+pub use front_ends::TURNED_AWAY;
 pub use wire::REQUEST_QUEUES;

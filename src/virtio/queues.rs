@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::Engine;
-use super::chain::ChainError;
+use super::chain::{Chain, ChainError};
 use super::device::{QueueId, TakenChain};
 use super::ring::RingError;
 use super::wire::{self, CONTROL_QUEUE, EVENT_QUEUE, Event, RESPONSE_SIZE, Request};
@@ -24,6 +24,7 @@ impl Engine {
             Some(Ok(())) => {
                 queue.polled = Some(self.array.now());
                 self.polled.push(id);
+                device.log_used_ring(id.index);
             }
             Some(Err(error)) => self.break_queue(id, &error),
             None => {}
@@ -62,7 +63,10 @@ impl Engine {
         let device = &mut self.devices[id.nexus.0];
         let wanted = device.wants_chains(id.index);
         match device.queues[id.index].open_ring().map(|ring| ring.end_polling(&device.memory.ram)) {
-            Some(Ok(waiting)) => waiting && wanted,
+            Some(Ok(waiting)) => {
+                device.log_used_ring(id.index);
+                waiting && wanted
+            }
             Some(Err(error)) => {
                 self.break_queue(id, &error);
                 false
@@ -128,6 +132,13 @@ impl Engine {
                 Ok(()) => {}
                 Err(error) => self.break_queue(id, &error),
             }
+        }
+        let device = &self.devices[id.nexus.0];
+        if let Some(log) = device.logging() {
+            // The whole data buffer, since a read that failed may have filled some of it.
+            let Chain { response, data_in, .. } = &taken.chain;
+            response.segments().chain(data_in.segments()).for_each(|(at, len)| log.mark(at, len));
+            device.log_used_ring(id.index);
         }
         self.tasks.reuse(taken);
     }

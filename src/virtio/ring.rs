@@ -4,13 +4,15 @@ use std::collections::VecDeque;
 use std::sync::atomic::Ordering;
 
 use virtio_queue::{Queue, QueueOwnedT, QueueT};
-use vm_memory::GuestAddress;
+use vm_memory::{Bytes, GuestAddress};
 
 use super::chain::{MAX_RING_SIZE, Table};
 use super::inflight::Tracker;
 use crate::store::GuestRam;
 
 const READ_AHEAD: usize = 32;
+/// In the length field of a used entry, marks one that [`Ring::note_unanswered`] has written.
+const UNANSWERED: u32 = u32::from_le_bytes(*b"open");
 
 /// Where a ring lies in guest memory.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -41,6 +43,8 @@ pub struct Ring {
     tracker: Option<Tracker>,
     /// Heads that an earlier connection took and did not complete.
     recovered: VecDeque<u16>,
+    /// The heads that were taken and unanswered when the ring last stopped.
+    unanswered: Vec<u16>,
     /// The next heads on the available ring, read in one go. They have not been taken yet.
     ahead: VecDeque<u16>,
     /// How many chains were marked used since the last `wants_interrupt`.
@@ -76,22 +80,70 @@ impl Ring {
         } else {
             used.wrapping_add(recovered.len() as u16)
         });
-        Ok(Self {
+        let mut ring = Self {
             layout,
             queue,
-            tracker,
+            tracker: None,
             recovered: recovered.into(),
+            unanswered: Vec::new(),
             ahead: VecDeque::new(),
             unsignalled: 0,
-        })
+        };
+        if ring.recovered.is_empty() {
+            ring.unanswered = ring.read_unanswered(ram).unwrap_or_default();
+            ring.recovered.extend(&ring.unanswered);
+        }
+        ring.track(tracker);
+        Ok(ring)
+    }
+
+    /// The address of the used entry that is `ahead` of the next.
+    fn used_entry(&self, ahead: usize) -> GuestAddress {
+        let slot = (usize::from(self.queue.next_used()) + ahead) % usize::from(self.layout.size);
+        GuestAddress(self.layout.used.0 + 4 + 8 * slot as u64)
+    }
+
+    /// The guest address and size of the used ring.
+    pub fn used_area(&self) -> (u64, usize) {
+        (self.layout.used.0, 6 + 8 * usize::from(self.layout.size))
+    }
+
+    /// As the ring stops, lists its unanswered chains in the used entries that they will fill.
+    /// Those are the device's to write, and no driver reads them yet. QEMU saves nothing of ours
+    /// with a guest, so only this tells the back end of a restored guest what to take up again.
+    pub fn note_unanswered(&mut self, ram: &GuestRam, mut heads: Vec<u16>) {
+        heads.extend(&self.recovered);
+        for (ahead, &head) in heads.iter().enumerate().take(self.layout.size.into()) {
+            let entry = [u32::from(head).to_le(), UNANSWERED.to_le()];
+            // A ring outside the guest's memory is reported when it is next used.
+            ram.write_obj(entry, self.used_entry(ahead)).ok();
+        }
+        self.unanswered = heads;
+    }
+
+    /// `None` unless every chain between the used and the available index is listed.
+    fn read_unanswered(&self, ram: &GuestRam) -> Option<Vec<u16>> {
+        let count = self.queue.next_avail().wrapping_sub(self.queue.next_used());
+        let head = |ahead| {
+            let [head, mark] =
+                ram.read_obj::<[u32; 2]>(self.used_entry(ahead)).ok()?.map(u32::from_le);
+            (mark == UNANSWERED && head < self.layout.size.into()).then_some(head as u16)
+        };
+        (0..usize::from(count))
+            .map(|ahead| head(ahead).filter(|_| count <= self.layout.size))
+            .collect()
     }
 
     /// Whether a front end that sets the ring up like this is continuing where it stopped.
     pub fn continues(&self, layout: Layout, base: u16, ram: &GuestRam) -> bool {
-        let used = self.queue.used_idx(ram, Ordering::Acquire);
-        layout == self.layout
-            && base == self.next_available()
-            && used.is_ok_and(|used| used.0 == self.queue.next_used())
+        layout == self.layout && base == self.next_available() && self.is_in(ram)
+    }
+
+    /// Whether this memory has the used index that was last written.
+    pub fn is_in(&self, ram: &GuestRam) -> bool {
+        self.queue
+            .used_idx(ram, Ordering::Acquire)
+            .is_ok_and(|used| used.0 == self.queue.next_used())
     }
 
     /// Takes the inflight buffer that the front end gave for this start, which may be a new one.
@@ -99,6 +151,7 @@ impl Ring {
         self.tracker = tracker;
         if let Some(tracker) = &mut self.tracker {
             tracker.recover(self.queue.next_used());
+            self.unanswered.iter().for_each(|&head| tracker.taken(head));
         }
     }
 

@@ -7,8 +7,9 @@ use virtio_bindings::virtio_ring::VIRTIO_RING_F_EVENT_IDX;
 use super::Engine;
 use super::device::{Call, Device, Queue, QueueConfig, QueueId};
 use super::features::PROTOCOL_FEATURES;
+use super::front_ends::{FrontEnd, TURNED_AWAY};
 use super::memory::SHARE_RAM;
-use super::ring::{Layout, Ring};
+use super::ring::Ring;
 use super::wire::CONTROL_QUEUE;
 use crate::config::NexusId;
 
@@ -21,65 +22,69 @@ impl Engine {
         self.device(id.nexus).queue(id.index)
     }
 
+    /// Changes a queue's settings, and starts it if they are complete.
     pub(super) fn configure(
         &mut self,
-        id: QueueId,
-        change: impl FnOnce(&mut QueueConfig),
+        front_end: FrontEnd,
+        index: usize,
+        change: impl FnOnce(&mut Queue),
     ) -> Result<(), String> {
-        change(&mut self.queue(id).config);
-        self.start_if_ready(id)
-    }
-
-    pub(super) fn enable(&mut self, id: QueueId, enabled: bool) -> Result<(), String> {
-        self.queue(id).enabled = enabled;
-        self.start_if_ready(id)
-    }
-
-    pub(super) fn attach_kick(&mut self, id: QueueId, kick: File) -> Result<(), String> {
-        self.set_kick(id, Some(kick)).map_err(|error| {
-            format!("the kick descriptor of queue {} cannot be used: {error}", id.index)
-        })?;
-        let device = self.device(id.nexus);
-        device.queues[id.index].enabled |= !device.has(PROTOCOL_FEATURES);
-        self.start_if_ready(id)
-    }
-
-    /// QEMU sends the call descriptor after it has enabled the ring, so commands may have completed
-    /// with no interrupt. One is sent in case they have.
-    pub(super) fn attach_call(&mut self, id: QueueId, call: Option<Call>) {
-        let queue = self.queue(id);
-        queue.call = call;
-        if queue.started {
-            queue.interrupt();
-        }
-    }
-
-    fn start_if_ready(&mut self, id: QueueId) -> Result<(), String> {
-        let queue = self.queue(id);
-        if let Some(addresses) = queue
-            .config
-            .addresses
-            .filter(|_| !queue.started && queue.enabled && queue.kick.is_some())
-        {
-            self.start(id, addresses)?;
+        let id = QueueId { nexus: front_end.nexus, index };
+        let queue = self.device_of(front_end).queue(index);
+        change(queue);
+        if queue.is_ready_to_start() {
+            if self.is_standby(front_end) {
+                self.take_over(id)?;
+            }
+            self.start(id)?;
             self.poll(QueueId { index: CONTROL_QUEUE, ..id });
         }
         self.poll(id);
         Ok(())
     }
 
-    fn start(&mut self, id: QueueId, addresses: [u64; 3]) -> Result<(), String> {
+    fn take_over(&mut self, id: QueueId) -> Result<(), String> {
+        if !self.may_take_over(id) {
+            return Err(TURNED_AWAY.to_owned());
+        }
+        self.debug(id.nexus, format_args!("the second front end takes over"));
+        self.swap_front_ends(id.nexus)
+            .map_err(|error| format!("a kick descriptor cannot be used: {error}"))
+    }
+
+    pub(super) fn attach_kick(
+        &mut self,
+        front_end: FrontEnd,
+        index: usize,
+        kick: File,
+    ) -> Result<(), String> {
+        if self.is_standby(front_end) {
+            self.device_of(front_end).queue(index).kick = Some(kick);
+        } else {
+            self.set_kick(QueueId { nexus: front_end.nexus, index }, Some(kick)).map_err(
+                |error| format!("the kick descriptor of queue {index} cannot be used: {error}"),
+            )?;
+        }
+        let needs_enabling = self.device_of(front_end).has(PROTOCOL_FEATURES);
+        self.configure(front_end, index, |queue| queue.enabled |= !needs_enabling)
+    }
+
+    /// QEMU sends the call descriptor after it has enabled the ring, so commands may have completed
+    /// with no interrupt. One is sent in case they have.
+    pub(super) fn attach_call(&mut self, front_end: FrontEnd, index: usize, call: Option<Call>) {
+        let queue = self.device_of(front_end).queue(index);
+        queue.call = call;
+        if queue.started {
+            queue.interrupt();
+        }
+    }
+
+    fn start(&mut self, id: QueueId) -> Result<(), String> {
         let device = &self.devices[id.nexus.0];
         let QueueConfig { size, base, .. } = device.queues[id.index].config;
-        let [Some(descriptors), Some(available), Some(used)] =
-            addresses.map(|address| device.memory.translate(address))
-        else {
-            return Err(format!(
-                "queue {} lies outside the memory table, so {SHARE_RAM}",
-                id.index
-            ));
-        };
-        let layout = Layout { size, descriptors, available, used };
+        let layout = device.layout(id.index).ok_or_else(|| {
+            format!("queue {} lies outside the memory table, so {SHARE_RAM}", id.index)
+        })?;
         self.debug(
             id.nexus,
             format_args!("queue {} starts at {base}, with {size} entries", id.index),
@@ -130,34 +135,81 @@ impl Engine {
     }
 
     /// Stops a queue, and returns the index to go on from. Commands that are held stay held.
-    pub(super) fn stop(&mut self, id: QueueId) -> u16 {
-        self.debug(id.nexus, format_args!("queue {} stops", id.index));
+    pub(super) fn stop(&mut self, front_end: FrontEnd, index: usize) -> u16 {
+        if self.is_standby(front_end) {
+            let queue = self.device_of(front_end).queue(index);
+            queue.kick = None;
+            return queue.config.base;
+        }
+        let id = QueueId { nexus: front_end.nexus, index };
+        self.debug(id.nexus, format_args!("queue {index} stops"));
         self.finish_jobs(|task| task.taken.queue == id);
+        if self.device(id.nexus).logging().is_some() {
+            // On another nexus, a write that only awaits its flush would be run a second time.
+            self.finish_jobs_and_flushes(|task| task.taken.queue == id);
+            if !self.array.has_outlived_server(id.nexus) {
+                self.expect_running_guests();
+            }
+        }
         self.send_interrupts();
         self.set_kick(id, None).ok();
         self.poll(QueueId { index: CONTROL_QUEUE, ..id });
-        let queue = self.queue(id);
-        if let Some(ring) = queue.ring.as_ref().filter(|_| queue.started) {
+        let heads = self.unanswered_heads(id);
+        let device = &mut self.devices[id.nexus.0];
+        let queue = &mut device.queues[index];
+        if std::mem::take(&mut queue.started)
+            && let Some(ring) = &mut queue.ring
+        {
             queue.config.base = ring.next_available();
+            ring.note_unanswered(&device.memory.ram, heads);
+            device.log_used_ring(index);
         }
-        queue.started = false;
-        queue.config.base
+        device.queues[index].config.base
+    }
+
+    /// In the order of arrival.
+    fn unanswered_heads(&self, id: QueueId) -> Vec<u16> {
+        let tickets = self.tasks.find(|task| task.taken.queue == id);
+        let commands = tickets.iter().map(|ticket| &*self.tasks.slab[ticket.slot].taken);
+        let functions = self.functions.chains().filter(|taken| taken.queue == id);
+        commands.chain(functions).map(|taken| taken.head).collect()
     }
 
     /// The device was reset: by its driver, by a reboot, or for an unplug.
-    pub(super) fn reset(&mut self, nexus: NexusId, cause: &str) {
-        self.shut_down(nexus, cause);
-        self.forget_inflight(nexus);
-        self.device(nexus).inflight = None;
+    pub(super) fn reset(&mut self, front_end: FrontEnd, cause: &str) {
+        if self.is_standby(front_end) {
+            for queue in &mut self.device_of(front_end).queues {
+                *queue = Queue { call: queue.call.take(), ..Queue::default() };
+            }
+        } else {
+            self.shut_down(front_end.nexus, cause);
+            self.forget_inflight(front_end.nexus);
+        }
+        self.device_of(front_end).inflight = None;
     }
 
     /// The front end has gone. Its inflight buffer is left as it is, for when it reconnects.
-    pub(super) fn disconnect(&mut self, nexus: NexusId) {
-        self.shut_down(nexus, "the front end disconnected");
-        self.polled.retain(|id| id.nexus != nexus);
-        self.unsignalled.retain(|id| id.nexus != nexus);
-        let device = self.device(nexus);
-        *device = Device { used_before: device.used_before, ..Device::default() };
+    pub(super) fn disconnect(&mut self, front_end: FrontEnd) {
+        let nexus = front_end.nexus;
+        if !self.is_standby(front_end) {
+            // The source of a migration may quit before its destination has started.
+            let device = &self.devices[nexus.0];
+            let has_migrated = device.logging().is_some()
+                && !device.is_running()
+                && self.standbys[nexus.0].front_end.is_some();
+            if !has_migrated {
+                self.shut_down(nexus, "the front end disconnected");
+                self.polled.retain(|id| id.nexus != nexus);
+                self.unsignalled.retain(|id| id.nexus != nexus);
+                let device = self.device(nexus);
+                *device = Device { used_before: device.used_before, ..Device::default() };
+            }
+            if let Err(error) = self.swap_front_ends(nexus) {
+                let message = format!("a kick descriptor cannot be used: {error}");
+                self.array.warn(Some(nexus), message, "the front end disconnected");
+            }
+        }
+        self.standbys[nexus.0] = Device::default();
     }
 
     fn shut_down(&mut self, nexus: NexusId, cause: &str) {

@@ -34,6 +34,10 @@ impl WaitingFunctions {
         self.0.iter().filter_map(|function| function.wait.until).filter(|&until| until > now).min()
     }
 
+    pub fn chains(&self) -> impl Iterator<Item = &TakenChain> {
+        self.0.iter().map(|function| &*function.taken)
+    }
+
     pub fn release(&mut self, key: WaitKey) {
         self.end_waits(|function| function.wait.key == key);
     }

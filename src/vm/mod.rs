@@ -12,6 +12,7 @@ use std::path::PathBuf;
 use std::process::{Command, Stdio};
 
 pub use options::VmOptions;
+pub use recipe::cache;
 pub use root_lun::RootImage;
 
 use crate::control::Error;

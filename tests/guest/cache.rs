@@ -27,7 +27,13 @@ impl Cache {
     fn ask(&self, name: &str, fill: &str, log: &str) -> Process {
         let script = r#"set -euo pipefail; source "$0"; cached "$1" sh -c "$2""#;
         let mut command = Command::new("bash");
-        command.args(["-c", script, concat!(env!("CARGO_MANIFEST_DIR"), "/qemu/cache.sh"), name, fill]);
+        command.args([
+            "-c",
+            script,
+            concat!(env!("CARGO_MANIFEST_DIR"), "/qemu/cache.sh"),
+            name,
+            fill,
+        ]);
         command.env("XDG_CACHE_HOME", self.0.path()).current_dir(&self.0).process_group(0);
         Process::spawn(&mut command, self.0.path().join(log))
     }
@@ -44,7 +50,8 @@ fn an_interrupted_build_leaves_no_entry_and_the_next_one_works() {
         assert!(!cache.entry("image-a").exists());
 
         assert!(cache.ask("image-a", "touch $0/whole", "second").child.end().success());
-        let left = ["image-a/whole", "image-a/half", "image-a.partial"].map(|it| cache.entry(it).exists());
+        let left =
+            ["image-a/whole", "image-a/half", "image-a.partial"].map(|it| cache.entry(it).exists());
         assert_eq!(left, [true, false, false]);
     }
 }

@@ -65,7 +65,7 @@ fn no_bundled_scenario_goes_untested() {
     let mut listed: Vec<_> = listing.lines().map(|line| line.split(' ').next().unwrap()).collect();
     let mut tested: Vec<_> = GROUPS.iter().flat_map(|group| group.split_whitespace()).collect();
     tested.extend(FAILS_ON_LINUX.into_iter().chain(crate::timeouts::BUNDLED.split_whitespace()));
-    tested.extend(real_hosts::PASS.into_iter().chain(real_hosts::FAIL));
+    tested.extend(real_hosts::PASS.into_iter().chain(real_hosts::FAIL.map(|it| it.0)));
     listed.sort_unstable();
     tested.sort_unstable();
     assert_eq!(listed, tested);
@@ -90,7 +90,8 @@ fn every_bundled_scenario_that_writes_is_refused_on_an_image() {
     scratch.write("array.toml", "[[lun]]\nimage = 'disk.raw'");
     for name in bundled_names() {
         let text = scratch.run(&format!("run --print {name}"), 0).out;
-        let writes = ["load start", " of=", "mkfs"].map(|it| text.replace("of=/dev/null", "").contains(it));
+        let writes =
+            ["load start", " of=", "mkfs"].map(|it| text.replace("of=/dev/null", "").contains(it));
         if writes.contains(&true) {
             let refusal = scratch.run(&format!("run --check --config array.toml {name}"), 2).err;
             assert_mentions(&refusal, &["overwrite"]);
@@ -114,8 +115,10 @@ mod full {
     /// Whether each bundled scenario passes on `guest`. Exit status 1 shows that all have a verdict.
     fn verdicts(guest: &str) -> BTreeMap<String, bool> {
         let mut names = bundled_names();
-        // These need packages that the plain image lacks, or a root on the array.
-        names.retain(|name| !real_hosts::PASS[2..].contains(&name.as_str()) && !real_hosts::FAIL.contains(&name.as_str()));
+        // A `vm` line names what the plain image lacks.
+        names.retain(|name| {
+            !Scratch::new().run(&format!("run --print {name}"), 0).out.contains("\nvm ")
+        });
         let output =
             Scratch::new().run(&format!("run --share-boot {} {guest}", names.join(" ")), 1);
         let passes = |name: &str| output.out.contains(&format!("PASS {name} "));

@@ -3,18 +3,22 @@
 use crate::common::assert_mentions;
 use crate::support::Scratch;
 
-pub const PASS: [&str; 9] = [
+pub const PASS: [&str; 7] = [
     "multipathd-restart",
-    "multipathd-reconfigure",
     "lvm",
     "root-takeover",
     "boot-controller-down",
     "boot-late-paths",
-    "fence-scsi",
     "fence-mpath",
     "pacemaker",
 ];
-pub const FAIL: [&str; 1] = ["shutdown-queued"];
+/// Those that Debian 13 fails, each with what its failure says.
+pub const FAIL: [(&str, &str); 4] = [
+    ("multipathd-reconfigure", "priority=1\n"),
+    ("shutdown-queued", "expect nexus h1-a1 lost"),
+    ("fence-scsi", "Cannot get registration keys"),
+    ("lvm-bare-path", "array-data"),
+];
 
 /// Under emulation on a busy machine, systemd takes minutes to boot.
 const RUN: &str = "run --boot-timeout 10m";
@@ -39,24 +43,25 @@ mod full {
     }
 
     #[test]
-    fn a_reconfigure_and_an_lvm_stack_outlast_a_failover() {
-        pass(&PASS[1..3]);
+    fn an_lvm_stack_outlasts_a_failover_a_resize_and_a_reboot() {
+        pass(&PASS[1..2]);
     }
 
     #[test]
     fn a_root_on_the_array_outlasts_a_takeover_and_boots_with_paths_missing() {
-        pass(&PASS[3..6]);
+        pass(&PASS[2..5]);
     }
 
     #[test]
-    fn the_fence_agents_and_pacemaker_fence_a_host() {
-        pass(&PASS[6..]);
+    fn fence_mpath_and_pacemaker_fence_a_host() {
+        pass(&PASS[5..]);
     }
 
     #[test]
-    fn debian_13_cannot_shut_down_while_a_map_queues() {
-        let output = Scratch::new().run(&format!("{RUN} {}", FAIL[0]), 1);
-        assert_mentions(&output.err, &["expect nexus h1-a1 lost"]);
+    fn debian_13_fails_as_the_manual_says() {
+        for (name, said) in FAIL {
+            assert_mentions(&Scratch::new().run(&format!("{RUN} {name}"), 1).err, &[said]);
+        }
     }
 
     #[test]
@@ -81,11 +86,19 @@ mod full {
                    --build 'mkdir -p $DESTDIR/usr/bin && cc -fsanitize=address -o $DESTDIR/usr/bin/probe probe.c'";
         // Debian 13 has glibc 2.41.
         assert_mentions(&scratch.write("probe.c", &program(5)).run(run, 0).out, &["built on 2.41"]);
-        assert_mentions(&scratch.write("probe.c", &program(4)).run(run, 1).err, &["heap-buffer-overflow"]);
-        assert_mentions(&scratch.write("probe.c", "int main(").run(run, 3).err, &["probe.c:1", "--build failed"]);
+        assert_mentions(
+            &scratch.write("probe.c", &program(4)).run(run, 1).err,
+            &["heap-buffer-overflow"],
+        );
+        assert_mentions(
+            &scratch.write("probe.c", "int main(").run(run, 3).err,
+            &["probe.c:1", "--build failed"],
+        );
         assert_mentions(&scratch.run("vm build --build true", 2).err, &["installed nothing"]);
 
-        scratch.write("theirs", "vm --build 'touch made $DESTDIR/made'\nguest test -e /made").run("run theirs", 0);
+        scratch
+            .write("theirs", "vm --build 'touch made $DESTDIR/made'\nguest test -e /made")
+            .run("run theirs", 0);
         assert!(!scratch.path("made").exists());
     }
 }

@@ -56,7 +56,7 @@ fn a_failure_after_the_arrays_own_trouble_is_not_blamed_on_the_host() {
     let mut run = scratch.start("run s");
     run.await_output("expect nexus h1-a1");
     let connect = || UnixStream::connect(scratch.path("array/h1-b1.sock")).unwrap();
-    let _first = connect();
+    let _source_and_destination = [connect(), connect()];
     assert_eq!(connect().read(&mut [0]).unwrap(), 0);
     let _front_end = scratch.start("bench --socket array/h1-a1.sock --depth 1 --for 10m");
     assert_mentions(

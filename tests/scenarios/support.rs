@@ -38,6 +38,10 @@ impl Scratch {
 
     /// Starts the program with `words`, in which `LAUNCH` stands for the guest's launcher.
     pub fn start(&self, words: &str) -> Started {
+        self.start_with(&[], words)
+    }
+
+    pub fn start_with(&self, variables: &[(&str, &str)], words: &str) -> Started {
         let words = shlex::split(words).unwrap();
         let logs = tempfile::tempdir_in(self.0.path()).unwrap().keep();
         let child = Command::new(PROGRAM)
@@ -45,6 +49,7 @@ impl Scratch {
             .current_dir(self.0.path())
             .env("TMPDIR", self.path("tmp"))
             .env("VHOST_ALUA_DIR", self.path("array"))
+            .envs(variables.iter().copied())
             .stdin(Stdio::null())
             .stdout(File::create(logs.join("out")).unwrap())
             .stderr(File::create(logs.join("err")).unwrap())

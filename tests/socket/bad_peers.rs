@@ -346,10 +346,14 @@ fn a_call_descriptor_that_would_block_holds_up_nobody() {
 fn a_second_front_end_is_turned_away_and_the_first_carries_on() {
     let array = Array::new("");
     let first = array.path("a1");
-    let error = Link::connect(&array.socket("a1"), 0).err().expect("a refusal");
-    assert_ne!(error.kind(), std::io::ErrorKind::TimedOut);
+    let second = Path::unstarted(&array.socket("a1"), Shape::LINUX);
+    let third = Link::connect(&array.socket("a1"), 0).err();
+    let started = second.hba().start().err();
+    for error in [third, started] {
+        assert_ne!(error.expect("a refusal").kind(), std::io::ErrorKind::TimedOut);
+    }
     assert_unharmed(&array, &first);
-    wait_until("the log names the socket", || array.log().contains("h1-a1"));
+    wait_until("the log names the socket", || array.log().matches("h1-a1").count() >= 2);
 }
 
 #[test]
@@ -398,6 +402,7 @@ fn clients_that_hang_up_while_they_wait_leave_nothing_behind() {
 fn no_peer_can_flood_the_log() {
     let array = Array::new("");
     let busy = array.path("b1");
+    let _destination = Link::connect(&array.socket("b1"), 0).unwrap();
     for _ in 0..200 {
         let mut garbage = raw(array.socket("a1"));
         garbage.write_all(&[0xff; 12]).unwrap();

@@ -23,6 +23,7 @@ mod faults;
 mod flushing;
 mod identity;
 mod luns;
+mod migration;
 mod mode_pages;
 mod observing;
 mod outages;

@@ -54,17 +54,17 @@ fn up_and_losses(array: &Array) -> (bool, u64) {
 }
 
 #[test]
-fn the_features_that_qemu_needs_are_offered_and_migration_is_not() {
+fn the_features_that_qemu_needs_are_offered() {
     let array = Array::new("");
     let a1 = array.path("a1");
     let offered = a1.hba().link.talk("asking", |frontend| {
         Ok((frontend.get_features()?, frontend.get_protocol_features()?.bits()))
     });
     let (features, protocol) = offered.unwrap();
-    // HOTPLUG, CHANGE, INDIRECT_DESC, EVENT_IDX, PROTOCOL_FEATURES and VERSION_1, but not LOG_ALL.
-    assert_eq!(features & 0x1_7400_0006, 0x1_7000_0006);
-    // MQ, REPLY_ACK, INFLIGHT_SHMFD, RESET_DEVICE and CONFIGURE_MEM_SLOTS.
-    assert_eq!(protocol, 0xb009);
+    // HOTPLUG, CHANGE, INDIRECT_DESC, EVENT_IDX, LOG_ALL, PROTOCOL_FEATURES and VERSION_1.
+    assert_eq!(features & 0x1_7400_0006, 0x1_7400_0006);
+    // MQ, LOG_SHMFD, REPLY_ACK, INFLIGHT_SHMFD, RESET_DEVICE and CONFIGURE_MEM_SLOTS.
+    assert_eq!(protocol, 0xb00b);
 }
 
 #[test]
@@ -73,7 +73,6 @@ fn a_feature_that_changes_layout_or_addressing_is_refused_with_the_option_to_rem
     for (bit, words) in [
         (0, "VIRTIO_SCSI_F_INOUT"),
         (3, "t10_pi=on"),
-        (26, "migrate"),
         (33, "iommu_platform=on"),
         (34, "packed=on"),
         (35, "in_order=on"),

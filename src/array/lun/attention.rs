@@ -45,6 +45,15 @@ impl Pending {
         self.deferred.get_or_insert_with(|| Box::new(Sense { deferred: true, ..sense }));
     }
 
+    pub fn has_deferred(&self) -> bool {
+        self.deferred.is_some()
+    }
+
+    /// In the order in which they will be reported.
+    pub fn attentions(&self) -> impl Iterator<Item = &Attention> {
+        self.reset.iter().chain(&self.others)
+    }
+
     pub fn take_deferred(&mut self) -> Option<Sense> {
         self.deferred.take().map(|sense| *sense)
     }

@@ -3,6 +3,7 @@
 
 mod access;
 mod attention;
+mod checkpoint;
 mod mode_changes;
 mod mode_pages;
 mod pathing;
@@ -14,6 +15,7 @@ mod transitions;
 mod unit;
 
 pub use self::access::{Access, AccessStates, Plan};
+pub use self::checkpoint::LunCheckpoint;
 pub use self::mode_pages::sharers;
 pub use self::pathing::Pathing;
 pub use self::reservations::{Reservations, Sharing, SideEffects};

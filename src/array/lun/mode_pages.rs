@@ -16,6 +16,12 @@ pub struct Copies {
     pub(super) saved: Values,
 }
 
+impl Copies {
+    pub(super) fn is_empty(&self) -> bool {
+        self.current.is_empty() && self.saved.is_empty()
+    }
+}
+
 /// The mode page bits that every command consults, cached for each path.
 #[derive(Debug, Clone, Copy)]
 pub struct Modes {

@@ -16,7 +16,7 @@ fn unknown_name() -> Sense {
 }
 
 /// The pathing state of one LUN. A change is made on a copy, which is kept if it succeeds.
-#[derive(Debug, Clone, Default)]
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Pathing {
     names: BTreeMap<NexusId, Icid>,
     /// The named paths that are in the established group of their name.

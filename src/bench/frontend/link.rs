@@ -37,6 +37,7 @@ impl Link {
             let mut max_rings = None;
             if features & F_PROTOCOL_FEATURES != 0 {
                 let known = Protocol::MQ
+                    | Protocol::LOG_SHMFD
                     | Protocol::RESET_DEVICE
                     | Protocol::INFLIGHT_SHMFD
                     | Protocol::CONFIGURE_MEM_SLOTS;

@@ -205,6 +205,7 @@ fn crashed() -> Run {
     let log = vec![
         LogLine { before_first_step: true, ..crash(-1.0, "WARNING: at boot") },
         LogLine { allowed: true, ..crash(1.0, "WARNING: known") },
+        LogLine { allowed: true, awaits_array: true, ..crash(1.5, "INFO: task dd:9 blocked") },
         crash(4.0, "------------[ cut here ]------------"),
         crash(4.0, "WARNING: CPU: 0 PID: 7 at alua_rtpg"),
         crash(4.1, " alua_rtpg_work+0x10/0x20"),
@@ -224,6 +225,7 @@ fn a_crash_is_shown_with_its_trace_and_one_that_fails_nothing_says_why() {
         "WARNING: at boot",
         "h1 logged this, allowed by `allow log`: ",
         "WARNING: known",
+        "h1 logged this, while the array withheld its I/O: ",
     ];
     assert_in_order(&text::failure(&crashed()), &parts);
     let page = page(&crashed());

@@ -9,8 +9,10 @@ use crate::report::{CommandTimeout, PathBelief, PathChange};
 
 const MAX_CHANGES: usize = 100_000;
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub struct Beliefs {
+    /// The host whose nexuses the guest is on.
+    pub host: HostId,
     /// For each port: this host's nexus, and the target port group.
     ports: Vec<(String, u16)>,
     current: BTreeMap<(LunId, PortId), Disk>,
@@ -28,7 +30,22 @@ impl Beliefs {
                 topology.controller_of(port).group(),
             )
         };
-        Self { ports: topology.ports().map(port).collect(), ..Self::default() }
+        Self {
+            host,
+            ports: topology.ports().map(port).collect(),
+            current: BTreeMap::new(),
+            names: HashMap::new(),
+            changes: Vec::new(),
+            timeouts: Vec::new(),
+        }
+    }
+
+    /// The guest has migrated, and its disks are on another host's nexuses now.
+    pub fn note_move(&mut self, time: f64, host: HostId, topology: &Topology) {
+        let disks: Vec<_> = self.current.values().cloned().collect();
+        disks.iter().for_each(|disk| self.record(time, disk, None));
+        (self.host, self.ports) = (host, Self::new(host, topology).ports);
+        disks.iter().for_each(|disk| self.record(time, disk, Some(disk.belief.clone())));
     }
 
     /// Makes the disks' names known before the log lines that came just ahead of the snapshot.

@@ -72,9 +72,9 @@ impl Session<'_> {
         let has_disk = |port| {
             seen.latest.as_ref().is_none_or(|it| it.disks.iter().any(|disk| disk.port == port))
         };
-        let nexuses = topology
-            .ports()
-            .map(|port| (topology.nexus_name(topology.nexus_of(self.id, port)), has_disk(port)));
+        let nexuses = topology.ports().map(|port| {
+            (topology.nexus_name(topology.nexus_of(seen.beliefs.host, port)), has_disk(port))
+        });
         seen.is_withheld = withholding.is_shown_by(&sample, nexuses);
         if seen.is_withheld {
             seen.log.withheld_at = Some(sample.time);

@@ -215,6 +215,7 @@ impl Log {
             let flagged = |line: &LogLine| LogLine {
                 crash: true,
                 allowed: report.is_excused,
+                awaits_array: report.is_excused && !is_allowed(&self.allowed, report),
                 ..line.clone()
             };
             crashes.extend(report.lines.iter().map(|(number, line)| (*number, flagged(line))));

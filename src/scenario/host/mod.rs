@@ -1,6 +1,7 @@
 //! What a scenario asks of a guest, and how the answers are read.
 
 mod beliefs;
+mod checkpoint;
 mod claims;
 mod command;
 mod crash;
@@ -22,6 +23,7 @@ mod tail;
 mod tests;
 mod timeouts;
 
+pub use checkpoint::{set_clock, settle};
 pub use command::Task;
 pub use session::{Context, Session};
 pub use shell::uninstall;

@@ -121,7 +121,8 @@ fn lack(snapshot: &Snapshot) -> Option<&'static str> {
 /// Waits while a guest that has just booted is still finding its disks. Its agent can answer long
 /// before that, because Linux asks each HBA in turn after 256 targets.
 pub fn await_scan(monitor: &Monitor, cancel: Cancel) -> Result<(), Error> {
-    let (host, status) = (monitor.shell.host, Client::connect(monitor.dir)?.status()?);
+    let host = monitor.topology.host_name(monitor.seen().beliefs.host);
+    let status = Client::connect(monitor.dir)?.status()?;
     let is_online = |port: &str| status.ports.iter().any(|it| it.name == port && it.online);
     let paths = status
         .nexuses

@@ -4,9 +4,10 @@ use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
 use super::command::{self, Task};
+use super::monitor::Monitor;
 use super::session::{SETTINGS_FILE, Session, conf};
 use super::{load, paths};
-use crate::config::LunId;
+use crate::config::{HostId, LunId};
 use crate::control::Error;
 use crate::qemu::{Cancel, Process, TICK, sleep};
 use crate::report::{Step, Workload};
@@ -18,12 +19,16 @@ use crate::units::Span;
 const DEFAULT_LOG_WITHIN: Span = Span(Duration::from_secs(30));
 const LOG_LINES_SHOWN: usize = 10;
 
+/// Moves a guest from one host's nexuses to another's, and gives the bytes that were sent.
+pub type Migrate<'a> = &'a dyn Fn([HostId; 2]) -> Result<u64, Error>;
+
 impl Session<'_> {
     /// Does a step, but for one in the background, and fills in `record`.
     pub fn step(
         &self,
         action: &HostAction,
         boot_limit: Span,
+        migrate: Migrate,
         record: &mut Step,
         task: Task,
     ) -> Result<(), Error> {
@@ -69,11 +74,29 @@ impl Session<'_> {
                 Ok(())
             }
             HostAction::Reboot { hard, .. } => self.reboot(*hard, boot_limit, || (), record, task),
+            HostAction::Migrate { to } => self.migrate(to.as_deref(), migrate, record, cancel),
             HostAction::Timeouts { timeout: CommandTimeout::Seconds(seconds) } => {
                 self.set_timeout(Some(*seconds), cancel)
             }
             HostAction::Timeouts { timeout: CommandTimeout::Off } => self.set_timeout(None, cancel),
         }
+    }
+
+    fn migrate(
+        &self,
+        to: Option<&str>,
+        migrate: Migrate,
+        record: &mut Step,
+        cancel: Cancel,
+    ) -> Result<(), Error> {
+        let Monitor { topology, clock, .. } = &self.monitor;
+        let from = self.monitor.seen().beliefs.host;
+        let to = to.map_or(Ok(from), |name| topology.host(name))?;
+        record.seen = format!("{} MiB were sent", migrate([from, to])? >> 20);
+        if to != from {
+            self.monitor.seen().beliefs.note_move(clock.latest(), to, topology);
+        }
+        self.monitor.catch_up(cancel).map(drop)
     }
 
     fn guest(&self, guest: &GuestCommand, record: &mut Step, task: Task) -> Result<(), Error> {

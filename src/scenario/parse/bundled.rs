@@ -50,6 +50,7 @@ pub const BUNDLED: &[Bundled] = bundled![
     "silent-controller",
     "stays-offline",
     "lvm",
+    "lvm-bare-path",
     "multipathd-restart",
     "multipathd-reconfigure",
     "shutdown-queued",

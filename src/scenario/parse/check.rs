@@ -54,12 +54,12 @@ impl Scenario {
         let mut commands = self.all_lines().filter_map(|line| line.step.guest_command());
         let are_workloads_known = !commands.any(|command| command.contains("alua-load"));
         let mut workloads = vec![BTreeSet::new(); topology.hosts().len()];
-        let mut rules = 0;
+        let (guests, mut rules) = (self.guests(topology)?, 0);
         for line in unrolled(&self.setup).chain(unrolled(&self.lines)) {
             let checked = match (&line.step, line.step.host(topology)) {
                 (Step::Array(verb), _) => luns.follow(verb).and(follow_rules(verb, &mut rules)),
                 (Step::Host(HostStep { action, .. }), Ok(Some(host))) => {
-                    let order = follow_workloads(action, &mut workloads[host.0]);
+                    let order = follow_workloads(action, &mut workloads[guests[host.0].0]);
                     luns.check_action(action, host).and(if are_workloads_known {
                         order
                     } else {

@@ -37,6 +37,11 @@ pub enum HostAction {
         #[arg(long)]
         background: bool,
     },
+    Migrate {
+        /// The host whose nexuses the guest lands on.
+        #[arg(long, value_name = "HOST")]
+        to: Option<String>,
+    },
     Timeouts {
         #[arg(value_name = "D|off")]
         timeout: CommandTimeout,
@@ -222,6 +227,7 @@ impl fmt::Display for HostStep {
                 flag("--hard", *hard),
                 flag("--background", *background)
             ),
+            HostAction::Migrate { to } => write!(f, "migrate{host}{}", option("--to", to)),
             HostAction::Timeouts { timeout: CommandTimeout::Seconds(seconds) } => {
                 write!(f, "timeouts{host} {seconds}s")
             }

@@ -7,6 +7,7 @@ mod file;
 #[cfg(any(test, fuzzing))]
 mod fuzz;
 mod grammar;
+mod guests;
 mod here_document;
 mod host_step;
 mod needs;

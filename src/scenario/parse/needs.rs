@@ -23,8 +23,10 @@ pub struct Needs {
 impl Scenario {
     pub fn needs(&self, host: HostId, topology: &Topology) -> Needs {
         let mut needs = Needs::default();
+        let guests = self.guests(topology).unwrap_or_else(|_| topology.hosts().collect());
+        let is_this = |named: HostId| guests[named.0] == host;
         for step in self.all_lines().map(|line| &line.step) {
-            let is_for_host = step.host(topology).ok().flatten() == Some(host);
+            let is_for_host = step.host(topology).ok().flatten().is_some_and(is_this);
             needs.guest |= is_for_host;
             match step {
                 Step::Host(HostStep {
@@ -32,7 +34,7 @@ impl Scenario {
                     action: HostAction::Allow(Allow::Log { pattern }),
                 }) => {
                     let is_named =
-                        named.as_ref().is_none_or(|name| topology.host(name).ok() == Some(host));
+                        named.as_ref().is_none_or(|name| topology.host(name).is_ok_and(is_this));
                     needs.allowed.extend(is_named.then(|| pattern.clone()));
                 }
                 Step::Host(HostStep { action, .. }) if is_for_host => needs.add(action),
@@ -62,6 +64,7 @@ impl Needs {
             HostAction::Load(Load::Check(_) | Load::Stop(_))
             | HostAction::Allow(_)
             | HostAction::Reboot { .. }
+            | HostAction::Migrate { .. }
             | HostAction::Timeouts { .. } => {}
         }
     }

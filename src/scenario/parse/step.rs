@@ -52,9 +52,15 @@ impl Step {
                     | Verb::Trace { .. }
                     | Verb::Fault(Fault::List { .. })
             ),
-            Self::Host(step) => matches!(step.action, HostAction::Reboot { .. }),
+            Self::Host(step) => {
+                matches!(step.action, HostAction::Reboot { .. } | HostAction::Migrate { .. })
+            }
             other => matches!(other, Self::Unplug { .. } | Self::Plug { .. }),
         }
+    }
+
+    pub fn migrates(&self) -> bool {
+        matches!(self, Self::Host(HostStep { action: HostAction::Migrate { .. }, .. }))
     }
 
     /// Finds the mistakes that show in the line alone.

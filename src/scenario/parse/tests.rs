@@ -114,6 +114,11 @@ fn each_mistake_in_a_step_for_the_host_is_named_with_its_line() {
         ("guest cat <<EOF\nmark", "s:1: this here-document has no line with EOF"),
         ("setup\nmark", "s:1: this `setup` has no `end`"),
         ("mark\nsetup\nend", "s:2: `setup` must come before the first step"),
+        ("migrate --to h2", "s:1: no host is called \"h2\""),
+        (
+            "preset cluster\nguest --host h2 true\nmigrate --host h1 --to h2",
+            "s:3: h2 has had another guest",
+        ),
         ("vm --qemu /bin/sh\nmark", "s:1: in a scenario, --qemu takes a version"),
     ] {
         let error = checked(text).unwrap_err().to_string();

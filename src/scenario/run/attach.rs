@@ -58,6 +58,10 @@ impl Testbed {
             scenario.check(&topology, &mut luns)?;
             for line in scenario.all_lines() {
                 let Some(host) = line.step.host(&topology)? else { continue };
+                if line.step.migrates() {
+                    let advice = "`migrate` needs a guest that `run` starts; give --vm, or a QEMU command after `--`";
+                    return Err(scenario.error(line.number, advice).into());
+                }
                 let (needs_agent, needs_monitor) = match &line.step {
                     Step::Host(step) => (true, step.needs_monitor()),
                     _ => (false, true),

@@ -138,7 +138,7 @@ impl Execution<'_> {
         if let Step::Host(_) = line.step
             && let Some(host) = line.step.host(&self.testbed.topology)?
         {
-            drop(carried.reboots.remove(&host).map(ScopedJoinHandle::join));
+            drop(carried.reboots.remove(&self.testbed.guests[host.0]).map(ScopedJoinHandle::join));
         }
         self.cancel()?;
         carried.begun += 1;
@@ -190,7 +190,8 @@ impl Execution<'_> {
     /// The session of the host that `step` is for, if it is for one.
     fn session(&self, step: &Step) -> Result<Option<&Session<'_>>, Error> {
         let Some(host) = step.host(&self.testbed.topology)? else { return Ok(None) };
-        let session = self.sessions.iter().find(|session| session.id == host);
+        let session =
+            self.sessions.iter().find(|session| session.id == self.testbed.guests[host.0]);
         session.map(Some).ok_or_else(|| Error::usage("this step needs --agent"))
     }
 
@@ -289,7 +290,8 @@ impl Execution<'_> {
             Step::Host(HostStep { action, .. }) => {
                 if let Some(session) = self.session(step)? {
                     let boot_limit = self.testbed.limits.boot_timeout;
-                    self.with_task(|task| session.step(action, boot_limit, record, task))?;
+                    let migrate = &|hosts| self.testbed.migrate(session.id, hosts, cancel);
+                    self.with_task(|task| session.step(action, boot_limit, migrate, record, task))?;
                 }
             }
             Step::Unplug { nexus } => {

@@ -3,11 +3,16 @@
 mod attach;
 mod execution;
 pub mod interrupt;
+mod migrate;
+mod private;
 mod recorder;
 mod restore;
 mod runner;
+mod start;
 mod testbed;
 
 pub use attach::GuestSockets;
 pub use execution::{Progress, Runner};
-pub use testbed::{Launch, Limits, Testbed};
+pub use private::Launch;
+pub use start::Start;
+pub use testbed::{Limits, Testbed};

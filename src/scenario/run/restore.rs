@@ -3,12 +3,14 @@
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
+use super::private::Mobility;
 use super::testbed::Testbed;
 use crate::control::{
     Change, Client, Error, Expect, Fault, GroupState, LinkAction, NexusState, PortAction, Power,
     Reset, Status, Switch, Verb,
 };
 use crate::qemu::{Cancel, TICK, sleep};
+use crate::scenario::parse::Scenario;
 use crate::units::Span;
 
 /// How long a transition that a scenario left running is waited for.
@@ -18,7 +20,11 @@ const REPLUG: Duration = Duration::from_secs(120);
 impl Testbed {
     /// Brings back every path and state. An error means that only a new array will do, as after
     /// a change to the LUNs or their reservations.
-    pub fn restore(&self, cancel: Cancel) -> Result<(), Error> {
+    pub fn restore(&self, next: &Scenario, cancel: Cancel) -> Result<(), Error> {
+        let is_immobile = next.migrates() && self.private()?.mobility == Mobility::None;
+        if is_immobile || next.guests(&self.topology)? != self.guests {
+            return Err(Error::refused("the scenario needs other guests"));
+        }
         if self.needs_new_guests.load(Ordering::Relaxed) {
             return Err(Error::refused("a guest has changed"));
         }

@@ -93,7 +93,8 @@ impl Runner<'_> {
     /// Waits for each guest that a step is for, and makes it ready. The others are watched if they answer.
     fn prepare(&self, testbed: &Testbed, sessions: &[Session]) -> Result<(), Error> {
         let cancel = &|| (self.cancel)().and_then(|()| testbed.check());
-        let deadline = Instant::now() + testbed.limits.boot_timeout.0;
+        let deadline = locked(&testbed.boot_deadline).take();
+        let deadline = deadline.unwrap_or(Instant::now() + testbed.limits.boot_timeout.0);
         let prepare = |session: &Session| {
             if session.needs.guest {
                 testbed.await_agent(session.id, deadline, cancel)?;

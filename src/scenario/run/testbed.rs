@@ -2,22 +2,16 @@
 //! or ones that are running already.
 
 use std::collections::BTreeSet;
-use std::io;
-use std::os::unix::net::UnixStream;
 use std::sync::atomic::AtomicBool;
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::{Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
-use crate::config::{Config, HostId, Topology};
-use crate::control::{Client, Dir, Error, NexusStatus, Status};
-use crate::qemu::{
-    Agent, Cancel, Console, Machine, Processes, QemuCommand, Qmp, TICK, card_args, join_cards,
-    locked, sleep,
-};
+use super::private::Private;
+use crate::config::{HostId, Topology};
+use crate::control::{Dir, Error, NexusStatus, Status};
+use crate::qemu::{Cancel, Machine, Qmp, locked};
 use crate::scenario::host;
-use crate::server::{self, Saved, Server};
 use crate::units::Span;
-use crate::vm::RootImage;
 
 #[derive(Debug, Clone, Copy, clap::Args)]
 pub struct Limits {
@@ -32,15 +26,6 @@ pub struct Limits {
     pub agent_timeout: Span,
 }
 
-/// How the guests of a private array are started.
-#[derive(Debug, Clone, PartialEq)]
-pub struct Launch {
-    pub command: QemuCommand,
-    /// Whether several guests are joined by a private network.
-    pub has_network: bool,
-    pub root_image: Option<RootImage>,
-}
-
 #[derive(Debug)]
 pub struct Testbed {
     pub(super) dir: Dir,
@@ -50,6 +35,10 @@ pub struct Testbed {
     pub(super) initial: Status,
     /// One for each host.
     pub(super) machines: Vec<Machine>,
+    /// For each host, the one whose machine its steps are for: itself, unless a guest migrates to it.
+    pub(super) guests: Vec<HostId>,
+    /// Set if a guest has been waited for already, in vain.
+    pub(super) boot_deadline: Mutex<Option<Instant>>,
     /// The hosts that have the runner's scripts.
     pub(super) installed: Mutex<BTreeSet<HostId>>,
     /// Whether its guests go on to another scenario, or outlive the run.
@@ -68,88 +57,17 @@ impl Drop for Testbed {
     }
 }
 
-/// The server is dropped first, while its directory still exists.
-#[derive(Debug)]
-struct Private {
-    _server: Server,
-    processes: Processes,
-}
-
-impl Drop for Private {
-    fn drop(&mut self) {
-        self.processes.stop();
-    }
-}
-
 impl Testbed {
-    /// Starts a private array, and a QEMU for each of its hosts.
-    pub fn start(
-        mut config: Config,
-        launch: &Launch,
-        seed: u64,
+    pub(super) fn of_private(
+        private: Private,
         limits: Limits,
-        cancel: Cancel,
-    ) -> Result<Self, Error> {
-        let processes = Processes::new()?;
-        if let Some(image) = &launch.root_image {
-            image.put_on_lun_0(&mut config, processes.dir())?;
-        }
-        let dir = Dir::choose(Some(processes.dir()));
-        let options = server::Options::new(dir.clone(), Saved::Ignore, seed);
-        let mut private = Private { _server: Server::start(config, options)?, processes };
-        let initial = Client::connect(&dir)?.status()?;
-        let socket = |host: &str, kind: &str| dir.socket(&format!("{host}.{kind}"));
-        let mut consoles = Vec::new();
-        let has_network = launch.has_network && initial.hosts.len() > 1;
-        for (index, host) in initial.hosts.iter().enumerate() {
-            let [qmp, agent, card] = ["qmp", "agent", "net"].map(|kind| socket(host, kind));
-            let mut words = launch.command.for_host(&initial, host, &qmp, &agent)?;
-            if has_network {
-                words.extend(card_args(&initial.hosts, index, &card).into_iter().map(Into::into));
-            }
-            consoles.push(private.processes.start(host, &words)?);
-        }
-        let processes = &private.processes;
-        let cancel = || cancel().and_then(|()| processes.check());
-        let deadline = Instant::now() + limits.boot_timeout.0;
-        let connect = |(host, console): (&String, Arc<Console>)| {
-            let mut qmp = loop {
-                match Qmp::connect(&socket(host, "qmp"), host) {
-                    Ok(qmp) => break qmp,
-                    Err(_) if Instant::now() < deadline => sleep(TICK, &cancel)?,
-                    Err(_) => {
-                        return Err(Error::refused(format!(
-                            "the QEMU of {host} opened no QMP socket within {} (--boot-timeout); the command must pass on the arguments that follow it{}",
-                            limits.boot_timeout,
-                            console.tail()
-                        )));
-                    }
-                }
-            };
-            qmp.greet(&cancel)?;
-            if qmp.run_state(&cancel)? == "prelaunch" {
-                qmp.run("cont", &cancel)?;
-            }
-            let agent = Agent::connect(&socket(host, "agent"), host, limits.agent_timeout.0)?;
-            let (agent, qmp, console) = (Some(agent), Some(Mutex::new(qmp)), Some(console));
-            Ok(Machine { host: host.clone(), agent, qmp, console })
-        };
-        let connected = initial.hosts.iter().zip(consoles).map(connect).collect::<Result<_, _>>();
-        let machines = connected.map_err(|error| processes.check_soon().err().unwrap_or(error))?;
-        if has_network {
-            // QEMU opens this socket in the background.
-            let card = |host: &String| loop {
-                match UnixStream::connect(socket(host, "net")) {
-                    Err(_) if Instant::now() < deadline => sleep(TICK, &cancel)?,
-                    card => break card.map_err(cannot_join),
-                }
-            };
-            join_cards(initial.hosts.iter().map(card).collect::<Result<_, _>>()?)
-                .map_err(cannot_join)?;
-        }
-        let mut testbed = Self::of_running(dir, limits, initial, machines);
-        (testbed.private, testbed.is_reused) = (Some(private), false);
-        Ok(testbed)
+        machines: Vec<Machine>,
+        guests: Vec<HostId>,
+    ) -> Self {
+        let mut testbed =
+            Self::of_running(private.dir.clone(), limits, private.initial.clone(), machines);
+        (testbed.private, testbed.guests, testbed.is_reused) = (Some(private), guests, false);
+        testbed
     }
 
     pub(super) fn of_running(
@@ -161,6 +79,8 @@ impl Testbed {
         let (topology, installed) = (initial.topology(), Mutex::default());
         Self {
             dir,
+            guests: topology.hosts().collect(),
+            boot_deadline: Mutex::default(),
             topology,
             limits,
             initial,
@@ -180,6 +100,10 @@ impl Testbed {
 
     pub(super) fn is_private(&self) -> bool {
         self.private.is_some()
+    }
+
+    pub(super) fn private(&self) -> Result<&Private, Error> {
+        self.private.as_ref().ok_or_else(|| Error::usage("this needs --vm or a QEMU command"))
     }
 
     /// Waits until `deadline` for a guest's agent, if it has one.
@@ -251,12 +175,8 @@ impl Testbed {
     ) -> Result<(MutexGuard<'_, Qmp>, &NexusStatus), Error> {
         let nexus = self.topology.nexus(nexus)?;
         Ok((
-            self.machines[self.topology.host_of(nexus).0].monitor()?,
+            self.machines[self.guests[self.topology.host_of(nexus).0].0].monitor()?,
             &self.initial.nexuses[nexus.0],
         ))
     }
-}
-
-fn cannot_join(error: io::Error) -> Error {
-    Error::refused(format!("cannot join the guests by a network: {error}"))
 }

@@ -5,6 +5,7 @@
 
 use std::cell::{RefCell, RefMut};
 use std::collections::{HashMap, VecDeque};
+use std::mem::replace;
 use std::path::PathBuf;
 use std::time::Instant;
 
@@ -23,6 +24,7 @@ pub const F_HOTPLUG: u64 = 1 << 1;
 pub const F_CHANGE: u64 = 1 << 2;
 /// What every buffer holds until somebody writes to it.
 pub const UNTOUCHED: u8 = 0xee;
+const MEMORY_SIZE: u64 = 1 << 30;
 
 #[derive(Debug, Clone, Copy)]
 pub struct Shape {
@@ -81,8 +83,8 @@ struct Driver {
 
 impl Driver {
     fn new(link: Link, shape: Shape) -> Self {
-        let hba =
-            Hba::new(link, Memory::new(1 << 30).unwrap(), shape.queues, shape.ring_size).unwrap();
+        let hba = Hba::new(link, Memory::new(MEMORY_SIZE).unwrap(), shape.queues, shape.ring_size)
+            .unwrap();
         Self {
             free_descriptors: vec![(0..shape.ring_size).collect(); hba.rings.len()],
             hba,
@@ -184,6 +186,22 @@ impl Path {
         let Hba { link, rings, memory, .. } = &mut *self.hba();
         *link = Link::connect(&self.socket, self.shape.features).unwrap();
         rings.iter_mut().for_each(|ring| ring.base = u16::from_le(memory.load(ring.used + 2)));
+    }
+
+    /// The part of guest memory that is in use.
+    pub fn memory(&self) -> Vec<u8> {
+        let length = self.hba().memory.allocate(0) as u32;
+        self.driver.borrow().read(Buffer { address: 0, length, flags: 0 })
+    }
+
+    /// Gives a stopped guest to another front end, which has `bytes` in a memory of its own. Returns
+    /// the front end that it leaves.
+    pub fn move_to(&self, link: Link, bytes: &[u8]) -> (Link, Memory) {
+        let mut memory = Memory::new(MEMORY_SIZE).unwrap();
+        let address = memory.allocate(bytes.len());
+        memory.write(address, bytes);
+        let hba = &mut *self.hba();
+        (replace(&mut hba.link, link), replace(&mut hba.memory, memory))
     }
 
     /// Makes `readable` and `room` writable bytes available on a ring, and kicks.

@@ -1,0 +1,39 @@
+//! What a guest does before it is saved in a checkpoint, and after it is restored from one.
+
+use std::time::UNIX_EPOCH;
+
+use super::shell::Shell;
+use crate::config::Topology;
+use crate::control::Error;
+use crate::qemu::{Agent, Cancel};
+
+/// Waits for the rest of the boot, in which the guest finds `disks` paths, so that no later
+/// scenario has to.
+pub fn settle(
+    host: &str,
+    agent: &Agent,
+    topology: &Topology,
+    disks: usize,
+    cancel: Cancel,
+) -> Result<(), Error> {
+    let command = format!(
+        "[ ! -d /run/systemd/system ] || timeout 50 systemctl is-system-running --wait; tries=30; \
+         while [ -d /sys/bus/virtio/drivers/virtio_scsi ] && [ $(ls /sys/class/scsi_disk | wc -l) -lt {disks} ] \
+         && [ $((tries -= 1)) != 0 ]; do sleep 1; done; udevadm settle --timeout=20; true"
+    );
+    Shell::new(host, agent, topology)
+        .require("wait for the end of the boot", &command, cancel)
+        .map(drop)
+}
+
+pub fn set_clock(
+    host: &str,
+    agent: &Agent,
+    topology: &Topology,
+    cancel: Cancel,
+) -> Result<(), Error> {
+    let now = UNIX_EPOCH.elapsed().unwrap_or_default().as_secs_f64().round();
+    Shell::new(host, agent, topology)
+        .require("set the clock", &format!("exec date -s @{now}"), cancel)
+        .map(drop)
+}

@@ -1,0 +1,172 @@
+//! An array that is started for a run, and the QEMUs on it.
+
+use std::ffi::OsString;
+use std::io;
+use std::os::unix::net::UnixStream;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::{Duration, Instant};
+
+use crate::array::LunCheckpoint;
+use crate::config::Config;
+use crate::control::{Client, Dir, Error, Status};
+use crate::qemu::{
+    Cancel, Checkpoints, Console, Disks, Network, Processes, QemuCommand, Qmp, card_args, sleep,
+};
+use crate::server::{self, Saved, Server};
+use crate::units::Span;
+use crate::vm::RootImage;
+
+const SOCKET_POLL: Duration = Duration::from_millis(10);
+
+/// How the guests of a private array are started.
+#[derive(Debug, Clone)]
+pub struct Launch {
+    pub command: QemuCommand,
+    /// Whether several guests are joined by a private network.
+    pub has_network: bool,
+    pub root_image: Option<RootImage>,
+    /// `None` if every guest is to be booted.
+    pub checkpoints: Option<Checkpoints>,
+}
+
+/// What the guests must be able to do later, which QEMU has to know from the start.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Mobility {
+    None,
+    Migration,
+    /// And migration.
+    Checkpoint,
+}
+
+/// The server is dropped first, while its directory still exists.
+#[derive(Debug)]
+pub struct Private {
+    pub server: Server,
+    pub processes: Processes,
+    pub dir: Dir,
+    pub initial: Status,
+    pub mobility: Mobility,
+    command: QemuCommand,
+    network: Option<Network>,
+    started: AtomicUsize,
+}
+
+/// A QEMU that has been started, and not yet connected to.
+pub struct Started {
+    host: String,
+    /// Tells it from every other QEMU of the array.
+    pub number: usize,
+    console: Arc<Console>,
+}
+
+impl Drop for Private {
+    fn drop(&mut self) {
+        self.processes.stop();
+    }
+}
+
+impl Private {
+    /// Starts the array alone.
+    pub fn new(
+        mut config: Config,
+        launch: &Launch,
+        seed: u64,
+        mobility: Mobility,
+        checkpoint: Vec<LunCheckpoint>,
+    ) -> Result<Self, Error> {
+        let processes = Processes::new()?;
+        if let Some(image) = &launch.root_image {
+            image.put_on_lun_0(&mut config, processes.dir())?;
+        }
+        let dir = Dir::choose(Some(processes.dir()));
+        let options = server::Options {
+            checkpoint,
+            ..server::Options::new(dir.clone(), Saved::Ignore, seed)
+        };
+        let server = Server::start(config, options)?;
+        let initial = Client::connect(&dir)?.status()?;
+        let network = (launch.has_network && initial.hosts.len() > 1).then(Network::default);
+        let command = launch.command.clone();
+        Ok(Self { server, processes, dir, initial, mobility, command, network, started: 0.into() })
+    }
+
+    pub fn socket(&self, qemu: usize, kind: &str) -> PathBuf {
+        self.dir.socket(&format!("{qemu}.{kind}"))
+    }
+
+    /// The file above the guest's Nth throw-away disk, which all its QEMUs share.
+    pub fn overlay(&self, guest: &str, disk: usize) -> PathBuf {
+        self.dir.path().join(format!("{guest}.{disk}.qcow2"))
+    }
+
+    /// Starts a QEMU for the guest of the host at index `guest`, on the nexuses of the host `on`.
+    pub fn start_qemu(
+        &self,
+        guest: usize,
+        on: &str,
+        is_incoming: bool,
+        console: &Arc<Console>,
+    ) -> Result<Started, Error> {
+        let (hosts, number) = (&self.initial.hosts, self.started.fetch_add(1, Ordering::Relaxed));
+        let [qmp, agent, card] = ["qmp", "agent", "net"].map(|kind| self.socket(number, kind));
+        let host = hosts[guest].clone();
+        let mut words = self.command.for_guest(&host, &self.initial, on, &qmp, &agent)?;
+        if self.network.is_some() {
+            words.extend(card_args(hosts, guest, &card).into_iter().map(Into::into));
+        }
+        let more: [(bool, &[&str]); 3] = [
+            (self.mobility != Mobility::None, &["-S"]),
+            // A new id in this device has Linux seed its random numbers anew.
+            (self.mobility == Mobility::Checkpoint, &["-device", "vmgenid"]),
+            (is_incoming, &["-incoming", "defer"]),
+        ];
+        words.extend(
+            more.iter().filter(|(is_so, _)| *is_so).flat_map(|(_, it)| *it).map(OsString::from),
+        );
+        self.processes.start(number, &host, &words, console)?;
+        Ok(Started { host, number, console: Arc::clone(console) })
+    }
+
+    /// Connects to a QEMU's monitor and network card, and gives its guest's disks their overlays.
+    pub fn connect(
+        &self,
+        qemu: &Started,
+        limit: Span,
+        cancel: Cancel,
+    ) -> Result<(Qmp, Disks), Error> {
+        let Started { host, number, console } = qemu;
+        let deadline = Instant::now() + limit.0;
+        let mut qmp = loop {
+            match Qmp::connect(&self.socket(*number, "qmp"), host) {
+                Ok(qmp) => break qmp,
+                Err(_) if Instant::now() < deadline => sleep(SOCKET_POLL, cancel)?,
+                Err(_) => {
+                    return Err(Error::refused(format!(
+                        "the QEMU of {host} opened no QMP socket within {limit} (--boot-timeout); the command must pass on the arguments that follow it{}",
+                        console.tail()
+                    )));
+                }
+            }
+        };
+        qmp.greet(cancel)?;
+        if let Some(network) = &self.network {
+            // QEMU opens this socket in the background.
+            let card = loop {
+                match UnixStream::connect(self.socket(*number, "net")) {
+                    Err(_) if Instant::now() < deadline => sleep(SOCKET_POLL, cancel)?,
+                    card => break card,
+                }
+            };
+            card.and_then(|card| network.join(card)).map_err(|error: io::Error| {
+                Error::refused(format!("cannot join the guests by a network: {error}"))
+            })?;
+        }
+        let disks = match self.mobility {
+            Mobility::None => Disks::default(),
+            _ => qmp.add_overlays(|disk| self.overlay(host, disk), cancel)?,
+        };
+        Ok((qmp, disks))
+    }
+}

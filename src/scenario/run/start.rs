@@ -1,0 +1,246 @@
+//! Starting a private array and its guests: by a boot, or from the checkpoint of an earlier one.
+
+use std::fs::{self, File};
+use std::io;
+use std::sync::{Arc, Mutex};
+use std::time::Instant;
+
+use sha2::{Digest, Sha256};
+
+use super::private::{Launch, Mobility, Private};
+use super::testbed::{Limits, Testbed};
+use crate::config::{Backing, Config, HostId};
+use crate::control::Error;
+use crate::qemu::{Agent, Cancel, Checkpoint, Checkpoints, Console, Disks, Machine, locked};
+use crate::scenario::host;
+use crate::scenario::parse::Scenario;
+use crate::text::hex;
+
+/// All that a start needs.
+pub struct Start<'a> {
+    pub scenario: &'a Scenario,
+    pub config: Config,
+    pub launch: &'a Launch,
+    pub seed: u64,
+    pub limits: Limits,
+    pub cancel: Cancel<'a>,
+}
+
+impl Start<'_> {
+    pub fn testbed(&self) -> Result<Testbed, Error> {
+        let Some(checkpoints) = &self.launch.checkpoints else { return self.boot() };
+        if let Some(why) = self.obstacle()? {
+            log::info!("no checkpoint serves, as {why}");
+            return self.boot();
+        }
+        let key = self.key();
+        let checkpoint = checkpoints.open(&key).map_err(Error::refused);
+        match checkpoint.and_then(|found| found.map(|it| self.restore(&it)).transpose()) {
+            Ok(Some(testbed)) => return Ok(testbed),
+            Ok(None) => {}
+            Err(error) => {
+                (self.cancel)()?;
+                log::info!("the checkpoint {key} is dropped: {error}");
+                checkpoints.remove(&key);
+            }
+        }
+        let (testbed, disks) = match self.launch(Mobility::Checkpoint, None) {
+            Ok(launched) => launched,
+            Err(error) => {
+                (self.cancel)()?;
+                log::info!("no checkpoint serves, as {error}");
+                return self.boot();
+            }
+        };
+        // A guest that does not boot is left for the runner to report, with its console.
+        match self.save(&testbed, &disks, checkpoints, &key) {
+            Ok(()) => log::info!("the guests are saved as the checkpoint {key}"),
+            Err(error) => log::info!("no checkpoint is saved, as {error}"),
+        }
+        Ok(testbed)
+    }
+
+    fn boot(&self) -> Result<Testbed, Error> {
+        let mobility = if self.scenario.migrates() { Mobility::Migration } else { Mobility::None };
+        Ok(self.launch(mobility, None)?.0)
+    }
+
+    /// Why a checkpoint could give another verdict than a boot.
+    fn obstacle(&self) -> Result<Option<String>, Error> {
+        let (config, topology) = (&self.config, &self.config.topology);
+        let has_image = config.luns.iter().any(|lun| matches!(lun.backing, Backing::Image(_)));
+        if has_image || self.launch.root_image.is_some() {
+            return Ok(Some("a LUN is an image, whose data it would not hold".to_owned()));
+        }
+        let mut guests = self.scenario.guests(topology)?.into_iter();
+        Ok(guests.find(|&guest| !self.scenario.needs(guest, topology).guest).map(|guest| {
+            format!("no step is for {}, so the steps run while it boots", topology.host_name(guest))
+        }))
+    }
+
+    /// A digest of whatever could change a guest. The built-in one's folder, which the command
+    /// names, is itself named after its kernel, packages and overlays.
+    fn key(&self) -> String {
+        let Launch { command, has_network, .. } = self.launch;
+        let guests = self.scenario.guests(&self.config.topology).ok();
+        let variables = ["VHOST_ALUA_ACCEL", "VHOST_ALUA_QEMU"].map(std::env::var_os);
+        let program =
+            fs::metadata("/proc/self/exe").and_then(|it| Ok((it.len(), it.modified()?))).ok();
+        let inputs = (command.inputs(), has_network, &self.config, guests, variables, program);
+        hex(&Sha256::digest(format!("{inputs:?}"))[..12])
+    }
+
+    /// Gives each guest's disks too. The guests are running unless they are to come from a checkpoint.
+    fn launch(
+        &self,
+        mobility: Mobility,
+        checkpoint: Option<&Checkpoint>,
+    ) -> Result<(Testbed, Vec<Disks>), Error> {
+        let luns = checkpoint.map(|it| io::Result::Ok(serde_json::from_slice(&it.read("array")?)?));
+        let luns = luns.transpose().map_err(Error::refused)?.unwrap_or_default();
+        let private = Private::new(self.config.clone(), self.launch, self.seed, mobility, luns)?;
+        let (hosts, processes) = (&private.initial.hosts, &private.processes);
+        let guests = self.scenario.guests(&self.config.topology)?;
+        let mut started = Vec::new();
+        for (index, host) in
+            hosts.iter().enumerate().filter(|(index, _)| guests[*index].0 == *index)
+        {
+            let console = Arc::<Console>::default();
+            checkpoint
+                .map(|it| unpack(it, host, &private, &console))
+                .transpose()
+                .map_err(Error::refused)?;
+            started.push((
+                index,
+                private.start_qemu(index, host, checkpoint.is_some(), &console)?,
+                console,
+            ));
+        }
+        let cancel = &|| (self.cancel)().and_then(|()| processes.check());
+        let mut machines: Vec<_> = hosts.iter().map(|host| Machine::absent(host)).collect();
+        let mut disks = Vec::new();
+        let connected = started.into_iter().try_for_each(|(index, qemu, console)| {
+            let host = &hosts[index];
+            let (mut qmp, own) = private.connect(&qemu, self.limits.boot_timeout, cancel)?;
+            let agent = Agent::connect(
+                &private.socket(qemu.number, "agent"),
+                host,
+                self.limits.agent_timeout.0,
+            )?;
+            if let Some(checkpoint) = checkpoint {
+                let saved_by = checkpoint.read(&format!("{host} qemu")).map_err(Error::refused)?;
+                if saved_by != qmp.identity(cancel)?.as_bytes() {
+                    return Err(Error::refused("another QEMU or processor has saved it"));
+                }
+                let send = |stream| checkpoint.copy(&format!("{host} state"), stream);
+                qmp.load(&private.socket(qemu.number, "state"), send, cancel)?;
+            } else if qmp.run_state(cancel)? == "prelaunch" {
+                qmp.run("cont", cancel)?;
+            }
+            let (agent, qmp, console) = (Some(agent), Some(Mutex::new(qmp)), Some(console));
+            machines[index] = Machine { host: host.clone(), agent, qmp, console };
+            disks.push(own);
+            Ok(())
+        });
+        connected.map_err(|error| processes.check_soon().err().unwrap_or(error))?;
+        Ok((Testbed::of_private(private, self.limits, machines, guests), disks))
+    }
+
+    fn restore(&self, checkpoint: &Checkpoint) -> Result<Testbed, Error> {
+        let (testbed, _) = self.launch(Mobility::Checkpoint, Some(checkpoint))?;
+        let cancel = &|| (self.cancel)().and_then(|()| testbed.check());
+        tell_all(&testbed, "cont", cancel)?;
+        for (_, machine, agent) in guests(&testbed) {
+            host::set_clock(&machine.host, agent, &testbed.topology, cancel)?;
+        }
+        log::info!("the guests start from a checkpoint");
+        Ok(testbed)
+    }
+
+    /// Waits for the guests to boot, saves them with the array, and lets them run on.
+    fn save(
+        &self,
+        testbed: &Testbed,
+        disks: &[Disks],
+        checkpoints: &Checkpoints,
+        key: &str,
+    ) -> Result<(), Error> {
+        if let Some(disk) = disks.iter().find_map(|disks| disks.lasting.as_ref()) {
+            return Err(Error::refused(format!("the writes to {disk} last; give QEMU -snapshot")));
+        }
+        let cancel = &|| (self.cancel)().and_then(|()| testbed.check());
+        let deadline =
+            *locked(&testbed.boot_deadline).insert(Instant::now() + self.limits.boot_timeout.0);
+        guests(testbed).try_for_each(|(id, ..)| testbed.await_agent(id, deadline, cancel))?;
+        *locked(&testbed.boot_deadline) = None;
+        for (id, machine, agent) in guests(testbed) {
+            let luns = self
+                .config
+                .luns
+                .iter()
+                .filter(|lun| lun.hosts.as_ref().is_none_or(|it| it.contains(&id)));
+            let paths = luns.count() * testbed.topology.ports().len();
+            host::settle(&machine.host, agent, &testbed.topology, paths, cancel)?;
+        }
+        let written = tell_all(testbed, "stop", cancel)
+            .and_then(|()| write(testbed, disks, checkpoints, key, cancel));
+        tell_all(testbed, "cont", cancel).and(written)
+    }
+}
+
+fn guests(testbed: &Testbed) -> impl Iterator<Item = (HostId, &Machine, &Agent)> {
+    let machines = testbed.topology.hosts().zip(&testbed.machines);
+    machines.filter_map(|(id, machine)| Some((id, machine, machine.agent.as_ref()?)))
+}
+
+fn tell_all(testbed: &Testbed, command: &str, cancel: Cancel) -> Result<(), Error> {
+    guests(testbed)
+        .try_for_each(|(_, machine, _)| machine.monitor()?.run(command, cancel).map(drop))
+}
+
+/// Writes the checkpoint of guests that are stopped.
+fn write(
+    testbed: &Testbed,
+    disks: &[Disks],
+    checkpoints: &Checkpoints,
+    key: &str,
+    cancel: Cancel,
+) -> Result<(), Error> {
+    let cannot = |error: io::Error| Error::refused(format!("it cannot be written: {error}"));
+    let private = testbed.private()?;
+    let luns = serde_json::json!(private.server.checkpoint()?).to_string();
+    let mut draft = checkpoints.draft().map_err(cannot)?;
+    draft.add("array", luns.as_bytes()).map_err(cannot)?;
+    for ((id, Machine { host, console, .. }, _), disks) in guests(testbed).zip(disks) {
+        let mut qmp = testbed.machines[id.0].monitor()?;
+        qmp.save(
+            &private.socket(id.0, "saved"),
+            |stream| draft.add(&format!("{host} state"), stream),
+            cancel,
+        )?;
+        draft.add(&format!("{host} qemu"), qmp.identity(cancel)?.as_bytes()).map_err(cannot)?;
+        let console = console.as_ref().map(|console| console.text()).unwrap_or_default();
+        draft.add(&format!("{host} console"), console.as_bytes()).map_err(cannot)?;
+        // QEMU has flushed these, as for any migration.
+        for (index, path) in disks.overlays.iter().enumerate() {
+            File::open(path)
+                .and_then(|file| draft.add(&format!("{host} disk {index}"), file))
+                .map_err(cannot)?;
+        }
+    }
+    checkpoints.keep(key, draft).map_err(cannot)
+}
+
+/// Takes from a checkpoint what a guest's QEMU needs before it starts.
+fn unpack(
+    checkpoint: &Checkpoint,
+    host: &str,
+    private: &Private,
+    console: &Console,
+) -> io::Result<()> {
+    console.record(&checkpoint.read(&format!("{host} console"))?[..]);
+    let disks = (0..).map(|index| (index, format!("{host} disk {index}")));
+    disks.take_while(|(_, name)| checkpoint.has(name)).try_for_each(|(index, name)| {
+        checkpoint.copy(&name, File::create(private.overlay(host, index))?)
+    })
+}
