@@ -84,7 +84,7 @@ check_names() {
     apt-cache pkgnames >"$names"
     for name in "${@:2}"; do
         name=${name%/*}
-        [[ $name != \?* ]] && ! grep -qFx -- "$name" "$names" || continue
+        if [[ $name == \?* ]] || grep -qFx -- "$name" "$names"; then continue; fi
         similar=$(apt-cache showpkg "$name" 2>/dev/null | sed '1,/^Reverse Provides/d; s/ .*//' | sort -u)
         for ((part = ${#name}; part > 1; part--)); do
             [[ $similar ]] || similar=$(grep -F -- "${name:0:part}" "$names" || true)

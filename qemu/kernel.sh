@@ -1,4 +1,4 @@
-# shellcheck shell=bash disable=SC2154 # the variables of options.sh and image.sh
+# shellcheck shell=bash disable=SC2034,SC2154 # shares variables with options.sh and image.sh
 # The guest's kernel: which of Debian's, or the user's own with its modules.
 
 # What the booted guest needs of a kernel.

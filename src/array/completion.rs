@@ -12,15 +12,18 @@ use super::types::{AbortReason, Background, Completion, Outcome, ServiceResponse
 use crate::config::NexusId;
 use crate::scsi::block;
 use crate::scsi::sense::{Asc, Format, Key, Sense, Status};
-use crate::store::{OpError, OpResult};
+use crate::store::{OpError, OpResult, Output};
 
 const STORE_CAUSE: &str = "the backing store";
 
 impl Array {
     /// Turns the result of a command's `Step::Media` into its outcome.
     pub fn store_done(&mut self, command: &Command, result: OpResult) -> Outcome {
+        if let (Some(written), Ok(output)) = (&command.progress.written, &result) {
+            self.cache_after(command, written, output);
+        }
         match (result, self.luns.get_mut(command.lun)) {
-            (Ok(runs), Some(lun)) if !runs.is_empty() => {
+            (Ok(Output::Runs(runs)), Some(lun)) => {
                 let geometry = lun.geometry;
                 let mut data = block::lba_status(
                     geometry,
@@ -52,13 +55,16 @@ impl Array {
     }
 
     /// Counts a command, and encodes its outcome in the format that its nexus has selected.
-    pub fn complete(&mut self, mut command: Command, outcome: Outcome) -> Completion {
+    pub fn complete(&mut self, mut command: Command, mut outcome: Outcome) -> Completion {
         command.set_waiting(false, &mut self.fabric[command.nexus]);
+        let alteration = command.progress.alteration.take();
+        let patch = alteration.and_then(|it| self.alter_outcome(&mut command, &it, &mut outcome));
         let mut completion = Completion {
             response: ServiceResponse::Complete(Status::CheckCondition),
             sense: Vec::new(),
             data: Vec::new(),
             transferred: 0,
+            patch,
         };
         let mut sense = None;
         let mut failed = true;

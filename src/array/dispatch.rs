@@ -15,7 +15,15 @@ use crate::scsi::sense::{Asc, Key, Sense, Status};
 impl Array {
     /// Takes a command as far as it can go now.
     pub fn step(&mut self, command: &mut Command, data_out: DataOut<'_>) -> Step {
-        let step = self.run(command, data_out).unwrap_or_else(Step::Done);
+        let mut step = self.run(command, data_out).unwrap_or_else(Step::Done);
+        if let Some(alteration) = command.progress.alteration.as_deref()
+            && let Step::Media { op, then } = step
+        {
+            step = self.alter_op(command, alteration, (op, then), data_out);
+        }
+        if let Step::Media { op, then } = &mut step {
+            self.cache_before(command, op, *then);
+        }
         command.set_waiting(matches!(step, Step::Wait(_)), &mut self.fabric[command.nexus]);
         step
     }
@@ -45,7 +53,12 @@ impl Array {
         match (command.progress.state, command.row) {
             (CommandState::Arrived, _) => {
                 command.progress.state = CommandState::PastRules;
-                let hit = faults.match_command(command, data_out, &mut cx);
+                let meets_attention = || {
+                    lun_exists
+                        && command.row.is_none_or(|row| row.class != Class::Discovery)
+                        && !luns[command.lun][command.nexus].pending.is_empty()
+                };
+                let hit = faults.match_command(command, data_out, meets_attention, &mut cx);
                 if let Some(step) = hit.and_then(|hit| hit.apply_to_command(command, lun_exists)) {
                     return Ok(step);
                 }

@@ -4,7 +4,7 @@
 //!
 //! [`Array`] only owns the parts and lends them out. Imports run down this list:
 //!
-//! - `dispatch`, `completion`, `task_management`, `queries`: the methods of [`Array`]
+//! - `dispatch`, `completion`, `task_management`, `queries`, `alteration`, `caching`: the methods of [`Array`]
 //! - `admin`: the verbs
 //! - `faults`: fault rules
 //! - `commands`: the command table and the handlers
@@ -16,6 +16,8 @@
 
 mod activity;
 mod admin;
+mod alteration;
+mod caching;
 mod commands;
 mod completion;
 mod context;
@@ -37,16 +39,16 @@ pub use self::admin::Admin;
 pub use self::commands::Command;
 use self::context::Environment;
 use self::fabric::Fabric;
-use self::faults::Faults;
+use self::faults::{Faults, LateWrites};
 pub use self::faults::{RuleSpec, fault_spec};
 use self::lun::Luns;
 pub use self::lun::{LunCheckpoint, Medium, saved};
 pub use self::task_management::FunctionRequest;
 use self::types::events::{About, EventKind};
 pub use self::types::{
-    AbortReason, Background, Completion, Effect, Function, FunctionResponse, LunChange, Outage,
-    Outcome, Refusal, Scope, ServiceResponse, Step, Then, Time, TransitionId, Wait, WaitKey,
-    events, status, transition_spec,
+    AbortReason, Background, Completion, Effect, Function, FunctionResponse, Keep, LunChange,
+    Outage, Outcome, Refusal, Scope, ServiceResponse, Step, Then, Time, TransitionId, Wait,
+    WaitKey, events, status, transition_spec,
 };
 use crate::config::{Config, NexusId, Topology};
 
@@ -58,6 +60,7 @@ pub struct Array {
     luns: Luns,
     fabric: Fabric,
     faults: Faults,
+    late_writes: LateWrites,
     activity: Activity,
 }
 
@@ -68,6 +71,7 @@ impl Array {
             luns: Luns::new(nvram),
             fabric: Fabric::new(&config.topology),
             faults: Faults::new(&config.topology, seed),
+            late_writes: LateWrites::default(),
             activity: Activity::new(&config.topology),
             env: Environment::new(config),
         };
@@ -102,18 +106,24 @@ impl Array {
         disruption::remove_due_disks(&self.luns, &mut self.fabric, cx);
         self.admin("lag").end_due_lags();
         self.faults.end_due(&mut self.env.context("a timer"));
+        self.late_writes.land_due(&mut self.luns, &mut self.env.context("a timer"));
         self.admin("follow_io").follow_io();
     }
 
     /// The transport must carry out every effect after each call that can change the array, and
     /// before it delivers a completion from that call.
     pub fn next_effect(&mut self) -> Option<Effect> {
-        self.env.outputs.effects.pop_front()
+        let effect = self.env.outputs.effects.pop_front()?;
+        // Every abort passes here, and the transport knows nothing of late writes.
+        if let Effect::Abort(scope, reason) = &effect {
+            self.late_writes.abort(*scope, reason, &mut self.env.context("an abort"));
+        }
+        Some(effect)
     }
 
     /// Lends the parts to a verb. `cause` is the verb's words.
     pub fn admin(&mut self, cause: impl Into<Arc<str>>) -> Admin<'_> {
-        let Self { env, luns, fabric, faults, activity } = self;
+        let Self { env, luns, fabric, faults, activity, late_writes: _ } = self;
         Admin { luns, fabric, faults, activity, cx: env.context(cause) }
     }
 

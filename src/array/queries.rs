@@ -101,6 +101,14 @@ impl Array {
                 .filter(|&nexus| lun.pathing.is_assigned(nexus))
                 .map(nexus_name)
                 .collect(),
+            write_cache: Some(lun.cache_mode),
+            dirty: topology
+                .controllers()
+                .map(|id| (id, lun.write_cache.dirty_bytes_on(id)))
+                .filter(|(_, bytes)| *bytes != 0)
+                .map(|(id, bytes)| (topology.controller_name(id).into(), bytes))
+                .collect(),
+            late_writes: self.late_writes.count(id),
         }
     }
 
@@ -196,12 +204,12 @@ impl Array {
         Err(Refusal::NotNow(why))
     }
 
-    /// Refuses a second disk with one WWID, which a host would take for more paths to the first.
+    /// Unless it is asked for, refuses a second disk with one WWID, which a host would take for more paths to the first.
     pub fn check_wwid(&self, config: &LunConfig, medium: &Medium) -> Result<(), Refusal> {
         let wwid = config.wwid.unwrap_or(medium.wwid);
-        self.luns.of_wwid(wwid).map_or(Ok(()), |other| {
+        self.luns.of_wwid(wwid).filter(|_| !config.allow_duplicate).map_or(Ok(()), |other| {
             let id = config.id;
-            Err(Refusal::NotNow(format!("LUN {id} would have the WWID of LUN {other}, {wwid}")))
+            Err(Refusal::NotNow(format!("LUN {id} would have the WWID of LUN {other}, {wwid}; `lun add --allow-duplicate` permits that")))
         })
     }
 

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::config::{ControllerId, NexusId, PortId, Topology};
-use crate::control::{Expect, LinkAction, NexusState, Outage, PortAction, Power, Verb};
+use crate::control::{Expect, Keep, LinkAction, NexusState, Outage, PortAction, Power, Verb};
 use crate::scenario::Step;
 use crate::units::Span;
 
@@ -39,12 +39,18 @@ impl Component {
         let outage = Outage { stall: time, remove_after: is_removed.then_some(REMOVE_AFTER) };
         let name = self.name(topology);
         Step::Array(match self {
-            Self::Controller(_) => {
-                Verb::Controller { controller: name, action: Power::Down, over: time, wait: false }
+            Self::Controller(_) => Verb::Controller {
+                controller: name,
+                action: Power::Down,
+                over: time,
+                wait: false,
+                keep: Keep::default(),
+            },
+            Self::Port(_) if is_removed => {
+                Verb::Port { ports: vec![name], action: PortAction::Remove }
             }
-            Self::Port(_) if is_removed => Verb::Port { port: name, action: PortAction::Remove },
-            Self::Port(_) => Verb::Port { port: name, action: PortAction::Offline(outage) },
-            Self::Link(_) => Verb::Link { nexus: name, action: LinkAction::Down(outage) },
+            Self::Port(_) => Verb::Port { ports: vec![name], action: PortAction::Offline(outage) },
+            Self::Link(_) => Verb::Link { nexuses: vec![name], action: LinkAction::Down(outage) },
             Self::Hba(_) => return Step::Unplug { nexus: name },
         })
     }
@@ -52,11 +58,15 @@ impl Component {
     pub fn repair_steps(self, topology: &Topology) -> Vec<Step> {
         let name = self.name(topology);
         vec![Step::Array(match self {
-            Self::Controller(_) => {
-                Verb::Controller { controller: name, action: Power::Up, over: None, wait: false }
-            }
-            Self::Port(_) => Verb::Port { port: name, action: PortAction::Online },
-            Self::Link(_) => Verb::Link { nexus: name, action: LinkAction::Up },
+            Self::Controller(_) => Verb::Controller {
+                controller: name,
+                action: Power::Up,
+                over: None,
+                wait: false,
+                keep: Keep::default(),
+            },
+            Self::Port(_) => Verb::Port { ports: vec![name], action: PortAction::Online },
+            Self::Link(_) => Verb::Link { nexuses: vec![name], action: LinkAction::Up },
             Self::Hba(_) => {
                 let (state, within) = (NexusState::Up, Some(PLUG_LIMIT));
                 let is_up = Expect::Nexus { nexus: name.clone(), state, within };

@@ -93,11 +93,11 @@ pub struct Rule {
     pub op: Option<OpFilter>,
     pub count: Option<NonZeroU64>,
     pub chance: Option<Chance>,
-    pub effect: FaultAction,
+    pub effect: &'static FaultAction,
 }
 
 impl Rule {
-    const fn new(effect: FaultAction) -> Self {
+    const fn new(effect: &'static FaultAction) -> Self {
         Self { op: None, count: None, chance: None, effect }
     }
 
@@ -109,22 +109,21 @@ impl Rule {
         Self { chance: Some(Chance(share)), ..self }
     }
 
-    /// Three reads or writes get this sense code, which is fewer than Linux retries.
-    const fn sense(key: Key, asc: Asc) -> Self {
-        let effect = FaultAction::Sense { code: SenseCode { key, asc }, deferred: false };
+    /// Three reads or writes are hit, which is fewer than Linux retries.
+    const fn thrice(effect: &'static FaultAction) -> Self {
         Self { count: NonZeroU64::new(3), ..Self::new(effect).op(OpFilter::Io) }
     }
 }
 
-const HOLD: Rule = Rule::new(FaultAction::Hold);
-const TRANSPORT: Rule = Rule::new(FaultAction::Transport);
+const HOLD: Rule = Rule::new(&FaultAction::Hold);
+const TRANSPORT: Rule = Rule::new(&FaultAction::Transport);
 const ABORTED_COMMAND: Key = Key(0xb);
 
 const STALLS: &[Rule] = &[
     HOLD,
     HOLD.op(OpFilter::Write),
     HOLD.op(OpFilter::Named("rtpg")),
-    Rule::new(FaultAction::Delay { delay: Span(Duration::from_millis(200)) }).op(OpFilter::Io),
+    Rule::new(&FaultAction::Delay { delay: Span(Duration::from_millis(200)) }).op(OpFilter::Io),
 ];
 
 /// Linux retries each of these, or fails the path. None should reach the application as an error.
@@ -134,14 +133,20 @@ const FAULTS: &[Rule] = &[
     TRANSPORT.op(OpFilter::Io).chance(0.3),
     TRANSPORT.op(OpFilter::Named("tur")),
     TRANSPORT.op(OpFilter::Named("rtpg")),
-    Rule::new(FaultAction::Status { status: FaultStatus::Busy }),
-    Rule::new(FaultAction::Status { status: FaultStatus::TaskSetFull })
+    Rule::new(&FaultAction::Status { status: FaultStatus::Busy }),
+    Rule::new(&FaultAction::Status { status: FaultStatus::TaskSetFull })
         .op(OpFilter::Io)
         .chance(0.5),
     // POWER ON, RESET, OR BUS DEVICE RESET OCCURRED
-    Rule::sense(Key::UNIT_ATTENTION, Asc(0x29, 0x00)),
+    Rule::thrice(&FaultAction::Sense {
+        code: SenseCode { key: Key::UNIT_ATTENTION, asc: Asc(0x29, 0x00) },
+        deferred: false,
+    }),
     // SCSI PARITY ERROR
-    Rule::sense(ABORTED_COMMAND, Asc(0x47, 0x00)),
+    Rule::thrice(&FaultAction::Sense {
+        code: SenseCode { key: ABORTED_COMMAND, asc: Asc(0x47, 0x00) },
+        deferred: false,
+    }),
 ];
 
 /// The seeded source of every choice.

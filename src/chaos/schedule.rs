@@ -166,7 +166,18 @@ impl<'a> Schedule<'a> {
         let Rule { op, count, chance, effect } = rule;
         let at = Where { on: self.layout.topology.place_name(on).map(str::to_owned), lun: None };
         let duration = Some(Span(lasts));
-        let rule = FaultRule { at, op, lba: None, count, duration, chance, seed: None, effect };
+        let rule = FaultRule {
+            at,
+            op,
+            lba: None,
+            page: None,
+            after: None,
+            count,
+            duration,
+            chance,
+            seed: None,
+            effect: effect.clone(),
+        };
         self.push(Verb::Fault(Fault::Add(rule)));
         self.disrupt_for(lasts);
         !lasts.is_zero()
@@ -321,7 +332,7 @@ impl<'a> Schedule<'a> {
             Reset::Power if self.failed.is_empty() => {
                 self.owners = self.layout.homes();
                 self.unavailable = None;
-                control::Reset::Power
+                control::Reset::Power(Default::default())
             }
             Reset::Power => return false,
         };

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::{InitiatorPorts, LunId, Source};
+use super::{CacheMode, InitiatorPorts, LunId, Source};
 use crate::scsi::alua::{AccessState, AluaMode};
 use crate::scsi::inquiry::Wwid;
 use crate::scsi::mode::{Page, Policy};
@@ -57,6 +57,8 @@ pub struct Lun {
     pub read_only: Option<bool>,
     pub raw: Option<bool>,
     pub wwid: Option<Spanned<Wwid>>,
+    pub allow_duplicate: Option<bool>,
+    pub write_cache: Option<CacheMode>,
     pub hosts: Option<Vec<Name>>,
 }
 

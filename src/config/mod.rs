@@ -9,7 +9,7 @@ mod topology;
 
 use std::path::{Path, PathBuf};
 
-pub use model::{Backing, Config, InitiatorPorts, LunConfig, MAX_PATHS, check_size};
+pub use model::{Backing, CacheMode, Config, InitiatorPorts, LunConfig, MAX_PATHS, check_size};
 pub use presets::{PRESETS, Preset};
 pub use source::Source;
 pub use topology::{ControllerId, HostId, LunId, NexusId, Place, PortId, Topology, UnknownName};

@@ -25,6 +25,18 @@ text::keywords! {
     }
 }
 
+text::keywords! {
+    /// What becomes of a write that has been acknowledged and not flushed.
+    pub enum CacheMode {
+        /// No failure of the array loses it
+        Mirrored = "mirrored",
+        /// It is lost with the controller that took it
+        Volatile = "volatile",
+        /// As volatile, while the LUN says that it has no write cache
+        Unreported = "unreported",
+    }
+}
+
 /// A checked description of an array.
 #[derive(Debug, Clone)]
 pub struct Config {
@@ -57,6 +69,9 @@ pub struct LunConfig {
     /// Serve the image as it is, even if it begins like a qcow2 file.
     pub raw: bool,
     pub wwid: Option<Wwid>,
+    /// Another LUN may have the same WWID.
+    pub allow_duplicate: bool,
+    pub write_cache: CacheMode,
     /// The hosts that see the LUN; `None` is all of them.
     pub hosts: Option<Vec<HostId>>,
 }
@@ -73,6 +88,8 @@ impl LunConfig {
             read_only: false,
             raw: false,
             wwid: None,
+            allow_duplicate: false,
+            write_cache: CacheMode::Mirrored,
             hosts: None,
         }
     }

@@ -118,7 +118,7 @@ impl Agent {
             sleep(pause, cancel)?;
             let is_late = Instant::now() >= deadline;
             match self.poll(process, give_up, cancel)? {
-                None if !is_late => pause = (pause * 3 / 2).min(Duration::from_millis(150)),
+                None if !is_late => pause = (pause * 9 / 8).min(Duration::from_millis(150)),
                 exit => return Ok(exit),
             }
         }

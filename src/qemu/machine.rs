@@ -1,5 +1,6 @@
 //! One host's virtual machine: whichever of its agent, monitor and console can be reached.
 
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex, MutexGuard};
 
 use super::agent::Agent;
@@ -15,12 +16,20 @@ pub struct Machine {
     pub qmp: Option<Mutex<Qmp>>,
     /// Only a QEMU that the runner has started has one.
     pub console: Option<Arc<Console>>,
+    /// The guest comes from a checkpoint, and no scenario has used it yet.
+    pub is_restored: AtomicBool,
 }
 
 impl Machine {
     /// For a host that has no guest.
     pub fn absent(host: &str) -> Self {
-        Self { host: host.to_owned(), agent: None, qmp: None, console: None }
+        Self {
+            host: host.to_owned(),
+            agent: None,
+            qmp: None,
+            console: None,
+            is_restored: false.into(),
+        }
     }
 
     pub fn monitor(&self) -> Result<MutexGuard<'_, Qmp>, Error> {

@@ -35,7 +35,10 @@ pub fn card_args(hosts: &[String], index: usize, socket: &Path) -> Vec<String> {
 
 /// A queue to each card, with the card's number.
 #[derive(Debug, Default)]
-pub struct Network(Arc<Mutex<Vec<(usize, SyncSender<Vec<u8>>)>>>);
+pub struct Network(Arc<Mutex<Vec<Card>>>);
+
+/// A card's number, and the queue of the frames for it.
+type Card = (usize, SyncSender<Vec<u8>>);
 
 impl Network {
     /// Carries frames to and from `card` until its QEMU closes it.

@@ -4,13 +4,29 @@
 use super::history::{Condition, History, LunSet};
 use super::pauses::Pauses;
 use super::run::Run;
-use super::wording::{duration, lun_list, rounded};
+use super::wording::{duration, lun_list, one_line, rounded};
 use super::workloads::Workloads;
-use crate::control::{ErrorKind, GroupState, NexusStatus};
+use crate::control::{ErrorKind, EventKind, GroupState, NexusStatus};
 
 /// I/O within this many seconds before the failure counts as going on then.
 const RECENT: f64 = 1.0;
 const MAX_FINDINGS: usize = 6;
+
+/// What the array had lost or changed on purpose when the run failed. A report says this first.
+pub fn data_changes(run: &Run) -> Vec<String> {
+    let end = run.verdict_time();
+    let changes = run.events.iter().filter(|it| it.kind == EventKind::Data && it.time <= end);
+    let mut lines: Vec<_> = changes
+        .clone()
+        .take(MAX_FINDINGS)
+        .map(|it| one_line(&format!("{} (at {:.1} s, by `{}`)", it.message, it.time, it.cause)))
+        .collect();
+    let more = changes.count() - lines.len();
+    lines.extend((more != 0).then(|| format!("and {more} more")));
+    lines
+}
+
+pub const DATA_CHANGES: &str = "the array lost or changed data on purpose, which may be the cause";
 
 pub fn findings(run: &Run) -> Vec<String> {
     let host_failed = run.error.as_ref().is_some_and(|error| error.kind == ErrorKind::Failed);

@@ -52,9 +52,8 @@ impl<'a> Crash<'a> {
 pub fn crashes(host: &HostRecord) -> Vec<Crash<'_>> {
     let lines: Vec<_> = host.log.iter().filter(|line| line.crash).collect();
     let same_report = |a: &&LogLine, b: &&LogLine| {
-        (a.source, a.allowed, a.before_first_step) == (b.source, b.allowed, b.before_first_step)
-            && b.time - a.time <= REPORT_GAP
-            && !b.text.contains("[ cut here ]")
+        let kind = |it: &LogLine| (it.source, it.allowed, it.awaits_array, it.before_first_step);
+        kind(a) == kind(b) && b.time - a.time <= REPORT_GAP && !b.text.contains("[ cut here ]")
     };
     lines.chunk_by(same_report).map(|lines| Crash(lines.to_vec())).collect()
 }

@@ -120,12 +120,17 @@ fn section(number: usize, name: &str, run: &Run, pauses: &Pauses) -> Markup {
 
 fn cause(run: &Run, error: &Error) -> Markup {
     let findings = findings::findings(run);
+    let changes = findings::data_changes(run);
     let last = text::last_events(run);
     let seen = text::seen(run);
     let (seen_line, seen_rest) = seen.split_once('\n').unwrap_or((&seen, ""));
     let beliefs = text::beliefs_at_failure(run);
     html! {
         dl.cause {
+            @if !changes.is_empty() {
+                dt { "Note" }
+                dd { strong { (findings::DATA_CHANGES) ":" } @for change in changes { div { (change) } } }
+            }
             @if let Some(step) = run.failed_step() {
                 dt { "Step" } dd { code { (one_line(&step.text)) } " " span.dim { (one_line(&step.place)) } }
                 @if !step.expected.is_empty() { dt { "Expected" } dd { (legible(&step.expected)) } }

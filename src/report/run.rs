@@ -3,7 +3,7 @@
 use super::host::HostRecord;
 use super::series::Series;
 use super::wording::guest_text;
-use crate::control::{Error, Event, Status};
+use crate::control::{Error, Event, EventKind, Status};
 
 #[derive(Debug, Clone, Default)]
 pub struct Run {
@@ -87,9 +87,15 @@ impl Run {
     pub(super) fn headline(&self) -> Option<String> {
         let message = guest_text(&self.error.as_ref()?.message);
         let message = message.lines().next().unwrap_or_default();
+        let is_changed = |it: &Event| it.kind == EventKind::Data && it.time <= self.verdict_time();
+        let note = if self.events.iter().any(is_changed) {
+            "after the array lost or changed data on purpose, "
+        } else {
+            ""
+        };
         Some(match self.failed_step() {
-            Some(step) => format!("{}: {}: {message}", step.place, step.text),
-            None => message.to_owned(),
+            Some(step) => format!("{note}{}: {}: {message}", step.place, step.text),
+            None => format!("{note}{message}"),
         })
     }
 

@@ -8,7 +8,7 @@ use indexmap::IndexMap;
 
 use super::grid::{Cell, Grid, Look};
 use super::wording::{lun_list, one_line, rounded};
-use crate::config::LunId;
+use crate::config::{CacheMode, LunId};
 use crate::control::{GroupState, LunStatus, NexusStatus, PortStatus, RuleStatus, Status, Traffic};
 use crate::text::count;
 use crate::units::Size;
@@ -236,6 +236,19 @@ fn reservations(status: &Status) -> String {
 fn access_lines(lun: &LunStatus) -> Vec<String> {
     let mut lines =
         Vec::from_iter(lun.reserved_by.iter().map(|nexus| format!("RESERVE held by {nexus}")));
+    if let Some(mode) = lun.write_cache.filter(|&mode| mode != CacheMode::Mirrored) {
+        let dirty = lun.dirty.iter().map(|(name, &bytes)| format!("{} on {name}", Size(bytes)));
+        let dirty = if lun.dirty.is_empty() {
+            "nothing".to_owned()
+        } else {
+            Vec::from_iter(dirty).join(", ")
+        };
+        lines.push(format!("{mode} write cache, dirty: {dirty}"));
+    }
+    lines.extend(
+        (lun.late_writes != 0)
+            .then(|| format!("{} yet to land", count(lun.late_writes, "late write"))),
+    );
     if let Some(reservation) = &lun.reservation {
         let holder = reservation.holder.as_deref().unwrap_or("all registrants");
         let key =

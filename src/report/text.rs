@@ -50,6 +50,7 @@ pub fn failure(run: &Run) -> String {
         return String::new();
     }
     let mut text = Sections::default();
+    text.add_list(findings::DATA_CHANGES, &findings::data_changes(run));
     let seen = seen(run);
     match run.failed_step() {
         Some(step) => {

@@ -17,7 +17,7 @@ pub struct Product {
 }
 
 /// An NAA 6 designator. It is written as udev and multipath write it: `3`, then its hex digits.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Wwid(u128);
 
 impl Wwid {

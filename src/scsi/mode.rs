@@ -56,8 +56,8 @@ impl Flag {
         page[self.byte] & self.mask != 0
     }
 
-    fn set(self, page: &mut [u8], value: bool) {
-        page[self.byte] |= if value { self.mask } else { 0 };
+    pub fn set(self, page: &mut [u8], value: bool) {
+        page[self.byte] = page[self.byte] & !self.mask | if value { self.mask } else { 0 };
     }
 }
 

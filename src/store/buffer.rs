@@ -100,7 +100,11 @@ impl Buffer {
 
     /// Copies `bytes` to the start of the buffer.
     pub fn write(&self, ram: &GuestRam, bytes: &[u8]) -> Result<(), OpError> {
-        self.for_each(ram, 0, bytes.len(), |at, slice| {
+        self.write_at(ram, 0, bytes)
+    }
+
+    pub fn write_at(&self, ram: &GuestRam, skip: usize, bytes: &[u8]) -> Result<(), OpError> {
+        self.for_each(ram, skip, bytes.len(), |at, slice| {
             slice.copy_from(&bytes[at..]);
             Ok(())
         })

@@ -5,12 +5,15 @@ use std::io;
 use std::sync::Arc;
 
 use arrayvec::ArrayVec;
+use vm_memory::GuestAddress;
 use vmm_sys_util::eventfd::EventFd;
 
 use super::batch::{self, Batch, MAX_BATCH};
 use super::execute::execute;
 use super::pool::{Finished, Pool};
-use super::{Buffer, Compare, GuestRam, Image, Job, Memory, Op, OpResult, Range, Ticket};
+use super::{
+    Buffer, Compare, GuestRam, Image, Job, Memory, Op, OpError, OpResult, Output, Range, Ticket,
+};
 
 /// How many jobs of one image run at once. Flushes have a queue of their own, so that many slow
 /// flushes cannot hold up reads and writes.
@@ -155,12 +158,26 @@ impl Disks {
     ) -> Option<OpResult> {
         let disk = self.disk(lun);
         match (&mut disk.store, op) {
-            (Store::Memory(_), Op::Verify(_, Compare::Nothing)) => Some(Ok(Vec::new())),
+            (Store::Memory(_), Op::Verify(_, Compare::Nothing)) => Some(Ok(Output::Nothing)),
             (Store::Memory(memory), _) => Some(execute(memory, op, ram, buffer)),
             (Store::Image(image), &Op::Read(range)) if !disk.data.exclusive => {
-                image.read_cached(range, ram, buffer).then(|| Ok(Vec::new()))
+                image.read_cached(range, ram, buffer).then_some(Ok(Output::Nothing))
             }
             _ => None,
+        }
+    }
+
+    /// Does an operation on the calling thread, with `data` as its buffer. The caller has awaited the
+    /// LUN's jobs.
+    pub fn run_with_data(&mut self, lun: u16, op: &Op, data: &[u8]) -> OpResult {
+        let ram = GuestRam::from_ranges(&[(GuestAddress(0), data.len().max(1))])
+            .map_err(|_| OpError::Buffer)?;
+        let mut buffer = Buffer::default();
+        buffer.push(0, data.len());
+        buffer.write(&ram, data)?;
+        match &mut self.disk(lun).store {
+            Store::Memory(memory) => execute(memory, op, &ram, &buffer),
+            Store::Image(image) => execute(&mut &**image, op, &ram, &buffer),
         }
     }
 

@@ -2,7 +2,7 @@
 
 use vm_memory::VolatileSlice;
 
-use super::{Buffer, Compare, GuestRam, Op, OpError, OpResult, Range, Run};
+use super::{Buffer, Compare, GuestRam, Op, OpError, OpResult, Output, Range, Run};
 
 /// The most that an operation keeps in a buffer of its own.
 const CHUNK: u64 = 256 << 10;
@@ -96,10 +96,14 @@ pub(super) fn execute(
                 range = Range { offset: run.range.end(), len: range.len - run.range.len };
                 runs.push(run);
             }
-            return Ok(runs);
+            return Ok(Output::Runs(runs));
+        }
+        Op::Replace(range, ref op) => {
+            let replaced = load(medium, range)?;
+            return execute(medium, op, ram, buffer).map(|_| Output::Replaced(replaced));
         }
     }
-    Ok(Vec::new())
+    Ok(Output::Nothing)
 }
 
 fn load(medium: &mut impl Medium, range: Range) -> Result<Vec<u8>, OpError> {

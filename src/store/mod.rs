@@ -15,5 +15,5 @@ pub use buffer::{Buffer, GuestRam, contiguous};
 pub use disks::{Disks, Store};
 pub use image::{Access, Image, OpenError};
 pub use memory::Memory;
-pub use op::{Compare, Op, OpError, OpResult, Range, Run};
+pub use op::{Compare, Op, OpError, OpResult, Output, Range, Run};
 pub use pool::{Job, Ticket};

@@ -58,12 +58,17 @@ pub enum Op {
         range: Range,
         limit: usize,
     },
+    /// Reads the range, and then runs the operation, which writes it.
+    Replace(Range, Box<Op>),
 }
 
 impl Op {
     /// Whether the operation reads and then writes, so that nothing else may run beside it.
     pub fn is_exclusive(&self) -> bool {
-        matches!(self, Self::Or(_) | Self::CompareWrite(_) | Self::WriteVerify(..))
+        matches!(
+            self,
+            Self::Or(_) | Self::CompareWrite(_) | Self::WriteVerify(..) | Self::Replace(..)
+        )
     }
 
     /// Whether the operation can change the store or use guest memory.
@@ -81,9 +86,24 @@ impl Op {
             | Self::Or(range)
             | Self::CompareWrite(range)
             | Self::Fill { range, .. }
-            | Self::Map { range, .. } => range.len == 0,
+            | Self::Map { range, .. }
+            | Self::Replace(range, _) => range.len == 0,
             Self::Unmap(ranges) => ranges.is_empty(),
             Self::Flush => false,
+        }
+    }
+
+    /// The bytes that the operation changes.
+    pub fn written(&mut self) -> &mut [Range] {
+        match self {
+            Self::Write(range)
+            | Self::WriteVerify(range, _)
+            | Self::Or(range)
+            | Self::CompareWrite(range)
+            | Self::Fill { range, .. }
+            | Self::Replace(range, _) => std::slice::from_mut(range),
+            Self::Unmap(ranges) => ranges,
+            Self::Read(_) | Self::Verify(..) | Self::Flush | Self::Map { .. } => &mut [],
         }
     }
 }
@@ -109,5 +129,13 @@ pub enum OpError {
     Buffer,
 }
 
-/// The runs that [`Op::Map`] found; empty for every other operation.
-pub type OpResult = Result<Vec<Run>, OpError>;
+#[derive(Debug)]
+pub enum Output {
+    Nothing,
+    /// Of [`Op::Map`].
+    Runs(Vec<Run>),
+    /// What [`Op::Replace`] has read.
+    Replaced(Vec<u8>),
+}
+
+pub type OpResult = Result<Output, OpError>;

@@ -6,7 +6,7 @@ use super::Engine;
 use super::device::TakenChain;
 use super::tasks::{BatchedRead, State, Task};
 use crate::array::{Command, Outcome, Step, Then};
-use crate::store::{Job, Op, OpResult};
+use crate::store::{Job, Op, OpResult, Output};
 
 impl Engine {
     /// Runs the commands that were taken from one ring in one turn. All but the last are reads or
@@ -40,7 +40,7 @@ impl Engine {
         let served = self.disks.read_together(&self.devices[nexus.0].memory.ram, reads);
         for (index, BatchedRead { serial, taken, command, range }) in batch.drain(..).enumerate() {
             if served >> index & 1 == 1 {
-                self.store_done(serial, taken, command, Ok(Vec::new()), Then::Complete);
+                self.store_done(serial, taken, command, Ok(Output::Nothing), Then::Complete);
             } else {
                 self.submit(serial, taken, command, Op::Read(range), Then::Complete);
             }

@@ -8,7 +8,7 @@ use super::Engine;
 use super::tasks::{State, Task};
 use crate::array::{AbortReason, Background, Effect, Scope};
 use crate::config::{LunId, NexusId};
-use crate::store::{Buffer, Job, Op, Ticket};
+use crate::store::{Buffer, Job, Op, OpError, Ticket};
 
 impl Engine {
     pub(super) fn apply_effects(&mut self) {
@@ -21,6 +21,18 @@ impl Engine {
                 }
                 Effect::Notify(nexus, change) => self.notify(nexus, change),
                 Effect::Background(work, op) => self.run_in_background(work, op),
+                Effect::Write(lun, op, data) => {
+                    self.finish_jobs(|task| task.command.lun == lun);
+                    if let Err(error) = self.disks.run_with_data(lun.0, &op, &data)
+                        && !matches!(error, OpError::Miscompare(_))
+                    {
+                        self.array.warn(None, format!("LUN {lun}: {error}"), "the backing store");
+                    }
+                }
+                Effect::LoseCaches(failure) => {
+                    self.finish_jobs_and_flushes(|task| failure.luns.contains(&task.command.lun));
+                    self.array.lose_caches(failure);
+                }
                 Effect::Warn(message) => log::warn!("{message}"),
             }
         }

@@ -95,6 +95,11 @@ impl Engine {
         {
             response = wire::FAILURE;
         }
+        if let Some((offset, bytes)) = completion.patch.as_deref()
+            && taken.chain.data_in.write_at(&device.memory.ram, *offset, bytes).is_err()
+        {
+            response = wire::FAILURE;
+        }
         let residual = (taken.data_len - completion.transferred) as u32;
         let header = Response {
             sense_len: (completion.sense.len() as u32).into(),

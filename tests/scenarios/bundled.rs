@@ -2,8 +2,8 @@
 
 use crate::bad_hosts::FAILS_ON_LINUX;
 use crate::common::assert_mentions;
-use crate::real_hosts;
 use crate::support::Scratch;
+use crate::{data_faults, real_hosts};
 
 /// Each group is one run. A scenario that needs a new array comes first in its group, and one
 /// that changes its LUNs for good comes last, to save boots.
@@ -66,6 +66,7 @@ fn no_bundled_scenario_goes_untested() {
     let mut tested: Vec<_> = GROUPS.iter().flat_map(|group| group.split_whitespace()).collect();
     tested.extend(FAILS_ON_LINUX.into_iter().chain(crate::timeouts::BUNDLED.split_whitespace()));
     tested.extend(real_hosts::PASS.into_iter().chain(real_hosts::FAIL.map(|it| it.0)));
+    tested.extend(data_faults::PASS.into_iter().chain(data_faults::FAIL.map(|it| it.0)));
     listed.sort_unstable();
     tested.sort_unstable();
     assert_eq!(listed, tested);
@@ -122,10 +123,11 @@ mod full {
         let output =
             Scratch::new().run(&format!("run --share-boot {} {guest}", names.join(" ")), 1);
         let passes = |name: &str| output.out.contains(&format!("PASS {name} "));
-        for name in names.iter().filter(|name| !FAILS_ON_LINUX.contains(&name.as_str())) {
-            assert!(passes(name), "{name} fails with {guest}:\n{}", output.err);
+        let fails = [&FAILS_ON_LINUX[..], &data_faults::FAIL.map(|it| it.0)].concat();
+        for name in &names {
+            let is_to_pass = !fails.contains(&name.as_str());
+            assert_eq!(passes(name), is_to_pass, "{name} with {guest}:\n{}", output.err);
         }
-        assert!(!FAILS_ON_LINUX.into_iter().any(passes), "{}", output.out);
         let missing_paths = output.err.lines().filter(|line| line.ends_with("not so: b1=10"));
         assert!(missing_paths.count() >= FAILS_ON_LINUX.len(), "{}", output.err);
         names.iter().map(|name| (name.clone(), passes(name))).collect()

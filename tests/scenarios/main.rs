@@ -8,6 +8,7 @@ mod bad_hosts;
 mod bundled;
 mod chaos;
 mod checkpoints;
+mod data_faults;
 mod endings;
 mod fairness;
 mod full;

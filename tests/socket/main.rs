@@ -14,6 +14,7 @@ mod bad_peers;
 mod bench;
 mod block;
 mod clearing;
+mod data_faults;
 mod diagnostics;
 mod docs;
 mod durability;
@@ -39,6 +40,7 @@ mod states;
 mod task_management;
 mod transitions;
 mod transport;
+mod write_cache;
 
 use std::time::Duration;
 

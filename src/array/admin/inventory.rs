@@ -11,8 +11,18 @@ use crate::units::Size;
 impl Admin<'_> {
     /// Adds a LUN at power on. An error says what in its saved state does not match this array.
     pub fn map(&mut self, config: &LunConfig, medium: Medium) -> Result<(), String> {
-        self.luns.add(config, medium, self.fabric, self.cx.config)?;
+        self.insert(config, medium)?;
         self.luns[config.id].raise(Asc::POWER_ON_OCCURRED, |_| true, &self.cx);
+        Ok(())
+    }
+
+    fn insert(&mut self, config: &LunConfig, medium: Medium) -> Result<(), String> {
+        let twin = self.luns.of_wwid(config.wwid.unwrap_or(medium.wwid));
+        self.luns.add(config, medium, self.fabric, self.cx.config)?;
+        if let Some(twin) = twin {
+            let message = format!("LUN {} has the WWID of LUN {twin}", config.id);
+            self.cx.record(EventKind::Data, message, self.cx.about(None, Some(config.id)));
+        }
         Ok(())
     }
 
@@ -24,7 +34,7 @@ impl Admin<'_> {
         silent: bool,
     ) -> Result<(), String> {
         let (id, size) = (config.id, Size(medium.size));
-        self.luns.add(config, medium, self.fabric, self.cx.config)?;
+        self.insert(config, medium)?;
         self.cx.record(
             EventKind::Lun,
             format!("LUN {id} is added, with {size}"),
@@ -79,6 +89,8 @@ impl Admin<'_> {
     }
 
     pub fn resize_lun(&mut self, id: LunId, size: u64, silent: bool) {
+        // Or a loss could bring back data that a shrink has cut off.
+        self.luns[id].write_cache.flush();
         let geometry = &mut self.luns[id].geometry;
         let blocks = geometry.blocks_in(size);
         if std::mem::replace(&mut geometry.blocks, blocks) != blocks {

@@ -35,7 +35,7 @@ impl<'a> Admin<'a> {
     }
 
     pub fn add_rule(&mut self, spec: RuleSpec) -> Result<u32, Refusal> {
-        spec.action.check(spec.op, spec.lba).map_err(Refusal::Mistake)?;
+        spec.action.check(spec.op, spec.lba, spec.page).map_err(Refusal::Mistake)?;
         spec.lun.map(|lun| self.luns.check(lun)).transpose()?;
         self.faults.add(spec, &mut self.cx)
     }

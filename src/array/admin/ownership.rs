@@ -4,11 +4,11 @@
 use std::time::Duration;
 
 use super::Admin;
-use crate::array::disruption::set_port;
+use crate::array::disruption::{fail_caches, set_port};
 use crate::array::lun::{AccessStates, Plan};
 use crate::array::types::events::{About, EventKind};
 use crate::array::types::transition_spec::TransitionSpec;
-use crate::array::types::{Outage, Refusal, TransitionId};
+use crate::array::types::{Keep, Outage, Refusal, TransitionId};
 use crate::config::{ControllerId, LunId};
 use crate::scsi::alua::{AccessState, AluaMode, StatusCode};
 use crate::scsi::sense::Asc;
@@ -145,6 +145,7 @@ impl Admin<'_> {
         controller: ControllerId,
         up: bool,
         over: Duration,
+        keep: Keep,
     ) -> TransitionId {
         let id = self.luns.new_transition();
         let ports: Vec<_> = self.cx.topology().ports_of(controller).collect();
@@ -159,6 +160,9 @@ impl Admin<'_> {
         }
         if !changes {
             return id;
+        }
+        if !up {
+            fail_caches(Some(controller), keep, self.luns, &mut self.cx);
         }
 
         let implicit = self.luns.implicit_luns(self.cx.config);

@@ -11,12 +11,14 @@ use crate::scsi::alua::AluaMode;
 use crate::scsi::sense::Asc;
 
 impl Admin<'_> {
-    /// Takes a port offline, or with no outage brings it online.
-    pub fn port(&mut self, port: PortId, outage: Option<Outage>) -> Result<(), Refusal> {
-        if outage.is_none() {
+    /// Takes ports offline, or with no outage brings them online.
+    pub fn ports(&mut self, ports: &[PortId], outage: Option<Outage>) -> Result<(), Refusal> {
+        for &port in ports.iter().filter(|_| outage.is_none()) {
             self.fabric.check_up(self.topology().controller_of(port), self.topology())?;
         }
-        set_port(port, outage, None, self.luns, self.fabric, &mut self.cx);
+        for &port in ports {
+            set_port(port, outage, None, self.luns, self.fabric, &mut self.cx);
+        }
         Ok(())
     }
 

@@ -1,9 +1,9 @@
 //! The `reset` and `attention` verbs.
 
 use super::Admin;
-use crate::array::disruption::{ClearingEvent, clear, lose_nexus};
-use crate::array::types::Refusal;
+use crate::array::disruption::{ClearingEvent, clear, fail_caches, lose_nexus};
 use crate::array::types::events::{About, EventKind};
+use crate::array::types::{Keep, Refusal};
 use crate::config::{LunId, NexusId, Place};
 use crate::scsi::sense::Asc;
 
@@ -44,9 +44,10 @@ impl Admin<'_> {
         clear(ClearingEvent::HardReset, self.luns, self.fabric, &mut self.cx);
     }
 
-    pub fn reset_power(&mut self) {
+    pub fn reset_power(&mut self, keep: Keep) {
         self.cx.record(EventKind::Reset, "the array has its power cycled".into(), About::default());
         clear(ClearingEvent::PowerOn, self.luns, self.fabric, &mut self.cx);
+        fail_caches(None, keep, self.luns, &mut self.cx);
     }
 
     /// The `attention` verb.

@@ -51,6 +51,9 @@ fn now_or_later(lun: &mut Lun, call: &mut Call<'_>, op: Op) -> Handled {
     if call.immediate
         && let Some(background) = lun.begin_background(call.nexus)
     {
+        if op == Op::Flush {
+            lun.write_cache.flush();
+        }
         call.cx.emit(Effect::Background(background, op));
         return GOOD;
     }

@@ -1,12 +1,15 @@
 //! What a command's handler is given, and what it returns.
 
+use std::sync::Arc;
+use std::time::Duration;
+
 use crate::array::context::Context;
 use crate::array::fabric::Initiator;
 use crate::array::types::{Outcome, Step, Then};
 use crate::config::{LunId, NexusId, PortId};
 use crate::scsi::cdb::Cdb;
 use crate::scsi::sense::Sense;
-use crate::store::Op;
+use crate::store::{Op, Range};
 
 /// How far a command got before it had to wait.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -37,6 +40,31 @@ pub struct Progress {
     pub deferred_error: Option<Sense>,
     /// An error of the store is to be reported as a failed self-test.
     pub is_self_test: bool,
+    /// What it writes, if its LUN's cache is volatile.
+    pub written: Option<Box<[Range]>>,
+    pub alteration: Option<Box<Alteration>>,
+}
+
+/// What a fault rule does to a command that it lets run.
+#[derive(Debug)]
+pub struct Alteration {
+    pub rule: u32,
+    pub cause: Arc<str>,
+    pub change: Change,
+}
+
+#[derive(Debug)]
+pub enum Change {
+    LoseReply,
+    /// The write is failed, and runs this much later.
+    Postpone(Duration),
+    /// Only this many blocks are written, and the command is failed.
+    Tear(u64),
+    Patch {
+        offset: usize,
+        bytes: Arc<[u8]>,
+    },
+    Truncate(usize),
 }
 
 /// Copies the start of a command's data-out buffer, or returns false if it is not in guest memory.

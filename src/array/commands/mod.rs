@@ -12,6 +12,6 @@ mod reservations;
 mod row;
 pub mod table;
 
-pub use self::call::{CommandState, DataOut, GOOD, Handled};
+pub use self::call::{Alteration, Change, CommandState, DataOut, GOOD, Handled};
 pub use self::command::Command;
-pub use self::row::{Blocks, Class, Row, States};
+pub use self::row::{Blocks, Class, Returns, Row, States};

@@ -3,8 +3,10 @@
 use super::call::{Call, GOOD, Handled, data_in, on_store};
 use crate::array::fabric::Fabric;
 use crate::array::lun::{Luns, sharers};
+use crate::config::CacheMode;
 use crate::scsi::cdb::{Cdb, bad_field};
-use crate::scsi::mode::{self, BlockDescriptor, Form, Page};
+use crate::scsi::mode::{self, BlockDescriptor, Flag, Form, Page};
+use crate::scsi::sense::{Asc, Sense};
 use crate::store::Op;
 
 fn form(cdb: &Cdb) -> (Form, usize) {
@@ -23,7 +25,14 @@ pub fn sense(luns: &mut Luns, _: &Fabric, call: &mut Call<'_>) -> Handled {
         2 => page.default_values(config.alua),
         _ => copies.saved(page, sharers(page, call.nexus, config)),
     };
-    let pages: Vec<u8> = pages.into_iter().flat_map(values).collect();
+    let shown = |page: Page| {
+        let mut values = values(page);
+        if page == Flag::WCE.page && luns[call.lun].cache_mode == CacheMode::Unreported {
+            Flag::WCE.set(&mut values, false);
+        }
+        values
+    };
+    let pages: Vec<u8> = pages.into_iter().flat_map(shown).collect();
     let geometry = luns[call.lun].reported_geometry(call.port);
     let descriptor = match (call.cdb.bit(1, 3), call.cdb.bit(1, 4)) {
         (true, _) => BlockDescriptor::None,
@@ -47,13 +56,22 @@ pub fn select(luns: &mut Luns, _: &Fabric, call: &mut Call<'_>) -> Handled {
     let (page_format, save) = (call.cdb.bit(1, 4), call.cdb.bit(1, 0));
     let (nexus, lun, alua) = (call.nexus, call.lun, call.cx.config.alua);
     let (form, len) = form(&call.cdb);
-    let sent = match call.parameters(len)? {
+    let mut sent = match call.parameters(len)? {
         list if list.is_empty() => Vec::new(),
         list => mode::parse_select_list(form, &list, luns[lun].geometry.block_size, alua)?,
     };
     // Without PF, what follows the block descriptor is vendor specific, and we have nothing such.
     if !page_format && !sent.is_empty() {
         return Err(bad_field(1).into());
+    }
+    // Where the cache is unreported, WCE is clear for the host, and cannot be changed.
+    if luns[lun].cache_mode == CacheMode::Unreported {
+        for (_, values) in sent.iter_mut().filter(|(page, _)| *page == Flag::WCE.page) {
+            if Flag::WCE.is_set(values) {
+                return Err(Sense::illegal(Asc::INVALID_FIELD_IN_PARAMETER_LIST).into());
+            }
+            Flag::WCE.set(values, true);
+        }
     }
     let before = luns[lun][nexus].modes;
     luns.select_pages(nexus, lun, sent, save, &mut call.cx)?;

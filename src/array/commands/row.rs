@@ -56,6 +56,17 @@ pub enum Blocks {
     ToUnmap,
 }
 
+/// What a command returns in its data-in buffer.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Returns {
+    Nothing,
+    Data,
+    /// With EVPD, the page in byte 2 of the CDB.
+    VpdPage,
+    /// The mode or log page in the low six bits of byte 2.
+    Page,
+}
+
 /// A command's handler, by the parts of the array that it is given.
 #[derive(Debug, Clone, Copy)]
 pub enum Handler {
@@ -101,8 +112,11 @@ pub struct Row {
     pub is_plain_io: bool,
     /// The REPORT LUNS well-known LUN accepts the command.
     pub on_well_known_lun: bool,
-    /// The word for the command in `--op`.
+    /// A short word for the command in `--op`, beside those that come from its name.
     pub op_name: Option<&'static str>,
+    pub returns: Returns,
+    /// It writes all its blocks or none.
+    pub is_atomic: bool,
 }
 
 pub const fn row(
@@ -142,6 +156,8 @@ pub const fn row(
         is_plain_io: false,
         on_well_known_lun: matches!(class, Class::Discovery),
         op_name: None,
+        returns: if matches!(class, Class::Read) { Returns::Data } else { Returns::Nothing },
+        is_atomic: false,
     }
 }
 
@@ -173,6 +189,41 @@ impl Row {
 
     pub const fn op(self, name: &'static str) -> Self {
         Self { op_name: Some(name), ..self }
+    }
+
+    pub const fn returns(self, returns: Returns) -> Self {
+        Self { returns, ..self }
+    }
+
+    pub const fn atomic(self) -> Self {
+        Self { is_atomic: true, ..self }
+    }
+
+    /// Whether the command changes a LUN's data.
+    pub fn writes(&self) -> bool {
+        self.class == Class::Write || self.blocks == Blocks::ToUnmap
+    }
+
+    /// The VPD, mode or log page that the CDB asks for.
+    pub fn page(&self, cdb: &Cdb) -> Option<u8> {
+        match self.returns {
+            Returns::Nothing | Returns::Data => None,
+            Returns::VpdPage => cdb.bit(1, 0).then(|| cdb.byte(2)),
+            Returns::Page => Some(cdb.byte(2) & 0x3f),
+        }
+    }
+
+    /// The words that choose the command in `--op`, such as `read-capacity` and `read-capacity-16`, or
+    /// `prout` and `prout-register`.
+    pub fn op_names(&self) -> Vec<String> {
+        let word = |name: &str| name.replace([' ', '('], "-").replace(')', "").to_ascii_lowercase();
+        let (name, action) = self.name.split_once(": ").unzip();
+        let name = name.unwrap_or(self.name);
+        let mut words = vec![word(name.split('(').next().unwrap_or(name)), word(name)];
+        words.extend(self.op_name.map(str::to_owned));
+        words.extend(self.op_name.zip(action).map(|(short, it)| format!("{short}-{}", word(it))));
+        words.dedup();
+        words
     }
 
     pub const fn opcode(&self) -> u8 {

@@ -3,8 +3,8 @@
 use crate::array::context::Context;
 use crate::array::fabric::Fabric;
 use crate::array::lun::{Access, Lun, Luns};
-use crate::array::types::{AbortReason, Effect, Scope};
-use crate::config::{LunId, NexusId};
+use crate::array::types::{AbortReason, CacheFailure, Effect, Keep, Scope};
+use crate::config::{CacheMode, ControllerId, LunId, NexusId};
 use crate::scsi::log::Counters;
 use crate::scsi::sense::Asc;
 
@@ -66,6 +66,21 @@ const EFFECTS: [(State, [bool; 4]); 12] = [
 pub fn lose_nexus(nexus: NexusId, luns: &mut Luns, fabric: &mut Fabric, cx: &mut Context<'_>) {
     fabric[nexus].mark_lost(cx);
     clear(ClearingEvent::NexusLoss(nexus), luns, fabric, cx);
+}
+
+/// Has the volatile caches of a controller, or of all, lose their writes. It follows the abort of the
+/// commands there, some of which may still land.
+pub fn fail_caches(
+    controller: Option<ControllerId>,
+    keep: Keep,
+    luns: &Luns,
+    cx: &mut Context<'_>,
+) {
+    let volatile = luns.iter().filter(|(_, lun)| lun.cache_mode != CacheMode::Mirrored);
+    let luns: Vec<_> = volatile.map(|(id, _)| id).collect();
+    if !luns.is_empty() {
+        cx.emit(Effect::LoseCaches(CacheFailure { luns, controller, keep, cause: cx.cause() }));
+    }
 }
 
 /// Clears what the table says, and raises the reset's unit attention.

@@ -1,18 +1,21 @@
 //! Everything about a fault action: its grammar, the rules that may have it, and its effect.
 
 use std::fmt;
+use std::str::FromStr;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::matchers::{LbaRange, OpFilter};
-use crate::array::commands::Command;
+use super::matchers::{LbaRange, OpFilter, PageCode, number};
+use crate::array::commands::table::ROWS;
+use crate::array::commands::{Alteration, Change, Class, Command, Returns, Row};
 use crate::array::types::{AbortReason, FunctionResponse, Outcome, Step, Time, Wait, WaitKey};
 use crate::scsi::sense::{Sense, SenseCode, Status};
-use crate::text::keywords;
+use crate::text::{hex, keywords, serde_as_text};
 use crate::units::Span;
 
 /// What a rule does to a command that it hits.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, clap::Subcommand, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, clap::Subcommand, Serialize, Deserialize)]
 #[serde(tag = "effect", rename_all = "kebab-case")]
 pub enum FaultAction {
     /// Answer CHECK CONDITION with this sense code
@@ -42,35 +45,127 @@ pub enum FaultAction {
     Hold,
     /// Answer a task management function with FUNCTION_REJECTED
     Reject,
+    /// Run the command, and then answer TRANSPORT_FAILURE
+    LostReply,
+    /// Answer a write with TRANSPORT_FAILURE at once, and let its data land later
+    LateWrite {
+        /// Such as 5s
+        #[arg(value_name = "D")]
+        delay: Span,
+    },
+    /// Write only the first blocks, and then answer TRANSPORT_FAILURE
+    TornWrite {
+        /// How many blocks land
+        #[arg(value_name = "N")]
+        blocks: u64,
+    },
+    /// Run the command, and replace some bytes of the data that it returns
+    Patch {
+        /// From the start of that data, such as 8 or 0x1c
+        #[arg(value_parser = parse_position)]
+        offset: u32,
+        /// The new bytes, such as 00ff
+        #[arg(value_name = "HEX")]
+        bytes: HexBytes,
+    },
+    /// Run the command, and return only the start of its data
+    Truncate {
+        /// How many bytes
+        #[arg(value_name = "N", value_parser = parse_position)]
+        length: u32,
+    },
+}
+
+fn parse_position(text: &str) -> Result<u32, String> {
+    number(text).and_then(|number| number.try_into().ok()).ok_or_else(|| {
+        format!("{text:?} is not a number of bytes below 4 GiB; write it like 28 or 0x1c")
+    })
 }
 
 impl FaultAction {
     /// Whether what the action hits waits until the rule ends.
-    pub(super) fn holds(self) -> bool {
-        self == Self::Hold
+    pub(super) fn holds(&self) -> bool {
+        *self == Self::Hold
     }
 
-    /// Refuses a rule whose action or `--lba` means nothing for what its `--op` chooses.
-    pub fn check(self, op: Option<OpFilter>, lba: Option<LbaRange>) -> Result<(), String> {
+    /// Whether the action is wasted on a command that only meets a unit attention.
+    pub(super) fn needs_to_run(&self) -> bool {
+        *self == Self::LostReply || self.need().is_some()
+    }
+
+    /// The commands that the action can work on, if not all: in words, and as a test.
+    fn need(&self) -> Option<(&'static str, RowTest)> {
+        match self {
+            Self::Sense { .. }
+            | Self::Status { .. }
+            | Self::Transport
+            | Self::Delay { .. }
+            | Self::Hold
+            | Self::Reject
+            | Self::LostReply => None,
+            Self::LateWrite { .. } => Some(("writes", Row::writes)),
+            Self::TornWrite { .. } => Some(("writes its blocks one after another", |row| {
+                row.class == Class::Write && !row.is_atomic
+            })),
+            Self::Patch { .. } | Self::Truncate { .. } => {
+                Some(("returns data", |row| row.returns != Returns::Nothing))
+            }
+        }
+    }
+
+    /// A rule passes over the commands that its action cannot work on.
+    pub(super) fn suits(&self, command: &Command) -> bool {
+        self.need().is_none_or(|(_, test)| command.row.is_some_and(test))
+    }
+
+    /// Refuses a rule whose action, `--lba` or `--page` means nothing for what its `--op` chooses.
+    pub fn check(
+        &self,
+        op: Option<OpFilter>,
+        lba: Option<LbaRange>,
+        page: Option<PageCode>,
+    ) -> Result<(), String> {
         let (suits_commands, suits_functions) = match self {
-            Self::Sense { .. } | Self::Status { .. } => (true, false),
             Self::Transport | Self::Delay { .. } | Self::Hold => (true, true),
             Self::Reject => (false, true),
+            Self::Sense { .. }
+            | Self::Status { .. }
+            | Self::LostReply
+            | Self::LateWrite { .. }
+            | Self::TornWrite { .. }
+            | Self::Patch { .. }
+            | Self::Truncate { .. } => (true, false),
         };
-        match op.filter(|op| op.is_task_management()) {
-            None if !suits_commands => Err(format!(
+        let has_pages = |row: &Row| matches!(row.returns, Returns::VpdPage | Returns::Page);
+        let mut rows = ROWS.iter().filter(|row| op.is_none_or(|op| op.matches_row(row)));
+        let chosen = op.map_or("--page".to_owned(), |op| format!("--op {op}"));
+        match (op.filter(|op| op.is_task_management()), self.need()) {
+            (None, _) if !suits_commands => Err(format!(
                 "`{self}` is for task management, so it needs --op abort, lun-reset or tmf"
             )),
-            Some(op) if !suits_functions => Err(format!(
+            (Some(op), _) if !suits_functions => Err(format!(
                 "`{self}` cannot answer task management; with --op {op}, use reject, transport, delay or hold"
             )),
-            Some(op) if lba.is_some() => {
+            (Some(op), _) if lba.is_some() => {
                 Err(format!("task management names no blocks, so --op {op} takes no --lba"))
+            }
+            _ if page.is_some() && lba.is_some() => {
+                Err("no command names both a page and blocks; give --page or --lba".to_owned())
+            }
+            _ if page.is_some() && !rows.clone().any(has_pages) => Err(format!(
+                "{chosen} asks for no page; --page is for inquiry, mode-sense and log-sense"
+            )),
+            (_, Some((what, test)))
+                if !rows.any(|row| test(row) && (page.is_none() || has_pages(row))) =>
+            {
+                Err(format!("`{self}` needs a command that {what}, and {chosen} chooses none"))
             }
             _ => Ok(()),
         }
     }
 }
+
+type RowTest = fn(&Row) -> bool;
 
 impl fmt::Display for FaultAction {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -82,9 +177,46 @@ impl fmt::Display for FaultAction {
             Self::Delay { delay } => write!(f, "delay {delay}"),
             Self::Hold => f.write_str("hold"),
             Self::Reject => f.write_str("reject"),
+            Self::LostReply => f.write_str("lost-reply"),
+            Self::LateWrite { delay } => write!(f, "late-write {delay}"),
+            Self::TornWrite { blocks } => write!(f, "torn-write {blocks}"),
+            Self::Patch { offset, bytes } => write!(f, "patch {offset} {bytes}"),
+            Self::Truncate { length } => write!(f, "truncate {length}"),
         }
     }
 }
+
+/// The bytes of a `patch`.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct HexBytes(Arc<[u8]>);
+
+impl FromStr for HexBytes {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        /// The largest block.
+        const MAX_BYTES: usize = 4096;
+        let lower = text.trim().to_ascii_lowercase();
+        let digits = lower.strip_prefix("0x").unwrap_or(&lower).replace([' ', ':'], "");
+        if digits.len() > 2 * MAX_BYTES {
+            return Err(format!("a patch can have up to {MAX_BYTES} bytes"));
+        }
+        let digit = |digit: u8| char::from(digit).to_digit(16);
+        let byte = |pair: &[u8]| Some((digit(pair[0])? << 4 | digit(*pair.get(1)?)?) as u8);
+        let bytes: Option<Arc<[u8]>> = digits.as_bytes().chunks(2).map(byte).collect();
+        bytes.filter(|bytes| !bytes.is_empty()).map(Self).ok_or_else(|| {
+            format!("{text:?} is not bytes in hex; write two digits for each, like 00ff")
+        })
+    }
+}
+
+impl fmt::Display for HexBytes {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&hex(&self.0))
+    }
+}
+
+serde_as_text!(HexBytes);
 
 keywords! {
     pub enum FaultStatus {
@@ -100,6 +232,7 @@ pub(in crate::array) struct Hit {
     pub(super) action: FaultAction,
     pub(super) lba: Option<LbaRange>,
     pub(super) time: Time,
+    pub(super) cause: Arc<str>,
 }
 
 impl Hit {
@@ -107,7 +240,22 @@ impl Hit {
     /// sees its LUN.
     pub fn apply_to_command(&self, command: &mut Command, lun_exists: bool) -> Option<Step> {
         let wait = |until| Some(Step::Wait(Wait { key: WaitKey::Rule(self.rule), until }));
+        let mut alter = |change| {
+            let alteration = Alteration { rule: self.rule, cause: Arc::clone(&self.cause), change };
+            command.progress.alteration = Some(alteration.into());
+            None
+        };
         let outcome = match self.action {
+            FaultAction::LostReply => return alter(Change::LoseReply),
+            FaultAction::LateWrite { delay } => return alter(Change::Postpone(delay.0)),
+            FaultAction::TornWrite { blocks } => return alter(Change::Tear(blocks)),
+            FaultAction::Patch { offset, ref bytes } => {
+                return alter(Change::Patch {
+                    offset: offset as usize,
+                    bytes: Arc::clone(&bytes.0),
+                });
+            }
+            FaultAction::Truncate { length } => return alter(Change::Truncate(length as usize)),
             FaultAction::Hold => return wait(None),
             FaultAction::Delay { delay } => return wait(Some(self.time + delay.0)),
             FaultAction::Reject => {
@@ -144,7 +292,13 @@ impl Hit {
             FaultAction::Delay { delay } => wait(Some(self.time + delay.0)),
             FaultAction::Transport => Ok(FunctionResponse::TransportFailure),
             FaultAction::Reject => Ok(FunctionResponse::Rejected),
-            FaultAction::Sense { .. } | FaultAction::Status { .. } => {
+            FaultAction::Sense { .. }
+            | FaultAction::Status { .. }
+            | FaultAction::LostReply
+            | FaultAction::LateWrite { .. }
+            | FaultAction::TornWrite { .. }
+            | FaultAction::Patch { .. }
+            | FaultAction::Truncate { .. } => {
                 unreachable!("`check` allows these actions only for commands")
             }
         }

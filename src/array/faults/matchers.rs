@@ -1,12 +1,14 @@
-//! The options that choose what a rule hits: `--op`, `--lba` and `--chance`.
+//! The options that choose what a rule hits: `--op`, `--lba`, `--page` and `--chance`.
 
 use std::fmt;
 use std::str::FromStr;
+use std::sync::LazyLock;
 
+use indexmap::{IndexMap, IndexSet};
 use serde::{Deserialize, Serialize};
 
 use crate::array::commands::table::ROWS;
-use crate::array::commands::{Blocks, Class, Command, DataOut};
+use crate::array::commands::{Blocks, Class, Command, DataOut, Row};
 use crate::array::types::Function;
 use crate::scsi::block::{Extent, MAX_UNMAP_DESCRIPTORS, parse_unmap_list};
 use crate::text::serde_as_text;
@@ -27,18 +29,19 @@ pub enum OpFilter {
     Tmf,
 }
 
-impl OpFilter {
-    /// Every filter that is written as a word.
-    fn words() -> Vec<Self> {
-        let mut words = vec![Self::Read, Self::Write, Self::Io];
-        for named in ROWS.iter().filter_map(|row| row.op_name).map(Self::Named) {
-            if !words.contains(&named) {
-                words.push(named);
-            }
-        }
-        words.extend([Self::Abort, Self::LunReset, Self::Tmf]);
-        words
+/// The rows that each command's name chooses.
+static NAMES: LazyLock<IndexMap<String, Vec<&Row>>> = LazyLock::new(|| {
+    let mut names: IndexMap<_, Vec<_>> = IndexMap::new();
+    for row in ROWS {
+        row.op_names().into_iter().for_each(|name| names.entry(name).or_default().push(row));
     }
+    names
+});
+
+impl OpFilter {
+    /// The filters that are words and not a command's name. `read` and `write` outrank the names.
+    const KINDS: [Self; 6] =
+        [Self::Read, Self::Write, Self::Io, Self::Abort, Self::LunReset, Self::Tmf];
 
     pub(super) fn is_task_management(self) -> bool {
         match self {
@@ -48,16 +51,17 @@ impl OpFilter {
     }
 
     pub(super) fn matches_command(self, command: &Command) -> bool {
-        let reads = command.row.is_some_and(|row| row.class == Class::Read);
-        let writes = command
-            .row
-            .is_some_and(|row| row.class == Class::Write || row.blocks == Blocks::ToUnmap);
+        self == Self::Code(command.cdb.opcode())
+            || command.row.is_some_and(|row| self.matches_row(row))
+    }
+
+    pub(super) fn matches_row(self, row: &Row) -> bool {
         match self {
-            Self::Read => reads,
-            Self::Write => writes,
-            Self::Io => reads || writes,
-            Self::Named(name) => command.row.is_some_and(|row| row.op_name == Some(name)),
-            Self::Code(code) => command.cdb.opcode() == code,
+            Self::Read => row.class == Class::Read,
+            Self::Write => row.writes(),
+            Self::Io => row.class == Class::Read || row.writes(),
+            Self::Named(name) => NAMES[name].iter().any(|&named| std::ptr::eq(named, row)),
+            Self::Code(code) => row.opcode() == code,
             Self::Abort | Self::LunReset | Self::Tmf => false,
         }
     }
@@ -77,12 +81,15 @@ impl FromStr for OpFilter {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let word = text.to_ascii_lowercase();
-        let named = Self::words().into_iter().find(|op| op.to_string() == word);
-        named
+        let kind = Self::KINDS.into_iter().find(|op| op.to_string() == word);
+        kind.or_else(|| NAMES.get_key_value(&word).map(|(name, _)| Self::Named(name)))
             .or_else(|| u8::from_str_radix(word.strip_prefix("0x")?, 16).ok().map(Self::Code))
             .ok_or_else(|| {
-                let names = Vec::from_iter(Self::words().iter().map(Self::to_string)).join(", ");
-                format!("{text:?} is not one of: {names}, or a code from 0x00 to 0xff")
+                let short: IndexSet<_> = ROWS.iter().filter_map(|row| row.op_name).collect();
+                format!(
+                    "{text:?} is not one of: read, write, io, {}, abort, lun-reset, tmf, a command's name such as read-capacity, or a code from 0x00 to 0xff",
+                    Vec::from_iter(short).join(", ")
+                )
             })
     }
 }
@@ -142,10 +149,6 @@ impl FromStr for LbaRange {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let number = |digits: &str| match digits.to_ascii_lowercase().strip_prefix("0x") {
-            Some(hex) => u64::from_str_radix(hex, 16).ok(),
-            None => digits.parse().ok(),
-        };
         let (first, last) = text.split_once("..").unwrap_or((text, text));
         match (number(first), number(last)) {
             (Some(first), Some(last)) if first <= last => Ok(Self { first, last }),
@@ -163,6 +166,37 @@ impl fmt::Display for LbaRange {
 }
 
 serde_as_text!(LbaRange);
+
+/// A number in decimal, or in hex after `0x`.
+pub(super) fn number(digits: &str) -> Option<u64> {
+    match digits.to_ascii_lowercase().strip_prefix("0x") {
+        Some(hex) => u64::from_str_radix(hex, 16).ok(),
+        None => digits.parse().ok(),
+    }
+}
+
+/// The code of a VPD, mode or log page.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct PageCode(pub u8);
+
+impl FromStr for PageCode {
+    type Err = String;
+
+    /// Without `0x`, the standard's 83 would be read as page 53h.
+    fn from_str(text: &str) -> Result<Self, String> {
+        let hex = text.to_ascii_lowercase();
+        let code = hex.strip_prefix("0x").and_then(|digits| u8::from_str_radix(digits, 16).ok());
+        code.map(Self).ok_or_else(|| format!("{text:?} is not a page; write it in hex, like 0x83"))
+    }
+}
+
+impl fmt::Display for PageCode {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:#04x}", self.0)
+    }
+}
+
+serde_as_text!(PageCode);
 
 /// A probability, from 0 to 1.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]

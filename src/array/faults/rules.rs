@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::action::{FaultAction, Hit};
-use super::matchers::{LbaRange, OpFilter};
+use super::matchers::{LbaRange, OpFilter, PageCode};
 use crate::array::commands::{Command, DataOut};
 use crate::array::context::Context;
 use crate::array::types::events::{About, EventKind};
@@ -21,6 +21,9 @@ pub struct RuleSpec {
     pub lun: Option<LunId>,
     pub op: Option<OpFilter>,
     pub lba: Option<LbaRange>,
+    pub page: Option<PageCode>,
+    /// How many matching commands have yet to pass before the first hit.
+    pub after: u64,
     pub count: Option<u64>,
     pub duration: Option<Duration>,
     pub chance: Option<f64>,
@@ -58,6 +61,10 @@ impl Faults {
             last_id: 0,
             seed,
         }
+    }
+
+    pub fn seed(&self) -> u64 {
+        self.seed
     }
 
     fn index(&mut self, topology: &Topology) {
@@ -148,16 +155,23 @@ impl Faults {
         }
     }
 
-    /// The hit of the oldest rule that matches a command.
+    /// The hit of the oldest rule that matches a command. `meets_attention` tells whether the command
+    /// would not run for a unit attention.
     pub fn match_command(
         &mut self,
         command: &Command,
         data_out: DataOut<'_>,
+        meets_attention: impl Fn() -> bool,
         cx: &mut Context<'_>,
     ) -> Option<Hit> {
         let matches = |spec: &RuleSpec| {
             spec.op.is_none_or(|op| op.matches_command(command))
                 && spec.lba.is_none_or(|lba| lba.matches(command, data_out, spec.op.is_some()))
+                && spec.page.is_none_or(|page| {
+                    command.row.and_then(|row| row.page(&command.cdb)) == Some(page.0)
+                })
+                && spec.action.suits(command)
+                && !(spec.action.needs_to_run() && meets_attention())
         };
         self.hit(command.nexus, command.lun, matches, || command.describe(), cx)
     }
@@ -189,13 +203,16 @@ impl Faults {
             let Rule { spec, random, .. } = &mut rules[at];
             // A number is drawn only for a command that matches, so that a seed gives the same
             // hits whatever else the host sends.
-            spec.lun.is_none_or(|only| only == lun)
-                && matches(spec)
-                && spec.chance.is_none_or(|chance| random.rand_float() < chance)
+            if spec.lun.is_some_and(|only| only != lun) || !matches(spec) {
+                return false;
+            }
+            let passes = spec.after != 0;
+            spec.after -= u64::from(passes);
+            !passes && spec.chance.is_none_or(|chance| random.rand_float() < chance)
         })?;
         let rule = &mut rules[at];
         rule.hits += 1;
-        let (id, action, lba) = (rule.id, rule.spec.action, rule.spec.lba);
+        let (id, action, lba) = (rule.id, rule.spec.action.clone(), rule.spec.lba);
         let cx = &mut cx.with_cause(format!("fault add {}", rule.spec.words));
         if rule.spec.count == Some(rule.hits) {
             rule.active = false;
@@ -209,7 +226,7 @@ impl Faults {
             message,
             About { fault: Some(id), ..cx.about(Some(nexus), Some(lun)) },
         );
-        Some(Hit { rule: id, action, lba, time: cx.now })
+        Some(Hit { rule: id, action, lba, time: cx.now, cause: cx.cause() })
     }
 }
 

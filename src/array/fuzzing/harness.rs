@@ -14,7 +14,7 @@ use crate::array::status::Status;
 use crate::array::{Array, Command, Effect, Medium, Outcome, Step, Then, Wait};
 use crate::config::Config;
 use crate::scsi::inquiry::Wwid;
-use crate::store::{Buffer, Disks, GuestRam, Memory, Store};
+use crate::store::{Buffer, Disks, GuestRam, Memory, Output, Store};
 
 const LUN_SIZE: u64 = 1 << 20;
 pub const BUFFER: usize = 16 << 10;
@@ -101,6 +101,14 @@ impl Harness {
             .check_restart(&status_of(&self.array), &status_of(&power_on(config, &self.nvram)));
     }
 
+    /// The start of the buffer of the last command.
+    #[cfg(test)]
+    pub fn buffer(&self, len: usize) -> Vec<u8> {
+        let mut bytes = vec![0; len];
+        self.ram.read_slice(&mut bytes, GuestAddress(0)).unwrap();
+        bytes
+    }
+
     pub fn advance(&mut self, time: Duration) {
         self.array.advance(self.array.now() + time);
         self.checker.saw(status_of(&self.array), None);
@@ -155,7 +163,13 @@ impl Harness {
                         }
                     }
                     Effect::Release(key) => released.push(key),
-                    Effect::Background(work, _) => self.array.background_done(work, Ok(Vec::new())),
+                    Effect::Background(work, _) => {
+                        self.array.background_done(work, Ok(Output::Nothing))
+                    }
+                    Effect::Write(lun, op, data) => {
+                        drop(self.disks.run_with_data(lun.0, &op, &data))
+                    }
+                    Effect::LoseCaches(failure) => self.array.lose_caches(failure),
                     Effect::Notify(..) | Effect::Warn(_) => {}
                 }
             }

@@ -2,6 +2,8 @@
 //! invariants of the T10 documents from outside after each. The property test feeds it seeded
 //! bytes, and the fuzzer its own.
 
+#[cfg(test)]
+mod cache_model;
 mod choices;
 mod commands;
 mod harness;

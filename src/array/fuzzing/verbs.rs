@@ -5,7 +5,7 @@ use super::harness::{Harness, SentCommand, status_of};
 use crate::array::commands::CommandState;
 use crate::array::fault_spec::FaultAction;
 use crate::array::transition_spec::{During, TransitionSpec};
-use crate::array::{Array, Function, FunctionResponse, Outage, RuleSpec};
+use crate::array::{Array, Function, FunctionResponse, Keep, Outage, RuleSpec};
 use crate::config::{ControllerId, LunId, NexusId, Place, PortId};
 use crate::scsi::alua::AccessState::{NonOptimized, Optimized, Standby, Unavailable};
 use crate::units::Span;
@@ -62,9 +62,16 @@ impl Harness {
             2 | 3 => done = array.failback(lun, transition(choices)).map(drop),
             4 => done = array.next_stpg(lun, transition(choices)),
             5 => done = array.prefer(controller, lun, choices.one_in(2)),
-            6 | 7 => done = array.port(port, outage(choices)),
+            6 | 7 => done = array.ports(&[port], outage(choices)),
             8 => array.link(choices.nexus(), outage(choices)),
-            9 => _ = array.power_controller(controller, !choices.one_in(3), choices.duration()),
+            9 => {
+                _ = array.power_controller(
+                    controller,
+                    !choices.one_in(3),
+                    choices.duration(),
+                    Keep::default(),
+                )
+            }
             10 => array.lag(port, choices.duration()),
             11 => {
                 let action = if choices.one_in(2) {
@@ -80,6 +87,8 @@ impl Harness {
                     lun,
                     op: None,
                     lba: None,
+                    page: None,
+                    after: 0,
                     count: Some(2),
                     duration,
                     chance: None,
@@ -99,7 +108,7 @@ impl Harness {
         let (all, own) = ((0..NEXUSES).map(NexusId).collect(), vec![nexus]);
         let (nexuses, lun, ascq) = match choices.below(6) {
             0 => {
-                array.admin("reset").reset_power();
+                array.admin("reset").reset_power(Keep::default());
                 (all, None, 0x01)
             }
             1 => {

@@ -45,6 +45,10 @@ impl Pending {
         self.deferred.get_or_insert_with(|| Box::new(Sense { deferred: true, ..sense }));
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.attentions().next().is_none() && !self.has_deferred()
+    }
+
     pub fn has_deferred(&self) -> bool {
         self.deferred.is_some()
     }

@@ -13,6 +13,7 @@ pub mod saved;
 mod set;
 mod transitions;
 mod unit;
+mod write_cache;
 
 pub use self::access::{Access, AccessStates, Plan};
 pub use self::checkpoint::LunCheckpoint;
@@ -21,3 +22,4 @@ pub use self::pathing::Pathing;
 pub use self::reservations::{Reservations, Sharing, SideEffects};
 pub use self::set::Luns;
 pub use self::unit::{Lun, Medium, StaleView};
+pub use self::write_cache::Loss;

@@ -88,6 +88,11 @@ impl Pathing {
         self.has_assignment(nexus)
     }
 
+    /// As [`Self::admit`], for a command that has been admitted before.
+    pub fn would_admit(&self, nexus: NexusId) -> bool {
+        self.is_open() || self.has_assignment(nexus)
+    }
+
     pub fn end_temporary(&mut self, ended: impl Fn(NexusId) -> bool) {
         self.temporary.retain(|&nexus| !ended(nexus));
     }

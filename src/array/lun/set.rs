@@ -1,6 +1,6 @@
 //! The set of LUNs: finding them, their groups, and the unit attentions that span them.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::ops::{Index, IndexMut};
 use std::path::PathBuf;
 
@@ -22,7 +22,8 @@ use crate::scsi::sense::{Asc, Key, Sense};
 pub struct Luns {
     by_number: Vec<Option<Box<Lun>>>,
     groups: HashMap<u16, Vec<LunId>>,
-    by_wwid: HashMap<Wwid, LunId>,
+    /// Ordered by WWID, which LUNs can be asked to share.
+    by_wwid: BTreeSet<(Wwid, LunId)>,
     by_image: HashMap<PathBuf, LunId>,
     /// The mode pages that all LUNs share.
     pub(super) shared_pages: Copies,
@@ -36,7 +37,7 @@ impl Luns {
         Self {
             by_number: Vec::new(),
             groups: HashMap::new(),
-            by_wwid: HashMap::new(),
+            by_wwid: BTreeSet::new(),
             by_image: HashMap::new(),
             shared_pages: Copies::default(),
             nvram,
@@ -49,7 +50,7 @@ impl Luns {
     }
 
     pub fn of_wwid(&self, wwid: Wwid) -> Option<LunId> {
-        self.by_wwid.get(&wwid).copied()
+        self.by_wwid.range((wwid, LunId(0))..=(wwid, LunId(LunId::MAX))).next().map(|it| it.1)
     }
 
     pub fn of_image(&self, image: &std::path::Path) -> Option<LunId> {
@@ -86,7 +87,7 @@ impl Luns {
         self[id].group.map_or(id, |group| self.groups[&group][0])
     }
 
-    /// The caller has checked that the number, the WWID and the image are new.
+    /// The caller has checked that the number and the image are new.
     pub(super) fn insert(&mut self, lun: Lun) {
         let (id, index) = (lun.id, usize::from(lun.id.0));
         if self.by_number.len() <= index {
@@ -95,7 +96,7 @@ impl Luns {
         if let Some(group) = lun.group {
             self.groups.entry(group).or_default().push(id);
         }
-        self.by_wwid.insert(lun.wwid, id);
+        self.by_wwid.insert((lun.wwid, id));
         self.by_image.extend(lun.image.clone().map(|image| (image, id)));
         self.by_number[index] = Some(Box::new(lun));
     }
@@ -105,7 +106,7 @@ impl Luns {
         if let Some(members) = lun.group.and_then(|group| self.groups.get_mut(&group)) {
             members.retain(|&member| member != id);
         }
-        self.by_wwid.remove(&lun.wwid);
+        self.by_wwid.remove(&(lun.wwid, id));
         if let Some(image) = &lun.image {
             self.by_image.remove(image);
         }

@@ -10,11 +10,12 @@ use super::mode_pages::{Copies, Modes};
 use super::pathing::Pathing;
 use super::reservations::{Reservations, Sharing};
 use super::saved::SavedLun;
+use super::write_cache::WriteCache;
 use crate::array::activity::LunActivity;
 use crate::array::context::Context;
 use crate::array::fabric::{Fabric, Initiator, Nexus};
 use crate::array::types::Background;
-use crate::config::{Config, LunConfig, LunId, NexusId, PortId};
+use crate::config::{CacheMode, Config, LunConfig, LunId, NexusId, PortId};
 use crate::scsi::alua::Groups;
 use crate::scsi::block::Geometry;
 use crate::scsi::inquiry::Wwid;
@@ -47,6 +48,9 @@ pub struct Lun {
     pub read_only: bool,
     pub group: Option<u16>,
     pub stopped: bool,
+    pub cache_mode: CacheMode,
+    /// Empty while the mode is `Mirrored`.
+    pub write_cache: WriteCache,
     pub access: Access,
     /// By nexus.
     paths: Vec<Path>,
@@ -102,6 +106,8 @@ impl Lun {
             read_only: config.read_only,
             group: config.group,
             stopped: false,
+            cache_mode: config.write_cache,
+            write_cache: WriteCache::default(),
             access: Access::configured(config.owner, fabric, array),
             paths: topology.nexuses().map(path).collect(),
             pages: Default::default(),

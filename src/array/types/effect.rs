@@ -1,7 +1,9 @@
 //! What the array asks its transport to do, apart from completing a command.
 
+use std::sync::Arc;
+
 use super::step::{AbortReason, WaitKey};
-use crate::config::{LunId, NexusId};
+use crate::config::{ControllerId, LunId, NexusId};
 use crate::store::Op;
 
 /// A set of commands. A field that is `None` matches all.
@@ -28,6 +30,24 @@ pub struct Background {
     pub(in crate::array) generation: u64,
 }
 
+/// The share of unflushed writes that survive the loss of a cache.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Keep {
+    pub share: f64,
+    /// `None` for the array's.
+    pub seed: Option<u64>,
+}
+
+/// A failure that volatile write caches do not survive.
+#[derive(Debug)]
+pub struct CacheFailure {
+    pub luns: Vec<LunId>,
+    /// `None` if all have lost their power.
+    pub(in crate::array) controller: Option<ControllerId>,
+    pub(in crate::array) keep: Keep,
+    pub(in crate::array) cause: Arc<str>,
+}
+
 /// What the array needs done outside itself.
 #[derive(Debug)]
 pub enum Effect {
@@ -38,6 +58,11 @@ pub enum Effect {
     /// Run this operation, for which no command waits, and pass the result to
     /// `Array::background_done`.
     Background(Background, Op),
+    /// Run this operation on this data, after the LUN's jobs and before anything else.
+    Write(LunId, Op, Vec<u8>),
+    /// Finish the jobs of these LUNs, so that the caches know of every write. Then pass this to
+    /// `Array::lose_caches`.
+    LoseCaches(CacheFailure),
     /// Write this to the server's log.
     Warn(String),
 }

@@ -47,6 +47,9 @@ pub enum EventKind {
     Error,
     /// One command and its answer, while tracing: `nexus`, `lun`.
     Command,
+    /// The array lost, changed or misreported data on purpose: `lun`; `nexus` and `fault` if a rule
+    /// did it; `blocks`, and `controller` if only one failed, for a cache.
+    Data,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -98,6 +101,9 @@ pub struct About {
     /// Such as `WRITE(10) lba 2048 blocks 8`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub command: Option<String>,
+    /// The first and last block of each write that was lost, up to a limit.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub blocks: Option<Vec<[u64; 2]>>,
 }
 
 /// One page of the log.

@@ -9,7 +9,7 @@ pub mod transition_spec;
 
 use std::time::Duration;
 
-pub use self::effect::{Background, Effect, LunChange, Scope};
+pub use self::effect::{Background, CacheFailure, Effect, Keep, LunChange, Scope};
 pub use self::function::{Function, FunctionResponse};
 pub use self::step::{
     AbortReason, Completion, Outcome, ServiceResponse, Step, Then, Wait, WaitKey,

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
-use crate::config::{LunId, Topology};
+use crate::config::{CacheMode, LunId, Topology};
 pub use crate::scsi::alua::GroupState;
 use crate::scsi::alua::{AccessState, AluaMode};
 
@@ -84,6 +84,14 @@ pub struct LunStatus {
     pub path_groups: Vec<PathGroupStatus>,
     /// The nexuses to which ASSIGN has limited the LUN; empty if it is open to all.
     pub assigned: Vec<String>,
+    /// `None` from an older release.
+    pub write_cache: Option<CacheMode>,
+    /// The bytes that a volatile cache has taken and not flushed, by the controllers that have any.
+    #[serde(default)]
+    pub dirty: IndexMap<String, u64>,
+    /// How many writes have been failed, and have yet to land.
+    #[serde(default)]
+    pub late_writes: usize,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

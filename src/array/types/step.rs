@@ -105,4 +105,6 @@ pub struct Completion {
     pub data: Vec<u8>,
     /// Bytes of the buffer that were used, `data` included.
     pub transferred: usize,
+    /// Bytes to lay over what the store has put in the buffer, and their offset.
+    pub patch: Option<Box<(usize, Vec<u8>)>>,
 }

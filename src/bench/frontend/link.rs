@@ -17,6 +17,12 @@ const F_VERSION_1: u64 = 1 << 32;
 
 const REPLY_TIMEOUT: Duration = Duration::from_secs(20);
 
+/// A back end turns a second front end away as it connects, or as it starts its rings.
+pub fn with_hint(error: io::Error) -> io::Error {
+    let hint = "check that it is a vhost-user socket which no other front end is using";
+    io::Error::new(error.kind(), format!("{error}; {hint}"))
+}
+
 pub struct Link {
     frontend: Frontend,
     pub socket: UnixStream,
@@ -50,10 +56,7 @@ impl Link {
             frontend.set_owner()?;
             Ok((features, max_rings))
         });
-        (link.features, link.max_rings) = negotiated.map_err(|error| {
-            let hint = "check that it is a vhost-user socket which no other front end is using";
-            io::Error::new(error.kind(), format!("{error}; {hint}"))
-        })?;
+        (link.features, link.max_rings) = negotiated.map_err(with_hint)?;
         Ok(link)
     }
 

@@ -51,24 +51,26 @@ impl Hba {
     pub fn start(&mut self) -> io::Result<()> {
         let (memory, rings, features) = (&self.memory, &self.rings, self.link.features);
         let needs_enabling = self.link.has(link::F_PROTOCOL_FEATURES);
-        self.link.talk("starting the rings", |frontend| {
-            frontend.set_features(features)?;
-            frontend.set_mem_table(&[memory.region()])?;
-            for (index, ring) in rings.iter().enumerate() {
-                frontend.set_vring_num(index, ring.size)?;
-                frontend.set_vring_base(index, ring.base)?;
-                frontend.set_vring_addr(index, &ring.addresses(memory))?;
-                frontend.set_vring_kick(index, &ring.kick)?;
-            }
-            for index in (0..rings.len()).filter(|_| needs_enabling) {
-                frontend.set_vring_enable(index, true)?;
-            }
-            for (index, ring) in rings.iter().enumerate() {
-                frontend.set_vring_call(index, &ring.call)?;
-            }
-            // None of those messages has a reply. This one's shows that they were handled.
-            frontend.get_features().map(drop)
-        })?;
+        self.link
+            .talk("starting the rings", |frontend| {
+                frontend.set_features(features)?;
+                frontend.set_mem_table(&[memory.region()])?;
+                for (index, ring) in rings.iter().enumerate() {
+                    frontend.set_vring_num(index, ring.size)?;
+                    frontend.set_vring_base(index, ring.base)?;
+                    frontend.set_vring_addr(index, &ring.addresses(memory))?;
+                    frontend.set_vring_kick(index, &ring.kick)?;
+                }
+                for index in (0..rings.len()).filter(|_| needs_enabling) {
+                    frontend.set_vring_enable(index, true)?;
+                }
+                for (index, ring) in rings.iter().enumerate() {
+                    frontend.set_vring_call(index, &ring.call)?;
+                }
+                // None of those messages has a reply. This one's shows that they were handled.
+                frontend.get_features().map(drop)
+            })
+            .map_err(link::with_hint)?;
 
         self.epoll = Epoll::new()?;
         let watch =

@@ -7,7 +7,7 @@ use toml::Spanned;
 
 use crate::config::file::{self, Layers, Name, Result};
 use crate::config::{
-    Backing, ControllerId, LunConfig, LunId, MAX_PATHS, Source, Topology, check_size,
+    Backing, CacheMode, ControllerId, LunConfig, LunId, MAX_PATHS, Source, Topology, check_size,
 };
 use crate::text::FileError;
 
@@ -63,10 +63,15 @@ pub fn luns(
                 }
                 lun.owner = owner;
             }
-            if let Some(wwid) = entry.wwid.as_ref().filter(|wwid| !wwids.insert(*wwid.get_ref())) {
-                return Err(
-                    source.error(wwid.span(), format!("two LUNs have the WWID {}", wwid.get_ref()))
+            if let Some(wwid) = &entry.wwid
+                && !wwids.insert(*wwid.get_ref())
+                && !lun.allow_duplicate
+            {
+                let message = format!(
+                    "two LUNs have the WWID {}; give this one allow_duplicate = true if that is meant",
+                    wwid.get_ref()
                 );
+                return Err(source.error(wwid.span(), message));
             }
             luns.push(lun);
         }
@@ -118,6 +123,8 @@ fn lun(id: LunId, entry: &file::Lun, source: &Source, topology: &Topology) -> Re
         read_only: entry.read_only.unwrap_or(false),
         raw: entry.raw.unwrap_or(false),
         wwid: entry.wwid.as_ref().map(|wwid| *wwid.get_ref()),
+        allow_duplicate: entry.allow_duplicate.unwrap_or(false),
+        write_cache: entry.write_cache.unwrap_or(CacheMode::Mirrored),
         hosts: entry.hosts.as_ref().map(|hosts| hosts.iter().map(host).collect()).transpose()?,
     })
 }

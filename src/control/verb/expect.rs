@@ -101,7 +101,7 @@ pub enum Expect {
         vhost-alua expect event task-management --on a --within 1m
     ")]
     Event {
-        /// One of: start, state, port, link, controller, nexus, attention, task-management, fault, reset, lun, reservation, setting, mark, error, command
+        /// One of: start, state, port, link, controller, nexus, attention, task-management, fault, reset, lun, reservation, setting, mark, error, command, data
         #[arg(value_parser = parse_event_kind)]
         kind: EventKind,
         /// Only an event that concerns this controller, port, host or nexus

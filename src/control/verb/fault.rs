@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::options::Where;
 use super::outline::{Outline, Outlined};
-use crate::array::fault_spec::{Chance, FaultAction, LbaRange, OpFilter};
+use crate::array::fault_spec::{Chance, FaultAction, LbaRange, OpFilter, PageCode};
 use crate::units::Span;
 
 #[derive(Debug, Clone, PartialEq, Subcommand, Serialize, Deserialize)]
@@ -54,12 +54,18 @@ pub struct FaultRule {
     #[command(flatten)]
     #[serde(flatten)]
     pub at: Where,
-    /// Only these commands: read, write, io, tur, rtpg, or an operation code such as 0x35. Or task management, which no other rule hits: abort, lun-reset, tmf
+    /// Only these commands: read, write, io, tur, flush, rtpg, stpg, prin, prout, a name such as read-capacity, or an operation code such as 0x35. Or task management, which no other rule hits: abort, lun-reset, tmf
     #[arg(long, global = true)]
     pub op: Option<OpFilter>,
     /// Only commands that touch these blocks; both ends are included
     #[arg(long, value_name = "A..B", global = true)]
     pub lba: Option<LbaRange>,
+    /// Only commands that ask for this VPD, mode or log page
+    #[arg(long, value_name = "0xNN", global = true)]
+    pub page: Option<PageCode>,
+    /// Let this many matching commands pass first
+    #[arg(long, value_name = "N", global = true)]
+    pub after: Option<u64>,
     /// Stop after this many hits
     #[arg(long, value_name = "N", global = true)]
     pub count: Option<std::num::NonZeroU64>,
@@ -80,16 +86,18 @@ pub struct FaultRule {
 
 impl Outlined for FaultRule {
     fn outline<'a>(&self, line: &'a mut Outline) -> &'a mut Outline {
-        let Self { at, op, lba, count, duration, chance, seed, effect } = self;
+        let Self { at, op, lba, page, after, count, duration, chance, seed, effect } = self;
         line.add(at)
             .option("--op", op)
             .option("--lba", lba)
+            .option("--page", page)
+            .option("--after", after)
             .option("--count", count)
             .option("--for", duration)
             .option("--chance", chance)
             .option("--seed", seed)
             .word(effect)
-            .check(effect.check(*op, *lba))
+            .check(effect.check(*op, *lba, *page))
     }
 }
 
@@ -123,6 +131,26 @@ const ACTION_EXAMPLES: &[(&str, &str)] = &[
         vhost-alua fault add --op abort reject
         # Resets fail too, so it takes the disk offline
         vhost-alua fault add --on a --op tmf reject
+    "),
+    ("lost-reply", "
+        # A registration is made, and the host does not learn that
+        vhost-alua fault add --op prout --count 1 lost-reply
+    "),
+    ("late-write", "
+        # A write lands five seconds after the host has given up on it
+        vhost-alua fault add --op write --count 1 late-write 5s
+    "),
+    ("torn-write", "
+        # Only one block of the tenth write lands
+        vhost-alua fault add --op write --after 9 --count 1 torn-write 1
+    "),
+    ("patch", "
+        # One port reports another WWID
+        vhost-alua fault add --on a1 --op inquiry --page 0x83 patch 20 deadbeef
+    "),
+    ("truncate", "
+        # A reply that ends within the first port group
+        vhost-alua fault add --op rtpg truncate 8
     "),
 ];
 

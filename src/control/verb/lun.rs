@@ -6,7 +6,8 @@ use clap::Subcommand;
 use serde::{Deserialize, Serialize};
 
 use super::outline::{Name, Outline, Outlined};
-use crate::config::{LunId, check_size};
+use crate::config::{CacheMode, LunId, check_size};
+use crate::scsi::inquiry::Wwid;
 use crate::units::Size;
 
 #[derive(Debug, Clone, PartialEq, Subcommand, Serialize, Deserialize)]
@@ -32,6 +33,16 @@ pub enum LunAction {
         /// The controller that owns it [default: the first]
         #[arg(long, value_name = "CTRL")]
         owner: Option<String>,
+        /// Its WWID: 36 and 31 more hex digits [default: a new one, or the image's own]
+        #[arg(long, value_name = "W")]
+        wwid: Option<Wwid>,
+        /// Take a WWID that another LUN has
+        #[arg(long, requires = "wwid")]
+        #[serde(default)]
+        allow_duplicate: bool,
+        /// What becomes of unflushed writes [default: mirrored]
+        #[arg(long, value_name = "MODE", ignore_case = true)]
+        write_cache: Option<CacheMode>,
         /// Send no event and raise no unit attention
         #[arg(long)]
         #[serde(default)]
@@ -73,15 +84,19 @@ pub enum LunAction {
 impl Outlined for LunAction {
     fn outline<'a>(&self, line: &'a mut Outline) -> &'a mut Outline {
         match self {
-            Self::Add { lun, size, image, owner, silent } => line
-                .word("add")
-                .word(lun)
-                .option("--size", size)
-                .check(size.map_or(Ok(()), check_capacity))
-                .text_option("--image", image.as_deref().map(Path::to_string_lossy).as_deref())
-                .check(image.as_deref().map_or(Ok(()), check_utf8))
-                .name_option("--owner", Name::Controller, owner.as_deref())
-                .flag("--silent", *silent),
+            Self::Add { lun, size, image, owner, wwid, allow_duplicate, write_cache, silent } => {
+                line.word("add")
+                    .word(lun)
+                    .option("--size", size)
+                    .check(size.map_or(Ok(()), check_capacity))
+                    .text_option("--image", image.as_deref().map(Path::to_string_lossy).as_deref())
+                    .check(image.as_deref().map_or(Ok(()), check_utf8))
+                    .name_option("--owner", Name::Controller, owner.as_deref())
+                    .option("--wwid", wwid)
+                    .flag("--allow-duplicate", *allow_duplicate)
+                    .option("--write-cache", write_cache)
+                    .flag("--silent", *silent)
+            }
             Self::Remove { lun, silent } => line.word("remove").lun(*lun).flag("--silent", *silent),
             Self::Resize { lun, size, silent } => line
                 .word("resize")

@@ -23,7 +23,7 @@ use serde::{Deserialize, Serialize};
 pub use self::expect::{Expect, Key, NexusState};
 pub use self::fault::{Fault, FaultRule};
 pub use self::lun::LunAction;
-pub use self::options::{Change, Where};
+pub use self::options::{Change, Keep, Where};
 pub use self::outage::{LinkAction, Outage, PortAction};
 use self::outline::{Name, Outline, Outlined};
 pub use self::reset::Reset;
@@ -107,18 +107,24 @@ pub enum Verb {
         #[serde(default)]
         off: bool,
     },
-    /// Take a port offline, or bring it back
+    /// Take ports offline, or bring them back
+    #[command(subcommand_precedence_over_arg = true)]
     Port {
-        /// A port's name, such as a1
-        port: String,
+        /// A port's name, such as a1. Several change in one instant
+        #[arg(value_name = "PORT", required = true)]
+        #[serde(rename = "port", with = "options::one_or_more")]
+        ports: Vec<String>,
         #[command(subcommand)]
         #[serde(flatten)]
         action: PortAction,
     },
     /// Pull or restore one host's cable to one port
+    #[command(subcommand_precedence_over_arg = true)]
     Link {
-        /// A nexus's name, such as h1-a1
-        nexus: String,
+        /// A nexus's name, such as h1-a1. Several change in one instant
+        #[arg(value_name = "NEXUS", required = true)]
+        #[serde(rename = "nexus", with = "options::one_or_more")]
+        nexuses: Vec<String>,
         #[command(subcommand)]
         #[serde(flatten)]
         action: LinkAction,
@@ -130,6 +136,8 @@ pub enum Verb {
         # The controller returns as the passive one, and is then given its LUNs back
         vhost-alua controller a up
         vhost-alua failback
+        # Half of the unflushed writes in its volatile cache survive
+        vhost-alua controller a down --keep 50%
     ")]
     Controller {
         /// A controller's name, such as a
@@ -144,6 +152,9 @@ pub enum Verb {
         #[arg(long)]
         #[serde(default)]
         wait: bool,
+        #[command(flatten)]
+        #[serde(flatten)]
+        keep: Keep,
     },
     /// Cause a nexus loss, LU reset, hard reset or power cycle
     #[command(subcommand)]
@@ -253,14 +264,21 @@ impl Outlined for Verb {
                 .name(Name::Controller, controller)
                 .lun_option(*lun)
                 .flag("--off", *off),
-            Self::Port { port, action } => line.word("port").name(Name::Port, port).add(action),
-            Self::Link { nexus, action } => line.word("link").name(Name::Nexus, nexus).add(action),
-            Self::Controller { controller, action, over, wait } => line
+            Self::Port { ports, action } => line.word("port").names(Name::Port, ports).add(action),
+            Self::Link { nexuses, action } => {
+                line.word("link").names(Name::Nexus, nexuses).add(action)
+            }
+            Self::Controller { controller, action, over, wait, keep } => line
                 .word("controller")
                 .name(Name::Controller, controller)
                 .word(action)
                 .option("--over", over)
                 .flag("--wait", *wait)
+                .add(keep)
+                .refuse_if(
+                    *action == Power::Up && keep.keep.is_some(),
+                    "--keep is for a controller that goes down",
+                )
                 .waits(over.filter(|_| *wait)),
             Self::Reset(reset) => line.word("reset").add(reset),
             Self::Lun(action) => line.word("lun").add(action),

@@ -4,6 +4,7 @@ use clap::Args;
 use serde::{Deserialize, Serialize};
 
 use super::outline::{Name, Outline, Outlined};
+use crate::array::fault_spec::Chance;
 use crate::array::transition_spec::During;
 use crate::config::LunId;
 use crate::units::Span;
@@ -60,5 +61,50 @@ impl Outlined for Where {
     fn outline<'a>(&self, line: &'a mut Outline) -> &'a mut Outline {
         let Self { on, lun } = self;
         line.name_option("--on", Name::Place, on.as_deref()).lun_option(*lun)
+    }
+}
+
+/// Which of a volatile cache's writes survive its failure.
+#[derive(Debug, Clone, Default, PartialEq, Args, Serialize, Deserialize)]
+pub struct Keep {
+    /// This share of the unflushed writes in a volatile cache survives, such as 50% [default: none]
+    #[arg(long, value_name = "P")]
+    pub keep: Option<Chance>,
+    /// Seeds --keep [default: the array's seed]
+    #[arg(long, value_name = "N", requires = "keep")]
+    pub seed: Option<u64>,
+}
+
+impl Outlined for Keep {
+    fn outline<'a>(&self, line: &'a mut Outline) -> &'a mut Outline {
+        let Self { keep, seed } = self;
+        line.option("--keep", keep).option("--seed", seed)
+    }
+}
+
+/// In JSON, a list of names is one string if it has one name.
+pub mod one_or_more {
+    use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+    pub fn serialize<S: Serializer>(names: &[String], serializer: S) -> Result<S::Ok, S::Error> {
+        match names {
+            [name] => name.serialize(serializer),
+            _ => names.serialize(serializer),
+        }
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(
+        deserializer: D,
+    ) -> Result<Vec<String>, D::Error> {
+        #[derive(Deserialize)]
+        #[serde(untagged, expecting = "a name, or a list of names")]
+        enum Names {
+            One(String),
+            More(Vec<String>),
+        }
+        Ok(match Names::deserialize(deserializer)? {
+            Names::One(name) => vec![name],
+            Names::More(names) => names,
+        })
     }
 }

@@ -13,6 +13,8 @@ pub enum PortAction {
     #[command(after_help = "
         # Lose a port at once
         vhost-alua port a1 offline
+        # Lose two in one instant
+        vhost-alua port a1 a2 offline
         # As on Fibre Channel: I/O hangs for 5 s, and the disks go after 30 s
         vhost-alua port a1 offline --stall 5s --remove-after 30s
     ")]

@@ -78,6 +78,11 @@ impl Outline {
         self.text(name)
     }
 
+    pub fn names(&mut self, kind: Name, names: &[String]) -> &mut Self {
+        names.iter().for_each(|name| _ = self.name(kind, name));
+        self.refuse_if(names.is_empty(), "the list of names is empty")
+    }
+
     pub fn name_option(&mut self, option: &str, kind: Name, name: Option<&str>) -> &mut Self {
         self.names.extend(name.map(|name| (kind, name.to_owned())));
         self.text_option(option, name)

@@ -3,6 +3,7 @@
 use clap::Subcommand;
 use serde::{Deserialize, Serialize};
 
+use super::options::Keep;
 use super::outline::{Name, Outline, Outlined};
 use crate::config::LunId;
 
@@ -40,12 +41,12 @@ pub enum Reset {
         vhost-alua reset hard
     ")]
     Hard,
-    /// Cycle the power (29/01): restores the configured states, and keeps all data
+    /// Cycle the power (29/01): restores the configured states, and loses what a volatile cache holds
     #[command(after_help = "
-        # Back to the configured states, with all data kept
+        # Back to the configured states
         vhost-alua reset power
     ")]
-    Power,
+    Power(Keep),
 }
 
 impl Outlined for Reset {
@@ -56,7 +57,7 @@ impl Outlined for Reset {
             }
             Self::Lun { lun } => line.word("lun").lun(*lun),
             Self::Hard => line.word("hard"),
-            Self::Power => line.word("power"),
+            Self::Power(keep) => line.word("power").add(keep),
         }
     }
 }

@@ -2,13 +2,13 @@
 
 use std::time::UNIX_EPOCH;
 
-use super::shell::Shell;
+use super::shell::{Shell, installed};
 use crate::config::Topology;
 use crate::control::Error;
 use crate::qemu::{Agent, Cancel};
 
-/// Waits for the rest of the boot, in which the guest finds `disks` paths, so that no later
-/// scenario has to.
+/// Waits for the rest of the boot, in which the guest finds `disks` paths, and installs the runner's
+/// scripts, so that no later scenario has to.
 pub fn settle(
     host: &str,
     agent: &Agent,
@@ -21,9 +21,11 @@ pub fn settle(
          while [ -d /sys/bus/virtio/drivers/virtio_scsi ] && [ $(ls /sys/class/scsi_disk | wc -l) -lt {disks} ] \
          && [ $((tries -= 1)) != 0 ]; do sleep 1; done; udevadm settle --timeout=20; true"
     );
-    Shell::new(host, agent, topology)
-        .require("wait for the end of the boot", &command, cancel)
-        .map(drop)
+    let shell = Shell::new(host, agent, topology);
+    shell.require("wait for the end of the boot", &command, cancel)?;
+    shell.install(cancel)?;
+    // This leaves the programs that it runs in the guest's page cache.
+    shell.run(&installed("snapshot", &[]), cancel).map(drop)
 }
 
 pub fn set_clock(

@@ -1,6 +1,7 @@
 //! One guest during one scenario: making it ready, and undoing what the scenario has done to it.
 
 use std::collections::BTreeSet;
+use std::sync::atomic::Ordering;
 use std::sync::{Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
@@ -131,22 +132,26 @@ impl<'a> Session<'a> {
             return Ok(());
         }
         let host = &self.machine.host;
-        let has_restarted =
-            match self.monitor.shell.install(cancel).and_then(|()| self.monitor.attach(cancel)) {
-                Ok(has_restarted) => has_restarted,
-                // Plain `guest` commands need none of the runner's scripts.
-                Err(error)
-                    if *readiness == Readiness::NotYet
-                        && !self.needs.scripts
-                        && error.kind == ErrorKind::Refused
-                        && cancel().is_ok() =>
-                {
-                    (self.note)(&format!("warning: a crash of {host} would go unseen: {error}"));
-                    *readiness = Readiness::Unwatched;
-                    return Ok(());
-                }
-                Err(error) => return Err(error),
-            };
+        // A checkpoint has the runner's scripts.
+        let installed = match self.machine.is_restored.swap(false, Ordering::Relaxed) {
+            true => Ok(()),
+            false => self.monitor.shell.install(cancel),
+        };
+        let has_restarted = match installed.and_then(|()| self.monitor.attach(cancel)) {
+            Ok(has_restarted) => has_restarted,
+            // Plain `guest` commands need none of the runner's scripts.
+            Err(error)
+                if *readiness == Readiness::NotYet
+                    && !self.needs.scripts
+                    && error.kind == ErrorKind::Refused
+                    && cancel().is_ok() =>
+            {
+                (self.note)(&format!("warning: a crash of {host} would go unseen: {error}"));
+                *readiness = Readiness::Unwatched;
+                return Ok(());
+            }
+            Err(error) => return Err(error),
+        };
         let before = std::mem::replace(readiness, Readiness::Ready);
         if has_restarted {
             self.end_workloads(&LoadTarget::default());

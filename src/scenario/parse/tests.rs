@@ -137,7 +137,7 @@ fn repeats_nest_and_may_run_no_times() {
 fn each_mistake_is_named_with_its_line() {
     for (text, expected) in [
         ("mark\nfailovr", "s:2: \"failovr\" is not a step; choose from: state, failover"),
-        ("port a1 ofline", "s:1: unrecognized subcommand 'ofline'; choose from: offline, remove"),
+        ("port a1 ofline", "s:1: `port a1 ofline` needs one of: offline, remove"),
         ("expect", "s:1: `expect` needs one of: io, quiet, nexus, gap"),
         ("status --watch", "s:1: unexpected argument '--watch' found; `status` takes: --json"),
         ("failover --help", "s:1: unexpected argument '--help'"),

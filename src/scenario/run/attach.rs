@@ -90,6 +90,7 @@ impl Testbed {
                 agent,
                 qmp: qmp.map(Mutex::new),
                 console: None,
+                is_restored: false.into(),
             });
         }
         Ok(Self::of_running(dir.clone(), limits, initial, machines))

@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 use super::private::Mobility;
 use super::testbed::Testbed;
 use crate::control::{
-    Change, Client, Error, Expect, Fault, GroupState, LinkAction, NexusState, PortAction, Power,
-    Reset, Status, Switch, Verb,
+    Change, Client, Error, Expect, Fault, GroupState, Keep, LinkAction, NexusState, PortAction,
+    Power, Reset, Status, Switch, Verb,
 };
 use crate::qemu::{Cancel, TICK, sleep};
 use crate::scenario::parse::Scenario;
@@ -30,6 +30,9 @@ impl Testbed {
         }
         let mut client = Client::connect(&self.dir)?;
         let status = client.status()?;
+        if status.luns.iter().any(|lun| !lun.dirty.is_empty() || lun.late_writes != 0) {
+            return Err(Error::refused("a write has yet to reach a LUN"));
+        }
         for verb in repairs(&status) {
             client.call(&verb)?;
         }
@@ -49,7 +52,7 @@ impl Testbed {
         while in_transition(&client.status()?) && Instant::now() < deadline {
             sleep(TICK, cancel)?;
         }
-        let mut resets = vec![Verb::Reset(Reset::Power)];
+        let mut resets = vec![Verb::Reset(Reset::Power(Keep::default()))];
         resets.extend(status.alua.implicit().then(|| Verb::Failback(Change::default())));
         while client.status()?.luns != self.initial.luns {
             client.call(&resets.pop().ok_or_else(|| Error::refused("the LUNs have changed"))?)?;
@@ -65,11 +68,17 @@ fn repairs(status: &Status) -> Vec<Verb> {
     verbs.extend(status.alua.explicit().then(|| Verb::NextStpg(Change::default())));
     for controller in status.controllers.iter().filter(|controller| !controller.up) {
         let controller = controller.name.clone();
-        verbs.push(Verb::Controller { controller, action: Power::Up, over: None, wait: false });
+        verbs.push(Verb::Controller {
+            controller,
+            action: Power::Up,
+            over: None,
+            wait: false,
+            keep: Keep::default(),
+        });
     }
     for port in &status.ports {
         if !port.online {
-            verbs.push(Verb::Port { port: port.name.clone(), action: PortAction::Online });
+            verbs.push(Verb::Port { ports: vec![port.name.clone()], action: PortAction::Online });
         }
         if port.lagging {
             verbs.push(Verb::Lag { port: port.name.clone(), duration: Span::default() });
@@ -77,7 +86,8 @@ fn repairs(status: &Status) -> Vec<Verb> {
     }
     let pulled = status.nexuses.iter().filter(|nexus| !nexus.link);
     verbs.extend(
-        pulled.map(|nexus| Verb::Link { nexus: nexus.name.clone(), action: LinkAction::Up }),
+        pulled
+            .map(|nexus| Verb::Link { nexuses: vec![nexus.name.clone()], action: LinkAction::Up }),
     );
     verbs
 }

@@ -138,7 +138,8 @@ impl Start<'_> {
                 qmp.run("cont", cancel)?;
             }
             let (agent, qmp, console) = (Some(agent), Some(Mutex::new(qmp)), Some(console));
-            machines[index] = Machine { host: host.clone(), agent, qmp, console };
+            let is_restored = checkpoint.is_some().into();
+            machines[index] = Machine { host: host.clone(), agent, qmp, console, is_restored };
             disks.push(own);
             Ok(())
         });

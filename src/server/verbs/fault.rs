@@ -27,13 +27,15 @@ pub fn perform(request: Request<'_>, fault: Fault) -> Result<Value, Error> {
 }
 
 fn rule_spec(array: &Admin<'_>, rule: FaultRule, words: String) -> Result<RuleSpec, Error> {
-    let FaultRule { at, op, lba, count, duration, chance, seed, effect } = rule;
+    let FaultRule { at, op, lba, page, after, count, duration, chance, seed, effect } = rule;
     Ok(RuleSpec {
         words,
         place: array.topology().place(at.on.as_deref())?,
         lun: at.lun,
         op,
         lba,
+        page,
+        after: after.unwrap_or(0),
         count: count.map(Into::into),
         duration: duration.map(|span| span.0),
         chance: chance.map(|chance| chance.0),

@@ -10,7 +10,7 @@ use crate::server::stores;
 pub fn perform(request: Request<'_>, action: LunAction) -> Result<Value, Error> {
     let Request { session, cause, .. } = request;
     match action {
-        LunAction::Add { lun, size, image, owner, silent } => {
+        LunAction::Add { lun, size, image, owner, wwid, allow_duplicate, write_cache, silent } => {
             let backing = match (size, image) {
                 (Some(size), None) => Backing::Memory(size.0),
                 (None, Some(image)) if image.is_absolute() => Backing::Image(image),
@@ -22,7 +22,8 @@ pub fn perform(request: Request<'_>, action: LunAction) -> Result<Value, Error> 
                 }
                 _ => return Err(Error::usage("a new LUN needs a size or an image, and not both")),
             };
-            let mut config = LunConfig::new(lun, backing);
+            let mut config = LunConfig { wwid, allow_duplicate, ..LunConfig::new(lun, backing) };
+            config.write_cache = write_cache.unwrap_or(config.write_cache);
             let image = stores::real_path(&config);
             let owner = session.call(move |engine| {
                 let owner =

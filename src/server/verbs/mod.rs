@@ -37,19 +37,20 @@ pub fn perform(session: &Session<'_>, verb: Verb) -> Result<Value, Error> {
         Verb::Prefer { controller, lun, off } => request.change(move |array| {
             Ok(array.prefer(array.topology().controller(&controller)?, lun, !off)?)
         }),
-        Verb::Port { port, action } => {
-            request.change(move |array| outage::port(array, &port, action))
+        Verb::Port { ports, action } => {
+            request.change(move |array| outage::port(array, &ports, action))
         }
-        Verb::Link { nexus, action } => {
-            request.change(move |array| outage::link(array, &nexus, action))
+        Verb::Link { nexuses, action } => {
+            request.change(move |array| outage::link(array, &nexuses, action))
         }
-        Verb::Controller { controller, action, over, wait: _ } => {
+        Verb::Controller { controller, action, over, wait: _, keep } => {
             request.transition(move |array| {
                 let controller = array.topology().controller(&controller)?;
                 Ok(array.power_controller(
                     controller,
                     action == Power::Up,
                     over.unwrap_or_default().0,
+                    reset::keep(&keep),
                 ))
             })
         }

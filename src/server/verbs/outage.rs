@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::array::{Admin, Outage};
 use crate::control::{self, Error, LinkAction, PortAction};
 
-pub fn port(array: &mut Admin<'_>, name: &str, action: PortAction) -> Result<(), Error> {
+pub fn port(array: &mut Admin<'_>, names: &[String], action: PortAction) -> Result<(), Error> {
     let outage = match action {
         PortAction::Offline(options) => Some(outage(options)),
         PortAction::Remove => {
@@ -13,15 +13,18 @@ pub fn port(array: &mut Admin<'_>, name: &str, action: PortAction) -> Result<(),
         }
         PortAction::Online => None,
     };
-    Ok(array.port(array.topology().port(name)?, outage)?)
+    let ports: Result<Vec<_>, _> = names.iter().map(|name| array.topology().port(name)).collect();
+    Ok(array.ports(&ports?, outage)?)
 }
 
-pub fn link(array: &mut Admin<'_>, name: &str, action: LinkAction) -> Result<(), Error> {
+pub fn link(array: &mut Admin<'_>, names: &[String], action: LinkAction) -> Result<(), Error> {
     let outage = match action {
         LinkAction::Down(options) => Some(outage(options)),
         LinkAction::Up => None,
     };
-    array.link(array.topology().nexus(name)?, outage);
+    let nexuses: Result<Vec<_>, _> =
+        names.iter().map(|name| array.topology().nexus(name)).collect();
+    nexuses?.into_iter().for_each(|nexus| array.link(nexus, outage));
     Ok(())
 }
 

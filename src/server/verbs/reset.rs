@@ -1,7 +1,7 @@
 //! The effects of `reset`.
 
-use crate::array::Admin;
-use crate::control::{Error, Reset};
+use crate::array::{Admin, Keep};
+use crate::control::{self, Error, Reset};
 
 pub fn apply(array: &mut Admin<'_>, reset: Reset) -> Result<(), Error> {
     match reset {
@@ -10,7 +10,11 @@ pub fn apply(array: &mut Admin<'_>, reset: Reset) -> Result<(), Error> {
         }
         Reset::Lun { lun } => array.reset_lun(lun)?,
         Reset::Hard => array.reset_hard(),
-        Reset::Power => array.reset_power(),
+        Reset::Power(options) => array.reset_power(keep(&options)),
     }
     Ok(())
+}
+
+pub fn keep(options: &control::Keep) -> Keep {
+    Keep { share: options.keep.map_or(0.0, |share| share.0), seed: options.seed }
 }

@@ -70,7 +70,8 @@ fn source(kind: EventKind) -> Source {
         | Kind::Fault
         | Kind::Reservation
         | Kind::Setting
-        | Kind::Command => Source::Command,
+        | Kind::Command
+        | Kind::Data => Source::Command,
     }
 }
 

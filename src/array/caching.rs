@@ -1,0 +1,91 @@
+//! Keeps each volatile write cache in step with its store, and loses what it holds when a controller
+//! or the power fails.
+
+use super::Array;
+use super::commands::Command;
+use super::context::Context;
+use super::lun::{Loss, Lun};
+use super::types::events::{About, EventKind};
+use super::types::{CacheFailure, Effect, Then};
+use crate::config::CacheMode;
+use crate::store::{Op, Output, Range};
+use crate::text::count;
+use crate::units::Size;
+
+/// How many of the lost writes an event lists: in its message, and in `blocks`.
+const MAX_NAMED: usize = 4;
+const MAX_LISTED: usize = 64;
+
+impl Array {
+    /// Has an operation that the cache takes bring back what it replaces.
+    pub(super) fn cache_before(&mut self, command: &mut Command, op: &mut Op, then: Then) {
+        let is_volatile = |lun: &&mut Lun| lun.cache_mode != CacheMode::Mirrored;
+        let Some(lun) = self.luns.get_mut(command.lun).filter(is_volatile) else { return };
+        if *op == Op::Flush {
+            return lun.write_cache.flush();
+        }
+        // An UNMAP can be larger than the cache.
+        let is_cached = then == Then::Complete && !matches!(op, Op::Unmap(_));
+        match *op.written() {
+            [] => {}
+            [range] if is_cached => {
+                command.progress.written = Some([range].into());
+                *op = Op::Replace(range, op.clone().into());
+            }
+            ref ranges => command.progress.written = Some(ranges.into()),
+        }
+    }
+
+    /// Tells the cache of an operation that has succeeded.
+    pub(super) fn cache_after(&mut self, command: &Command, written: &[Range], output: &Output) {
+        let Some(lun) = self.luns.get_mut(command.lun) else { return };
+        for &range in written {
+            match output {
+                Output::Replaced(bytes) => {
+                    lun.write_cache.add(self.fabric[command.nexus].controller, range, bytes)
+                }
+                Output::Nothing | Output::Runs(_) => lun.write_cache.write_through(range),
+            }
+        }
+    }
+
+    /// The second half of [`Effect::LoseCaches`].
+    pub fn lose_caches(&mut self, failure: CacheFailure) {
+        let CacheFailure { luns, controller, keep, cause } = failure;
+        let mut random = oorandom::Rand64::new(keep.seed.unwrap_or(self.faults.seed()).into());
+        let cx = &mut self.env.context(cause);
+        let name = controller.map(|id| cx.topology().controller_name(id).to_owned());
+        for id in luns {
+            let Some(lun) = self.luns.get_mut(id) else { continue };
+            let loss = lun.write_cache.lose(controller, || random.rand_float() < keep.share);
+            if !loss.lost.is_empty() {
+                record(lun, &loss, name.clone(), cx);
+            }
+            for (offset, data) in loss.restored {
+                cx.emit(Effect::Write(
+                    id,
+                    Op::Write(Range { offset, len: data.len() as u64 }),
+                    data,
+                ));
+            }
+        }
+    }
+}
+
+fn record(lun: &Lun, loss: &Loss, controller: Option<String>, cx: &mut Context<'_>) {
+    let ends = |range: &Range| [range.offset, range.end() - 1].map(|at| lun.geometry.blocks_in(at));
+    let blocks: Vec<_> = loss.lost.iter().take(MAX_LISTED).map(ends).collect();
+    let mut named: Vec<_> =
+        blocks.iter().take(MAX_NAMED).map(|[first, last]| format!("{first}..{last}")).collect();
+    named.extend((loss.lost.len() > MAX_NAMED).then(|| "…".to_owned()));
+    let message = format!(
+        "LUN {}: the cache loses {} of {} in all, at blocks {}{}",
+        lun.id,
+        count(loss.lost.len(), "unflushed write"),
+        Size(loss.lost.iter().map(|range| range.len).sum()),
+        named.join(", "),
+        if loss.kept == 0 { String::new() } else { format!("; it keeps {}", loss.kept) }
+    );
+    let about = About { controller, blocks: Some(blocks), ..cx.about(None, Some(lun.id)) };
+    cx.record(EventKind::Data, message, about);
+}
