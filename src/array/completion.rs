@@ -76,12 +76,12 @@ impl Array {
                 failed = false;
                 completion.transferred = command.progress.transferred + data.len();
                 completion.data = data;
-                sense = command.progress.success_sense;
+                sense = command.progress.success_sense.as_deref().copied();
                 if sense.is_none() {
                     completion.response = ServiceResponse::Complete(Status::Good);
                 }
                 self.count_success(&command);
-                if let Some(error) = command.progress.deferred_error
+                if let Some(&error) = command.progress.deferred_error.as_deref()
                     && let Some(lun) = self.luns.get_mut(command.lun)
                 {
                     lun[command.nexus].pending.defer(error);

@@ -110,6 +110,10 @@ impl Array {
         self.admin("follow_io").follow_io();
     }
 
+    pub fn has_effects(&self) -> bool {
+        !self.env.outputs.effects.is_empty()
+    }
+
     /// The transport must carry out every effect after each call that can change the array, and
     /// before it delivers a completion from that call.
     pub fn next_effect(&mut self) -> Option<Effect> {

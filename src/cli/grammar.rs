@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::{CommandFactory, Parser, Subcommand};
 
 use super::about::NAME;
-use super::{bench, chaos, examples, inspect, preset, qemu_args, run, serve, vm};
+use super::{bench, chaos, compare, examples, inspect, preset, qemu_args, run, serve, vm};
 use crate::control::Verb;
 
 /// Plays a multi-controller ALUA disk array to QEMU guests, and lets a script break it
@@ -34,6 +34,8 @@ pub enum Command {
     Events(inspect::EventsArgs),
     /// Run scenarios, and judge the host
     Run(Box<run::Args>),
+    /// Run scenarios on several guests, and show which fail them
+    Compare(Box<compare::Args>),
     /// Run generated scenarios, and shrink one that the host fails
     Chaos(Box<chaos::Args>),
     /// Put load on any vhost-user SCSI back end, and measure it

@@ -3,6 +3,7 @@
 mod about;
 mod bench;
 mod chaos;
+mod compare;
 mod examples;
 mod grammar;
 mod inspect;
@@ -24,10 +25,13 @@ use std::path::Path;
 use std::process::ExitCode;
 
 use self::about::NAME;
-use self::grammar::Command;
+use self::grammar::{Cli, Command};
 use crate::control::{Client, Dir, Error, ErrorKind, Fault, Verb};
 use crate::report::text;
 use crate::text::printable;
+
+/// The exit status with which `git bisect run` skips a commit.
+const BISECT_SKIP: u8 = 125;
 
 pub fn main() -> ExitCode {
     env_logger::Builder::from_env(env_logger::Env::new().default_filter_or("warn"))
@@ -42,7 +46,9 @@ pub fn main() -> ExitCode {
     // vhost-user's conventions have this option override all others, even unknown ones.
     let capabilities =
         words.iter().take_while(|word| *word != "--").any(|word| word == "--print-capabilities");
-    let result = match usage::parse(&words) {
+    let parsed = usage::parse(&words);
+    let is_bisect = matches!(&parsed, Ok(Cli { command: Command::Run(args), .. }) if args.bisect);
+    let result = match parsed {
         _ if capabilities => output::json(&serde_json::json!({"type": "scsi"})),
         Ok(cli) => dispatch(cli.command, &Dir::choose(cli.dir.as_deref())),
         Err(help) if !help.use_stderr() => output::styled(&help.render()),
@@ -55,7 +61,10 @@ pub fn main() -> ExitCode {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             output::note(format_args!("{NAME}: {error}"));
-            error.kind.exit_status().into()
+            match error.kind {
+                ErrorKind::Refused if is_bisect => BISECT_SKIP.into(),
+                kind => kind.exit_status().into(),
+            }
         }
     }
 }
@@ -67,6 +76,7 @@ fn dispatch(command: Command, dir: &Dir) -> Result<(), Error> {
         Command::Status(args) => inspect::status(args, dir),
         Command::Events(args) => inspect::events(args, dir),
         Command::Run(args) => run::run(*args, dir),
+        Command::Compare(args) => compare::compare(*args),
         Command::Chaos(args) => chaos::chaos(*args, dir),
         Command::Bench(args) => bench::bench(args),
         Command::Vm(args) => vm::vm(args, dir),

@@ -1,6 +1,6 @@
 //! `run`: finding and checking scenarios, and running each in turn.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Instant;
 
 use super::output;
@@ -9,18 +9,17 @@ use super::verdict::{announce, show, tell, verdict};
 use crate::config::ArrayChoice;
 use crate::control::{Dir, Error, ErrorKind};
 use crate::report::{self, Run};
-use crate::scenario::{BUNDLED, Launch, Runner, Scenario, Start, Testbed, interrupt};
+use crate::scenario::{BUNDLED, Launch, Runner, Scenario, ScenarioKind, Start, Testbed, interrupt};
 use crate::text::summary;
-use crate::vm::{RootImage, VmOptions};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
     /// A file, or the name of a bundled scenario
     #[arg(value_name = "SCENARIO", required_unless_present = "list")]
     scenarios: Vec<PathBuf>,
-    /// List the bundled scenarios
-    #[arg(long, conflicts_with = "scenarios")]
-    list: bool,
+    /// List the bundled scenarios, or those of one kind
+    #[arg(long, value_name = "KIND", ignore_case = true, conflicts_with = "scenarios")]
+    list: Option<Option<ScenarioKind>>,
     /// Print the scenarios, and run nothing
     #[arg(long, conflicts_with = "check")]
     print: bool,
@@ -39,15 +38,22 @@ pub struct Args {
     /// Let `load start` overwrite the data of image LUNs
     #[arg(long)]
     overwrite: bool,
+    /// Report this scenario's failure, and set no exit status for it; may be repeated
+    #[arg(long, value_name = "NAME")]
+    known_failure: Vec<String>,
+    /// Exit 125 in the place of 3, so that `git bisect run` skips what could not be tested
+    #[arg(long)]
+    pub bisect: bool,
     #[command(flatten)]
     setting: Setting,
 }
 
 pub fn run(mut args: Args, dir: &Dir) -> Result<(), Error> {
-    if args.list {
+    if let Some(kind) = args.list {
         return BUNDLED
             .iter()
-            .try_for_each(|it| output::print(format_args!("{:20} {}", it.name, summary(it.text))));
+            .filter(|it| kind.is_none_or(|kind| kind == it.kind))
+            .try_for_each(|it| output::print(format_args!("{:24} {}", it.name, summary(it.text))));
     }
     if args.print {
         return find(&mut args)?
@@ -56,7 +62,7 @@ pub fn run(mut args: Args, dir: &Dir) -> Result<(), Error> {
     }
     if args.check {
         let (scenarios, choice) = (find(&mut args)?, args.setting.choice()?);
-        scenarios.iter().try_for_each(|scenario| check(scenario, &args.setting, &choice))?;
+        scenarios.iter().try_for_each(|scenario| args.setting.check(scenario, &choice))?;
         return scenarios.iter().flat_map(Scenario::as_read).try_for_each(output::print);
     }
     args.report.as_deref().map(report::prepare).transpose()?;
@@ -81,17 +87,20 @@ fn find(args: &mut Args) -> Result<Vec<Scenario>, Error> {
     if scenarios.iter().any(|scenario| scenario.vm.is_some()) {
         args.setting.default_to_vm();
     }
-    Ok(scenarios)
+    match args.known_failure.iter().find(|name| !scenarios.iter().any(|it| is_called(it, name))) {
+        Some(name) => Err(Error::usage(format!(
+            "--known-failure {name}: no scenario of this run is called that"
+        ))),
+        None => Ok(scenarios),
+    }
 }
 
-/// Checks a scenario against its own array, and that array against its guest.
-fn check(scenario: &Scenario, setting: &Setting, choice: &ArrayChoice) -> Result<(), Error> {
-    let config = scenario.array(choice)?;
-    if setting.vm_options(scenario.vm.as_ref()).is_some_and(|vm| vm.boot_from_array) {
-        RootImage::check(&config)
-            .map_err(|error| Error::usage(format!("{}: {error}", scenario.name)))?;
-    }
-    Ok(())
+/// By the word that chose it, or by its file's name with or without the extension.
+fn is_called(scenario: &Scenario, name: &str) -> bool {
+    let path = Path::new(&scenario.name);
+    let mut names =
+        [Some(path.as_os_str()), path.file_name(), path.file_stem()].into_iter().flatten();
+    names.any(|own| own.eq_ignore_ascii_case(name))
 }
 
 /// Fails only if no scenario has begun.
@@ -104,27 +113,15 @@ fn check_and_run(args: &mut Args, dir: &Dir) -> Result<Vec<Run>, Error> {
     let choice = setting.choice()?;
     // The names of a serving array are known only once it has been asked.
     for scenario in scenarios.iter().filter(|it| setting.is_private() || it.config.is_some()) {
-        check(scenario, setting, &choice)?;
+        setting.check(scenario, &choice)?;
     }
-    // Every guest is built before the first scenario runs.
-    let mut launches: Vec<(Option<VmOptions>, Option<Launch>)> = Vec::new();
-    for scenario in &scenarios {
-        let options = setting.vm_options(scenario.vm.as_ref());
-        let known = launches
-            .iter()
-            .find(|(known, _)| *known == options)
-            .map(|(_, launch)| Ok(launch.clone()));
-        launches.push((
-            options,
-            known.unwrap_or_else(|| setting.launch(scenario.vm.as_ref(), scenarios.len() > 1))?,
-        ));
-    }
+    let launches = setting.launches(&scenarios, scenarios.len() > 1)?;
 
     interrupt::catch()?;
     let runner = Runner { seed: args.seed, cancel: &interrupt::check, progress: &tell };
-    match launches.into_iter().map(|(_, launch)| launch).collect::<Option<Vec<_>>>() {
+    match launches.into_iter().collect::<Option<Vec<_>>>() {
         Some(launches) => Ok(run_private(args, &scenarios, &choice, &launches, runner)),
-        None => run_attached(setting, &scenarios, &choice, dir, runner),
+        None => run_attached(args, &scenarios, &choice, dir, runner),
     }
 }
 
@@ -138,7 +135,7 @@ fn run_private(
 ) -> Vec<Run> {
     let guest = |scenario: &Scenario| args.setting.vm_options(scenario.vm.as_ref());
     let mut shared: Option<Testbed> = None;
-    run_each(scenarios, runner, |index, scenario| {
+    run_each(args, scenarios, runner, |index, scenario| {
         let next = scenarios
             .get(index + 1)
             .filter(|next| scenario.has_same_array(next) && guest(scenario) == guest(next));
@@ -163,21 +160,23 @@ fn run_private(
 }
 
 fn run_attached(
-    setting: &Setting,
+    args: &Args,
     scenarios: &[Scenario],
     choice: &ArrayChoice,
     dir: &Dir,
     runner: Runner,
 ) -> Result<Vec<Run>, Error> {
+    let setting = &args.setting;
     match Testbed::attach(dir, &setting.running, scenarios, choice, setting.limits, runner.cancel) {
         Err(error) if error.kind == ErrorKind::Usage => Err(error),
-        testbed => Ok(run_each(scenarios, runner, |_, scenario| {
+        testbed => Ok(run_each(args, scenarios, runner, |_, scenario| {
             Ok(runner.run(testbed.as_ref().map_err(Error::clone)?, scenario))
         })),
     }
 }
 
 fn run_each(
+    args: &Args,
     scenarios: &[Scenario],
     runner: Runner,
     mut run: impl FnMut(usize, &Scenario) -> Result<Run, Error>,
@@ -188,8 +187,9 @@ fn run_each(
             show(format_args!("== {}", scenario.name));
         }
         let result = (runner.cancel)().and_then(|()| run(index, scenario));
-        let run =
+        let mut run =
             result.unwrap_or_else(|error| Run { error: Some(error), ..runner.blank(scenario) });
+        run.is_known_to_fail = args.known_failure.iter().any(|name| is_called(scenario, name));
         announce(&run, start);
         run
     };

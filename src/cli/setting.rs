@@ -1,4 +1,4 @@
-//! The options that `run` and `chaos` share: which array, and which guests.
+//! The options that `run`, `compare` and `chaos` share: which array, and which guests.
 
 use std::ffi::OsString;
 use std::path::PathBuf;
@@ -6,11 +6,11 @@ use std::path::PathBuf;
 use crate::config::{ArrayChoice, Preset};
 use crate::control::Error;
 use crate::qemu::{Checkpoints, QemuCommand};
-use crate::scenario::{GuestSockets, Launch, Limits};
-use crate::vm::{self, VmOptions};
+use crate::scenario::{GuestSockets, Launch, Limits, Scenario};
+use crate::vm::{self, RootImage, VmOptions};
 
-/// The array and the guests, as `run` and `chaos` both take them.
-#[derive(Debug, clap::Args)]
+/// The array and the guests, as `run`, `compare` and `chaos` take them.
+#[derive(Debug, Clone, clap::Args)]
 pub struct Setting {
     /// The array's config, laid over the scenario's own
     #[arg(long, value_name = "FILE")]
@@ -64,6 +64,43 @@ impl Setting {
     /// The built-in guest's options, if that is the guest. The command line outranks `scenario`.
     pub fn vm_options(&self, scenario: Option<&VmOptions>) -> Option<VmOptions> {
         self.vm.then(|| self.vm_options.or(scenario.unwrap_or(&VmOptions::default())))
+    }
+
+    /// This setting for one guest of `compare`, whose own options outrank it. A command with no
+    /// option of the built-in guest beside it is a QEMU of the user's.
+    pub fn for_guest(&self, vm: bool, options: &VmOptions, command: &[OsString]) -> Self {
+        let (vm_options, command) =
+            (options.or(&self.vm_options), [command, &self.command].concat());
+        let vm = vm || self.vm || command.is_empty() || vm_options != VmOptions::default();
+        Self { vm, vm_options, command, ..self.clone() }
+    }
+
+    /// Checks a scenario against its own array, and that array against its guest.
+    pub fn check(&self, scenario: &Scenario, choice: &ArrayChoice) -> Result<(), Error> {
+        let config = scenario.array(choice)?;
+        if self.vm_options(scenario.vm.as_ref()).is_some_and(|vm| vm.boot_from_array) {
+            RootImage::check(&config)
+                .map_err(|error| Error::usage(format!("{}: {error}", scenario.name)))?;
+        }
+        Ok(())
+    }
+
+    /// [`Self::launch`] for each scenario, so that every guest is built before the first one runs.
+    pub fn launches(
+        &self,
+        scenarios: &[Scenario],
+        is_repeated: bool,
+    ) -> Result<Vec<Option<Launch>>, Error> {
+        let mut launches: Vec<(Option<VmOptions>, Option<Launch>)> = Vec::new();
+        for scenario in scenarios {
+            let options = self.vm_options(scenario.vm.as_ref());
+            let launch = match launches.iter().find(|(known, _)| *known == options) {
+                Some((_, launch)) => launch.clone(),
+                None => self.launch(scenario.vm.as_ref(), is_repeated)?,
+            };
+            launches.push((options, launch));
+        }
+        Ok(launches.into_iter().map(|(_, launch)| launch).collect())
     }
 
     /// How to start the guests, if they are to be started. Builds the built-in guest.

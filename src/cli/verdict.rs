@@ -3,19 +3,20 @@
 use std::time::Instant;
 
 use super::output;
-use crate::control::{Error, ErrorKind};
+use crate::control::Error;
 use crate::report::{Run, text};
 use crate::scenario::Progress;
 use crate::text::count;
 
 /// Prints a run's verdict, and why it did not pass.
 pub fn announce(run: &Run, start: Instant) {
-    let word = match run.error.as_ref().map(|error| error.kind) {
-        None => "PASS",
-        Some(ErrorKind::Failed) => "FAIL",
-        Some(_) => "ERROR",
+    let known = match (run.is_known_failure(), run.is_known_to_fail && run.error.is_none()) {
+        (true, _) => ", a known failure",
+        (_, true) => ", though it is named as a known failure",
+        _ => "",
     };
-    show(format_args!("{word} {} ({:.1}s)", run.name, start.elapsed().as_secs_f64()));
+    let (word, seconds) = (text::verdict_word(run), start.elapsed().as_secs_f64());
+    show(format_args!("{word} {} ({seconds:.1}s){known}", run.name));
     if run.error.is_some() {
         output::note(text::failure(run));
     } else if let summary = text::host_summary(run)
@@ -27,7 +28,11 @@ pub fn announce(run: &Run, start: Instant) {
 
 /// The host is blamed only if every run that did not pass points at it.
 pub fn verdict(runs: &[Run], noun: &str) -> Result<(), Error> {
-    let bad: Vec<_> = runs.iter().filter_map(|run| Some((run, run.error.as_ref()?.kind))).collect();
+    let bad: Vec<_> = runs
+        .iter()
+        .filter(|run| !run.is_known_failure())
+        .filter_map(|run| Some((run, run.error.as_ref()?.kind)))
+        .collect();
     let Some(kind) = bad.iter().map(|&(_, kind)| kind).max_by_key(|kind| kind.exit_status()) else {
         return Ok(());
     };

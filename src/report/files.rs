@@ -11,7 +11,7 @@ use super::{junit, page};
 use crate::control::{Error, Event};
 
 const EVENTS: &str = "events.jsonl";
-const PAGE: &str = "report.html";
+pub(super) const PAGE: &str = "report.html";
 const JUNIT: &str = "junit.xml";
 const CONSOLE_SUFFIX: &str = "-console.log";
 const STATE_SUFFIX: &str = "-state.txt";
@@ -144,7 +144,7 @@ fn scenario_folder(folder: &Path, scenario: &str, taken: &mut HashSet<String>) -
     name
 }
 
-fn file_name(text: &str) -> String {
+pub(super) fn file_name(text: &str) -> String {
     let plain = |c: char| if c.is_alphanumeric() || c == '-' { c } else { '_' };
     let name: String = text.chars().take(48).map(plain).collect();
     if name.is_empty() { "_".into() } else { name }

@@ -20,13 +20,15 @@ const MAX_CONSOLE: usize = 256 << 10;
 
 /// Such as `h1: Linux 6.12.0, multipath-tools 0.11.1`.
 pub fn versions(run: &Run) -> Markup {
-    let describe = |host: &HostRecord| {
-        let kernel = host.kernel.iter().map(|it| format!("Linux {it}"));
-        let tools = host.multipathd.iter().map(|it| format!("multipath-tools {it}"));
-        let parts: Vec<_> = kernel.chain(tools).collect();
-        (!parts.is_empty()).then(|| guest_line(&format!("{}: {}", host.name, parts.join(", "))))
-    };
+    let describe = |host: &HostRecord| Some(format!("{}: {}", host.name, software(host)?));
     html! { @for host in run.hosts.iter().filter_map(describe) { p.description { (host) } } }
+}
+
+pub(super) fn software(host: &HostRecord) -> Option<String> {
+    let kernel = host.kernel.iter().map(|it| format!("Linux {it}"));
+    let tools = host.multipathd.iter().map(|it| format!("multipath-tools {it}"));
+    let parts: Vec<_> = kernel.chain(tools).collect();
+    (!parts.is_empty()).then(|| guest_line(&parts.join(", ")))
 }
 
 /// The crashes and warnings that failed nothing, which a reader should still know of.

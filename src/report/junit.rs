@@ -1,5 +1,5 @@
 //! JUnit XML: a test case for each run. A failing host is a `failure`, and a run that broke down
-//! for another reason is an `error`.
+//! for another reason is an `error`. A known failure is `skipped`.
 
 use maud::{PreEscaped, html};
 
@@ -11,20 +11,23 @@ use crate::control::ErrorKind;
 /// Each run comes with the name of its test case.
 pub fn render(runs: &[(&str, &Run)]) -> String {
     let errors = || runs.iter().filter_map(|(_, run)| run.error.as_ref());
-    let failures = errors().filter(|error| error.kind == ErrorKind::Failed).count();
-    let broken = errors().count() - failures;
+    let known = runs.iter().filter(|(_, run)| run.is_known_failure()).count();
+    let failures = errors().filter(|error| error.kind == ErrorKind::Failed).count() - known;
+    let broken = errors().count() - failures - known;
     let time = format!("{:.3}", runs.iter().map(|(_, run)| seconds(run)).sum::<f64>());
     let xml = html! {
         (PreEscaped("<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n"))
         testsuites tests=(runs.len()) failures=(failures) errors=(broken) time=(time) {
-            testsuite name="vhost-alua" tests=(runs.len()) failures=(failures) errors=(broken) skipped="0" time=(time) {
+            testsuite name="vhost-alua" tests=(runs.len()) failures=(failures) errors=(broken) skipped=(known) time=(time) {
                 @for (name, run) in runs {
                     "\n"
                     testcase classname="vhost-alua" name=(one_line(name)) time=(format!("{:.3}", seconds(run))) {
                         @if let Some(error) = &run.error {
                             @let message = legible(&run.headline().unwrap_or_default());
                             @let details = legible(&text::failure(run));
-                            @if error.kind == ErrorKind::Failed {
+                            @if run.is_known_failure() {
+                                skipped message={"known failure: " (message)} { (details) }
+                            } @else if error.kind == ErrorKind::Failed {
                                 failure message=(message) { (details) }
                             } @else {
                                 error message=(message) { (details) }

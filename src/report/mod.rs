@@ -2,6 +2,7 @@
 
 mod beliefs;
 mod chart;
+mod comparison;
 mod detection;
 mod error_handling;
 mod files;
@@ -23,6 +24,7 @@ pub mod text;
 mod wording;
 mod workloads;
 
+pub use comparison::Comparison;
 pub use files::{prepare, save, write, write_not_started};
 pub use grid::Look;
 pub use host::{CommandTimeout, HostRecord, LogLine, LogSource, PathBelief, PathChange, Workload};

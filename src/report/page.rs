@@ -28,6 +28,14 @@ pub fn render(runs: &[(&str, &Run)]) -> String {
         [(name, run, _)] => format!("{}: {}", one_line(name), verdict(run)),
         _ => format!("{passed} of {} passed", count(runs.len(), "scenario")),
     };
+    let body = html! {
+        @if runs.len() != 1 { (index(&title, &runs)) }
+        @for (number, (name, run, pauses)) in (1..).zip(&runs) { (section(number, name, run, pauses)) }
+    };
+    document(&title, body)
+}
+
+pub(super) fn document(title: &str, body: Markup) -> String {
     let page = html! {
         (DOCTYPE)
         html lang="en" {
@@ -39,8 +47,7 @@ pub fn render(runs: &[(&str, &Run)]) -> String {
                 style { (PreEscaped(include_str!("page.css"))) }
             }
             body {
-                @if runs.len() != 1 { (index(&title, &runs)) }
-                @for (number, (name, run, pauses)) in (1..).zip(&runs) { (section(number, name, run, pauses)) }
+                (body)
                 footer { "vhost-alua " (env!("CARGO_PKG_VERSION")) ". Times are seconds since the array started." }
             }
         }
@@ -57,7 +64,7 @@ fn verdict(run: &Run) -> &'static str {
 }
 
 fn badge(run: &Run) -> Markup {
-    html! { span class={"badge " (verdict(run))} { (verdict(run)) } }
+    html! { span class={"badge " (verdict(run))} { (verdict(run)) @if run.is_known_failure() { ", as known" } } }
 }
 
 fn index(title: &str, runs: &[(&str, &Run, Pauses)]) -> Markup {

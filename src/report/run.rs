@@ -3,7 +3,7 @@
 use super::host::HostRecord;
 use super::series::Series;
 use super::wording::guest_text;
-use crate::control::{Error, Event, EventKind, Status};
+use crate::control::{Error, ErrorKind, Event, EventKind, Status};
 
 #[derive(Debug, Clone, Default)]
 pub struct Run {
@@ -14,6 +14,8 @@ pub struct Run {
     pub seed: u64,
     /// Why the run did not pass. Its kind tells a failing host from a run that broke down.
     pub error: Option<Error>,
+    /// `--known-failure` names it.
+    pub is_known_to_fail: bool,
     /// In the order in which they began.
     pub steps: Vec<Step>,
     /// The array before the first step, and after the last, if it could be asked.
@@ -65,6 +67,12 @@ pub struct Console {
 impl Run {
     pub fn failed_step(&self) -> Option<&Step> {
         self.steps.iter().find(|step| step.outcome == Outcome::Failed)
+    }
+
+    /// Whether the host has failed it, and that is to set no exit status.
+    pub fn is_known_failure(&self) -> bool {
+        self.is_known_to_fail
+            && self.error.as_ref().is_some_and(|error| error.kind == ErrorKind::Failed)
     }
 
     pub(super) fn host(&self, name: &str) -> Option<&HostRecord> {

@@ -12,7 +12,7 @@ use super::run::Run;
 use super::status::faults;
 use super::wording::{guest_text, legible, lun_list, one_line};
 use super::{detection, error_handling, findings, host_log};
-use crate::control::{Event, EventKind, Fault, FaultAdded, Observed, Verb};
+use crate::control::{ErrorKind, Event, EventKind, Fault, FaultAdded, Observed, Verb};
 
 /// How many events are shown as leading up to a failure.
 const LAST_EVENTS: usize = 12;
@@ -28,6 +28,21 @@ pub fn result(verb: &Verb, result: &Value) -> Option<String> {
         Verb::Expect(_) => Some(legible(&Observed::deserialize(result).ok()?.seen)),
         _ => None,
     }
+}
+
+/// PASS, FAIL or ERROR.
+pub fn verdict_word(run: &Run) -> &'static str {
+    match run.error.as_ref().map(|error| error.kind) {
+        None => "PASS",
+        Some(ErrorKind::Failed) => "FAIL",
+        Some(_) => "ERROR",
+    }
+}
+
+/// One run of `compare`, on one line.
+pub fn compared(run: &Run, guest: &str) -> String {
+    let cause = run.headline().map_or(String::new(), |cause| format!(": {cause}"));
+    one_line(&format!("{} {} on {guest}{cause}", verdict_word(run), run.name))
 }
 
 /// One event on one line, with no newline.

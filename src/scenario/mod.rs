@@ -10,6 +10,6 @@ mod run;
 pub use parse::fuzz;
 pub use parse::{
     BUNDLED, Claim, GuestCommand, HostAction, HostExpect, HostStep, Load, LoadTarget, Scenario,
-    Step,
+    ScenarioKind, Step,
 };
 pub use run::{GuestSockets, Launch, Limits, Progress, Runner, Start, Testbed, interrupt};

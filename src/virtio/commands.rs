@@ -54,7 +54,9 @@ impl Engine {
         let ram = &self.devices[command.nexus.0].memory.ram;
         let step =
             self.array.step(&mut command, &|list| taken.chain.data_out.read(ram, 0, list).is_ok());
-        self.apply_effects();
+        if self.array.has_effects() {
+            self.apply_effects();
+        }
         match step {
             Step::Done(outcome) => self.complete(taken, command, outcome),
             Step::Wait(wait) => {

@@ -3,7 +3,7 @@
 use crate::bad_hosts::FAILS_ON_LINUX;
 use crate::common::assert_mentions;
 use crate::support::Scratch;
-use crate::{data_faults, real_hosts};
+use crate::{data_faults, field_cases, real_hosts};
 
 /// Each group is one run. A scenario that needs a new array comes first in its group, and one
 /// that changes its LUNs for good comes last, to save boots.
@@ -67,6 +67,7 @@ fn no_bundled_scenario_goes_untested() {
     tested.extend(FAILS_ON_LINUX.into_iter().chain(crate::timeouts::BUNDLED.split_whitespace()));
     tested.extend(real_hosts::PASS.into_iter().chain(real_hosts::FAIL.map(|it| it.0)));
     tested.extend(data_faults::PASS.into_iter().chain(data_faults::FAIL.map(|it| it.0)));
+    tested.extend(field_cases::CASES.map(|it| it.0));
     listed.sort_unstable();
     tested.sort_unstable();
     assert_eq!(listed, tested);
@@ -123,7 +124,8 @@ mod full {
         let output =
             Scratch::new().run(&format!("run --share-boot {} {guest}", names.join(" ")), 1);
         let passes = |name: &str| output.out.contains(&format!("PASS {name} "));
-        let fails = [&FAILS_ON_LINUX[..], &data_faults::FAIL.map(|it| it.0)].concat();
+        let mut fails = [&FAILS_ON_LINUX[..], &data_faults::FAIL.map(|it| it.0)].concat();
+        fails.extend(field_cases::CASES.iter().filter(|it| it.1[1]).map(|it| it.0));
         for name in &names {
             let is_to_pass = !fails.contains(&name.as_str());
             assert_eq!(passes(name), is_to_pass, "{name} with {guest}:\n{}", output.err);

@@ -11,6 +11,7 @@ mod checkpoints;
 mod data_faults;
 mod endings;
 mod fairness;
+mod field_cases;
 mod full;
 mod guests;
 mod hosts;
@@ -20,6 +21,7 @@ mod serving;
 mod support;
 mod timeouts;
 mod tutorial;
+mod versions;
 
 use std::time::Duration;
 

@@ -28,16 +28,17 @@ pub enum CommandState {
     },
 }
 
-/// The part of a command that changes while it runs.
+/// The part of a command that changes while it runs. What is rare is boxed, because a command is
+/// moved many times, and past 128 bytes each move is a call.
 #[derive(Debug, Default)]
 pub struct Progress {
     pub state: CommandState,
     /// Bytes taken from the data-out buffer, or put straight into the data-in buffer.
     pub transferred: usize,
     /// Sense data to report if the command succeeds.
-    pub success_sense: Option<Sense>,
+    pub success_sense: Option<Box<Sense>>,
     /// A deferred error to leave behind if the command succeeds.
-    pub deferred_error: Option<Sense>,
+    pub deferred_error: Option<Box<Sense>>,
     /// An error of the store is to be reported as a failed self-test.
     pub is_self_test: bool,
     /// What it writes, if its LUN's cache is volatile.

@@ -270,12 +270,12 @@ impl Hit {
             FaultAction::Sense { code, deferred } => {
                 let sense = Sense { deferred, ..Sense::new(code.key, code.asc) };
                 if deferred && command.is_immediate() && lun_exists {
-                    command.progress.deferred_error = Some(sense);
+                    command.progress.deferred_error = Some(sense.into());
                     return None;
                 }
                 // A host takes these sense keys as success, so the command has to run.
                 if code.key.means_success() {
-                    command.progress.success_sense = Some(sense);
+                    command.progress.success_sense = Some(sense.into());
                     return None;
                 }
                 Outcome::Check(Sense { information: self.first_bad_block(command), ..sense })

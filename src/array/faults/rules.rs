@@ -157,6 +157,7 @@ impl Faults {
 
     /// The hit of the oldest rule that matches a command. `meets_attention` tells whether the command
     /// would not run for a unit attention.
+    #[inline]
     pub fn match_command(
         &mut self,
         command: &Command,
@@ -164,6 +165,9 @@ impl Faults {
         meets_attention: impl Fn() -> bool,
         cx: &mut Context<'_>,
     ) -> Option<Hit> {
+        if self.by_nexus[command.nexus.0].is_empty() {
+            return None;
+        }
         let matches = |spec: &RuleSpec| {
             spec.op.is_none_or(|op| op.matches_command(command))
                 && spec.lba.is_none_or(|lba| lba.matches(command, data_out, spec.op.is_some()))

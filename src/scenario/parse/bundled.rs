@@ -3,75 +3,59 @@
 use std::path::Path;
 
 use super::file::Scenario;
-use crate::text::FileError;
+use crate::text::{FileError, keywords};
+
+keywords! {
+    /// What a bundled scenario is about.
+    pub enum ScenarioKind {
+        Basics = "basics",
+        Transitions = "transitions",
+        Paths = "paths",
+        Timeouts = "timeouts",
+        Luns = "luns",
+        Reservations = "reservations",
+        Data = "data",
+        Systemd = "systemd",
+        Boot = "boot",
+        Clusters = "clusters",
+    }
+}
 
 #[derive(Debug, Clone, Copy)]
 pub struct Bundled {
     pub name: &'static str,
+    pub kind: ScenarioKind,
     pub text: &'static str,
 }
 
 macro_rules! bundled {
-    ($($name:literal,)+) => {
-        &[$(Bundled { name: $name, text: include_str!(concat!("../../../scenarios/", $name, ".scenario")) }),+]
+    ($($kind:ident: $($name:literal)+;)+) => {
+        &[$($(Bundled {
+            name: $name,
+            kind: ScenarioKind::$kind,
+            text: include_str!(concat!("../../../scenarios/", $name, ".scenario")),
+        }),+),+]
     };
 }
 
-pub const BUNDLED: &[Bundled] = bundled![
-    "demo",
-    "takeover",
-    "giveback",
-    "rolling-upgrade",
-    "all-paths-down",
-    "cable-pull",
-    "hot-unplug",
-    "slow-takeover",
-    "busy-takeover",
-    "overdue-takeover",
-    "transitioning-path",
-    "lying-path",
-    "shaky-link",
-    "hung-lun",
-    "silent-then-dead",
-    "quiet-unmap",
-    "uneven-resize",
-    "missed-change",
-    "split-view",
-    "aborted-command",
-    "live-resize",
-    "shared-key",
-    "forgotten-host",
-    "fencing",
-    "silent-path",
-    "abort-recovery",
-    "lun-reset-recovery",
-    "device-offline",
-    "late-completion",
-    "silent-controller",
-    "stays-offline",
-    "lvm",
-    "lvm-bare-path",
-    "multipathd-restart",
-    "multipathd-reconfigure",
-    "shutdown-queued",
-    "root-takeover",
-    "boot-controller-down",
-    "boot-late-paths",
-    "fence-scsi",
-    "fence-mpath",
-    "pacemaker",
-    "power-cut",
-    "sqlite-power-cut",
-    "late-write-reset",
-    "changed-wwid",
-    "lost-registration",
-    "power-cut-nobarrier",
-    "sqlite-nobarrier",
-    "unreported-cache",
-    "late-write",
-    "found-unavailable",
-    "failed-scan",
-];
+pub const BUNDLED: &[Bundled] = bundled! {
+    Basics: "demo" "takeover" "giveback" "rolling-upgrade" "all-paths-down" "cable-pull"
+        "hot-unplug";
+    Transitions: "slow-takeover" "busy-takeover" "overdue-takeover" "transitioning-path"
+        "missed-change" "split-view";
+    Paths: "lying-path" "shaky-link" "silent-then-dead" "hung-lun" "aborted-command"
+        "found-unavailable" "failed-scan" "last-path-hang" "queueing-returns";
+    Timeouts: "silent-path" "abort-recovery" "lun-reset-recovery" "device-offline" "late-completion"
+        "silent-controller" "stays-offline";
+    Luns: "quiet-unmap" "live-resize" "uneven-resize";
+    Reservations: "shared-key" "forgotten-host" "fencing" "foreign-release" "fenced-host-returns"
+        "reserve-on-one-path" "reservation-left-behind";
+    Data: "power-cut" "sqlite-power-cut" "late-write-reset" "lost-registration" "changed-wwid"
+        "power-cut-nobarrier" "sqlite-nobarrier" "unreported-cache" "late-write" "nameless-path" "twin-luns";
+    Systemd: "multipathd-restart" "lvm" "multipathd-reconfigure" "shutdown-queued" "lvm-bare-path";
+    Boot: "root-takeover" "boot-controller-down" "boot-late-paths";
+    Clusters: "fence-mpath" "pacemaker" "fence-scsi";
+};
 
 impl Scenario {
     /// The scenario in the file at `path`, or else the bundled one of that name.

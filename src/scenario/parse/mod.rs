@@ -17,7 +17,7 @@ mod step;
 mod tests;
 mod words;
 
-pub use bundled::BUNDLED;
+pub use bundled::{BUNDLED, ScenarioKind};
 pub use check::{Luns, check_serving};
 pub use claim::Claim;
 pub use file::{Line, Scenario, unrolled};

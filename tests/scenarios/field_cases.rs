@@ -1,0 +1,38 @@
+//! Reported faults of hosts: each scenario fails where the fault is, and passes where it was mended.
+
+/// Each with whether Debian 12 and Debian 13 fail it, and the step at which they do.
+pub const CASES: [(&str, [bool; 2], &str); 8] = [
+    ("foreign-release", [true, true], "saw no reservation"),
+    ("fenced-host-returns", [true, true], "--within 15s 0xa1"),
+    ("reserve-on-one-path", [true, true], "--reserve"),
+    ("last-path-hang", [true, false], "multipathd show maps"),
+    ("queueing-returns", [true, false], "queue_if_no_path"),
+    ("reservation-left-behind", [true, true], "dd if=/dev/zero"),
+    ("nameless-path", [false, false], ""),
+    ("twin-luns", [true, true], "dmsetup deps"),
+];
+
+mod full {
+    use serde_json::Value;
+
+    use super::CASES;
+    use crate::common::assert_mentions;
+    use crate::support::Scratch;
+
+    #[test]
+    fn each_reported_fault_shows_on_the_releases_that_have_it() {
+        let names = CASES.map(|case| case.0).join(" ");
+        let guests = "--guest '12=--release bookworm' --guest 13=";
+        let output = Scratch::new().run(&format!("compare {names} {guests} --json"), 1);
+        let printed: Value = output.out.parse().unwrap();
+        let results = printed["results"].as_array().unwrap();
+        let cells = CASES.iter().flat_map(|(_, fails, step)| fails.map(|fails| (fails, step)));
+        assert_eq!(results.len(), 2 * CASES.len());
+        for (result, (fails, step)) in results.iter().zip(cells) {
+            assert_eq!(result["failed"], u8::from(fails), "{result}");
+            if fails {
+                assert_mentions(result["cause"].as_str().unwrap(), &[step]);
+            }
+        }
+    }
+}
