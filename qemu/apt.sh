@@ -87,8 +87,9 @@ check_names() {
         if [[ $name == \?* ]] || grep -qFx -- "$name" "$names"; then continue; fi
         similar=$(apt-cache showpkg "$name" 2>/dev/null | sed '1,/^Reverse Provides/d; s/ .*//' | sort -u)
         for ((part = ${#name}; part > 1; part--)); do
-            [[ $similar ]] || similar=$(grep -F -- "${name:0:part}" "$names" || true)
+            [[ $similar ]] || similar=$(awk -v start="${name:0:part}" 'index($0, start) == 1' "$names")
         done
+        similar=$({ echo "$similar" && grep -F -- "$name" "$names"; } | sort -u | grep . || true)
         similar=$(awk -v start="${name:0:2}" '{ print (index($0, start) != 1), length, $0 }' <<<"$similar" |
             sort -k1,1n -k2,2n -k3 | sed -n '1,8s/.* //p' | paste -sd ' ')
         die 2 "Debian $1 has no package called $name${similar:+; it has: $similar}"

@@ -26,8 +26,11 @@ impl Cache {
     /// Asks for the entry `name`. If it is missing, the shell command `fill` makes it in `$0`.
     fn ask(&self, name: &str, fill: &str, log: &str) -> Process {
         let script = r#"set -euo pipefail; source "$0"; cached "$1" sh -c "$2""#;
-        let mut command = Command::new("bash");
+        // Tests that run as a shell's background job inherit an ignored SIGINT.
+        let mut command = Command::new("env");
         command.args([
+            "--default-signal=INT",
+            "bash",
             "-c",
             script,
             concat!(env!("CARGO_MANIFEST_DIR"), "/qemu/cache.sh"),

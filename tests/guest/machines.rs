@@ -8,11 +8,6 @@ use crate::harness::{Array, Machine, launch};
 const ONE_PORT: &str = "[[controller]]\nname = 'a'\nports = ['a1']";
 
 #[test]
-fn many_queues_and_dimms_are_served_on_qemu_7_2() {
-    many_queues_and_dimms_are_served("7.2");
-}
-
-#[test]
 fn many_queues_and_dimms_are_served_on_qemu_10() {
     many_queues_and_dimms_are_served("10");
 }
@@ -60,5 +55,14 @@ fn a_device_option_that_changes_layout_or_addressing_is_refused_by_name() {
             array.log().contains(option)
         });
         assert_eq!(array.total("writes"), 0);
+    }
+}
+
+mod full {
+    use super::*;
+
+    #[test]
+    fn many_queues_and_dimms_are_served_on_qemu_7_2() {
+        many_queues_and_dimms_are_served("7.2");
     }
 }

@@ -33,21 +33,6 @@ fn the_basics_pass() {
 }
 
 #[test]
-fn the_field_cases_pass_and_their_faults_really_hit() {
-    let events = passes(GROUPS[1]);
-    let events: Vec<serde_json::Value> = events.lines().map(|line| line.parse().unwrap()).collect();
-    for name in ["lying-path", "shaky-link", "aborted-command", "hung-lun"] {
-        let is_hit = |it: &serde_json::Value| it["kind"] == "fault" && it["nexus"].is_string();
-        assert!(events.iter().any(|event| event["scenario"] == name && is_hit(event)), "{name}");
-    }
-}
-
-#[test]
-fn a_takeover_that_overruns_its_advertised_time_passes() {
-    passes(GROUPS[2]);
-}
-
-#[test]
 fn one_guest_fences_another_during_a_failover() {
     passes(GROUPS[3]);
 }
@@ -141,5 +126,24 @@ mod full {
         let image = shlex::try_quote(PLAIN_IMAGE).unwrap();
         // Under emulation, systemd takes minutes to boot the two guests of a cluster at once.
         assert_eq!(verdicts(&format!("--boot-timeout 10m -- {image}")), verdicts("--vm"));
+    }
+
+    #[test]
+    fn the_field_cases_pass_and_their_faults_really_hit() {
+        let events = passes(GROUPS[1]);
+        let events: Vec<serde_json::Value> =
+            events.lines().map(|line| line.parse().unwrap()).collect();
+        for name in ["lying-path", "shaky-link", "aborted-command", "hung-lun"] {
+            let is_hit = |it: &serde_json::Value| it["kind"] == "fault" && it["nexus"].is_string();
+            assert!(
+                events.iter().any(|event| event["scenario"] == name && is_hit(event)),
+                "{name}"
+            );
+        }
+    }
+
+    #[test]
+    fn a_takeover_that_overruns_its_advertised_time_passes() {
+        passes(GROUPS[2]);
     }
 }

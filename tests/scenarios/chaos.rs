@@ -39,15 +39,6 @@ fn a_host_that_does_not_queue_is_found_and_its_failure_is_a_few_short_lines() {
 }
 
 #[test]
-fn a_healthy_host_passes_several_seeds_at_once() {
-    let scratch = Scratch::new();
-    let output = scratch.run("chaos --vm --seeds 1..2 --jobs 2 --steps 4 --report out", 0);
-    assert_mentions(&output.out, &["PASS seed-1", "PASS seed-2", "2 of 2 seeds passed"]);
-    assert_mentions(&scratch.read("out/junit.xml"), &["tests=\"2\"", "failures=\"0\""]);
-    scratch.assert_clean();
-}
-
-#[test]
 fn a_printed_scenario_is_an_ordinary_one_that_carries_its_array() {
     let scratch = Scratch::new();
     scratch.write("array.toml", "hosts = ['left', 'right']\n[[lun]]\nid = 300\nsize = '1G'");
@@ -65,4 +56,17 @@ fn a_printed_scenario_is_an_ordinary_one_that_carries_its_array() {
 fn a_qemu_that_cannot_run_is_tried_once_and_not_blamed_on_the_host() {
     let output = Scratch::new().run("chaos --seed 1 --for 1h -- false", 3);
     assert_mentions(&output.out, &["0 of 1 seed passed"]);
+}
+
+mod full {
+    use super::*;
+
+    #[test]
+    fn a_healthy_host_passes_several_seeds_at_once() {
+        let scratch = Scratch::new();
+        let output = scratch.run("chaos --vm --seeds 1..2 --jobs 2 --steps 4 --report out", 0);
+        assert_mentions(&output.out, &["PASS seed-1", "PASS seed-2", "2 of 2 seeds passed"]);
+        assert_mentions(&scratch.read("out/junit.xml"), &["tests=\"2\"", "failures=\"0\""]);
+        scratch.assert_clean();
+    }
 }

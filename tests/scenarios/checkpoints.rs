@@ -64,12 +64,6 @@ fn later_scenarios_start_from_the_first_boot_until_its_checkpoint_is_damaged() {
     scratch.assert_clean();
 }
 
-#[test]
-fn a_users_qemu_is_booted_once_in_a_run() {
-    let output = run(Scratch::new().write("s", SCENARIO), "s s -- LAUNCH --qemu 7.2 -m 400");
-    assert_eq!(["boot=", "random="].map(|name| values(&[&output], name).len()), [1, 2]);
-}
-
 mod full {
     use super::*;
 
@@ -113,5 +107,11 @@ mod full {
             assert_mentions(&output.err, &[why]);
             assert_eq!(values(&[&output], "boot=").len(), 2);
         }
+    }
+
+    #[test]
+    fn a_users_qemu_is_booted_once_in_a_run() {
+        let output = run(Scratch::new().write("s", SCENARIO), "s s -- LAUNCH --qemu 7.2 -m 400");
+        assert_eq!(["boot=", "random="].map(|name| values(&[&output], name).len()), [1, 2]);
     }
 }

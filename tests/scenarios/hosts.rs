@@ -173,24 +173,6 @@ fn each_workload_notices_a_wrong_block_a_lost_write_and_an_error() {
     }
 }
 
-#[test]
-fn settings_and_timeouts_outlast_a_reboot_and_a_restart_that_no_step_asked_for_fails() {
-    let scratch = Scratch::new();
-    let check = "expect paths 4 a=50 b=10\nguest multipathd show config | grep -m1 failback | grep manual\n\
-        guest grep -x 2 /sys/block/sda/device/timeout";
-    let scenario = format!(
-        "vm --release bookworm --qemu 7.2\nmultipath-conf failback manual\ntimeouts 2s\nload start\n\
-         guest grep ^12 /etc/debian_version && echo kept >/file && touch /run/lost\n\
-         reboot\nguest grep kept /file && test ! -e /run/lost\n{check}\n\
-         load start\nfault add --op write --count 1 hold\nexpect log --within 2m 'tag#\\d+ abort'\nload stop\n\
-         guest touch /run/lost\nreboot --hard\nguest test ! -e /run/lost\n{check}\n\
-         guest (sleep 1; printf b >/proc/sysrq-trigger) >/dev/null 2>&1 &\nsleep 10h"
-    );
-    let output = scratch.write("s", &scenario).run("run s --report out", 1);
-    assert_mentions(&output.err, &["sleep 10h", "h1 has restarted, and no step asked for that"]);
-    assert_mentions(&scratch.read("out/h1-console.log"), &["guest: ready"]);
-}
-
 mod full {
     use super::*;
 
@@ -226,5 +208,26 @@ mod full {
         );
         let output = scratch.run(&format!("run s --boot-timeout 10m -- {PLAIN}"), 1);
         assert_mentions(&output.err, &["s:4", "Kernel panic"]);
+    }
+
+    #[test]
+    fn settings_and_timeouts_outlast_a_reboot_and_a_restart_that_no_step_asked_for_fails() {
+        let scratch = Scratch::new();
+        let check = "expect paths 4 a=50 b=10\nguest multipathd show config | grep -m1 failback | grep manual\n\
+        guest grep -x 2 /sys/block/sda/device/timeout";
+        let scenario = format!(
+            "vm --release bookworm --qemu 7.2\nmultipath-conf failback manual\ntimeouts 2s\nload start\n\
+         guest grep ^12 /etc/debian_version && echo kept >/file && touch /run/lost\n\
+         reboot\nguest grep kept /file && test ! -e /run/lost\n{check}\n\
+         load start\nfault add --op write --count 1 hold\nexpect log --within 2m 'tag#\\d+ abort'\nload stop\n\
+         guest touch /run/lost\nreboot --hard\nguest test ! -e /run/lost\n{check}\n\
+         guest (sleep 1; printf b >/proc/sysrq-trigger) >/dev/null 2>&1 &\nsleep 10h"
+        );
+        let output = scratch.write("s", &scenario).run("run s --report out", 1);
+        assert_mentions(
+            &output.err,
+            &["sleep 10h", "h1 has restarted, and no step asked for that"],
+        );
+        assert_mentions(&scratch.read("out/h1-console.log"), &["guest: ready"]);
     }
 }

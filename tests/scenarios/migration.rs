@@ -37,28 +37,6 @@ fn a_guest_migrates_under_verified_io_and_sees_no_attention() {
 }
 
 #[test]
-fn a_guest_that_lands_on_another_host_leaves_its_registration_behind() {
-    let scenario = "preset cluster\nexpect paths --host h1 4\n\
-        guest --host h1 --within 30s sg_persist --out --register --param-sark=0xa $(alua-dev a1)\n\
-        guest --host h1 sg_persist --out --reserve --param-rk=0xa --prout-type=5 $(alua-dev a1)\n\
-        guest --host h1 dd if=/dev/zero of=$(alua-dev a1) count=1 oflag=direct\n\
-        migrate --host h1 --to h2\nexpect nexus h1-a1 lost\nexpect nexus h2-a1 up\n\
-        guest --host h2 test $(hostname) = h1\n\
-        guest --host h2 --within 30s sg_persist --in --read-keys $(alua-dev a1) | grep 0xa\n\
-        guest --host h2 sg_write_same --lba 0 --num 1 $(alua-dev a1) 2>&1 | grep -i 'reservation conflict'";
-    let scratch = Scratch::new();
-    scratch.write("s", scenario).run("run --vm s", 0);
-    scratch.assert_clean();
-}
-
-#[test]
-fn a_guest_is_not_migrated_without_all_its_hbas() {
-    let output =
-        Scratch::new().write("s", "unplug h1-a1\nguest true\nmigrate").run("run --vm s", 3);
-    assert_mentions(&output.err, &["s:3", "`plug h1-a1` first"]);
-}
-
-#[test]
 fn loadvm_brings_back_a_guest_with_a_command_open_and_leaves_the_lun_as_it_is() {
     let scratch = Scratch::new();
     let guest = scratch.attach("", &[LAUNCH], |arguments| arguments);
@@ -87,7 +65,7 @@ fn loadvm_brings_back_a_guest_with_a_command_open_and_leaves_the_lun_as_it_is() 
 }
 
 mod full {
-    use super::migrate_under_io;
+    use super::*;
 
     #[test]
     fn a_guest_migrates_20_times_on_a_memory_lun() {
@@ -102,5 +80,27 @@ mod full {
     #[test]
     fn a_guest_migrates_on_qemu_7_2() {
         migrate_under_io(5, "--qemu 7.2");
+    }
+
+    #[test]
+    fn a_guest_that_lands_on_another_host_leaves_its_registration_behind() {
+        let scenario = "preset cluster\nexpect paths --host h1 4\n\
+        guest --host h1 --within 30s sg_persist --out --register --param-sark=0xa $(alua-dev a1)\n\
+        guest --host h1 sg_persist --out --reserve --param-rk=0xa --prout-type=5 $(alua-dev a1)\n\
+        guest --host h1 dd if=/dev/zero of=$(alua-dev a1) count=1 oflag=direct\n\
+        migrate --host h1 --to h2\nexpect nexus h1-a1 lost\nexpect nexus h2-a1 up\n\
+        guest --host h2 test $(hostname) = h1\n\
+        guest --host h2 --within 30s sg_persist --in --read-keys $(alua-dev a1) | grep 0xa\n\
+        guest --host h2 sg_write_same --lba 0 --num 1 $(alua-dev a1) 2>&1 | grep -i 'reservation conflict'";
+        let scratch = Scratch::new();
+        scratch.write("s", scenario).run("run --vm s", 0);
+        scratch.assert_clean();
+    }
+
+    #[test]
+    fn a_guest_is_not_migrated_without_all_its_hbas() {
+        let output =
+            Scratch::new().write("s", "unplug h1-a1\nguest true\nmigrate").run("run --vm s", 3);
+        assert_mentions(&output.err, &["s:3", "`plug h1-a1` first"]);
     }
 }
