@@ -12,11 +12,6 @@ const MARK: &str = "dd of=/dev/mapper/mpatha bs=512 seek=100000 conv=sync oflag=
 const READ_MARK: &str = "dd if=/dev/mapper/mpatha bs=512 skip=100000 count=1 iflag=direct";
 
 #[test]
-fn the_array_outlives_its_front_ends_on_qemu_7_2() {
-    outlives_its_front_ends("7.2");
-}
-
-#[test]
 fn the_array_outlives_its_front_ends_on_qemu_10() {
     outlives_its_front_ends("10");
 }
@@ -166,4 +161,13 @@ fn unshared_ram_gets_a_message(qemu: &str) {
     let _qemu = launch(&["--qemu", qemu], &plain_devices(&array), array.path("qemu.log"));
     wait_until("the array says how to share RAM", || array.log().contains("share=on"));
     array.verb("status");
+}
+
+mod full {
+    use super::*;
+
+    #[test]
+    fn the_array_outlives_its_front_ends_on_qemu_7_2() {
+        outlives_its_front_ends("7.2");
+    }
 }

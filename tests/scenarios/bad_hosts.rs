@@ -25,12 +25,6 @@ fn a_host_that_does_not_queue_fails_all_paths_down() {
     assert_mentions(&said, &[": load check", "Input/output error", "queueing=off", "offline"]);
 }
 
-#[test]
-fn a_host_that_does_not_fail_back_fails_giveback() {
-    let said = fails_with("failback manual", "giveback");
-    assert_mentions(&said, &["not so: using=a", "priority=10 in use", "failback=manual"]);
-}
-
 /// The same scenario passes on multipath-tools 0.11, among the bundled ones.
 #[test]
 fn multipath_tools_0_9_4_marks_a_transitioning_path_down() {
@@ -50,5 +44,11 @@ mod full {
                 assert_mentions(&output.err, &["not so: b1=10"]);
             }
         }
+    }
+
+    #[test]
+    fn a_host_that_does_not_fail_back_fails_giveback() {
+        let said = fails_with("failback manual", "giveback");
+        assert_mentions(&said, &["not so: using=a", "priority=10 in use", "failback=manual"]);
     }
 }

@@ -38,13 +38,6 @@ fn one_guest_fences_another_during_a_failover() {
 }
 
 #[test]
-fn guests_reach_each_other_by_name_and_have_no_other_route() {
-    let scenario = "preset cluster\nguest --host h2 test $(hostname) = h2\nguest --host h1 --within 60s ping -c 1 h2\n\
-                    guest --host h1 ip route >/tmp/routes && ! grep -v ^192.0.2.0/24 /tmp/routes";
-    Scratch::new().write("s", scenario).run("run --vm s", 0);
-}
-
-#[test]
 fn no_bundled_scenario_goes_untested() {
     let listing = Scratch::new().run("run --list", 0).out;
     let mut listed: Vec<_> = listing.lines().map(|line| line.split(' ').next().unwrap()).collect();
@@ -145,5 +138,12 @@ mod full {
     #[test]
     fn a_takeover_that_overruns_its_advertised_time_passes() {
         passes(GROUPS[2]);
+    }
+
+    #[test]
+    fn guests_reach_each_other_by_name_and_have_no_other_route() {
+        let scenario = "preset cluster\nguest --host h2 test $(hostname) = h2\nguest --host h1 --within 60s ping -c 1 h2\n\
+                    guest --host h1 ip route >/tmp/routes && ! grep -v ^192.0.2.0/24 /tmp/routes";
+        Scratch::new().write("s", scenario).run("run --vm s", 0);
     }
 }

@@ -43,11 +43,6 @@ fn pass(guest: &str) {
 }
 
 #[test]
-fn the_error_handler_takes_each_rung_under_verified_io() {
-    pass("");
-}
-
-#[test]
 fn a_device_that_was_left_offline_does_not_fail_the_next_scenario_of_a_shared_boot() {
     let scratch = Scratch::new();
     scratch
@@ -123,10 +118,17 @@ fn timeouts_reach_a_running_guest_and_its_later_disks_and_leave_nothing_behind()
 }
 
 mod full {
+    use super::*;
+
     #[test]
     fn the_error_handler_takes_each_rung_on_linux_6_1_and_on_qemu_7_2() {
         for guest in ["--release bookworm", "--release bookworm --qemu 7.2", "--qemu 7.2"] {
-            super::pass(guest);
+            pass(guest);
         }
+    }
+
+    #[test]
+    fn the_error_handler_takes_each_rung_under_verified_io() {
+        pass("");
     }
 }
