@@ -95,10 +95,7 @@ impl Server {
         let (mut engine, handle) =
             Engine::new(array, u64::from_ne_bytes(random().map_err(cannot)?)).map_err(cannot)?;
         let images = stores::map_all(&mut engine, &configured, &state)?;
-        if !options.checkpoint.is_empty() {
-            engine.array.restore(options.checkpoint);
-            engine.expect_running_guests();
-        }
+        engine.array.restore(options.checkpoint);
         let sockets = claim.bind()?;
         // State is deleted after every step that bad input can fail, so that a failed
         // `serve --fresh` deletes nothing.
@@ -130,6 +127,11 @@ impl Server {
         });
         let thread = Some(thread.inspect_err(|_| handle.stop()).map_err(cannot)?);
         Ok(Self { stopper, engine: handle, thread })
+    }
+
+    /// Says that no guest will come from an earlier server, though it may arrive running.
+    pub fn expect_running_guests(&self) {
+        self.engine.call(Engine::expect_running_guests);
     }
 
     /// The array's part of a checkpoint of its guests, which must be stopped.

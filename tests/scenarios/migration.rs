@@ -93,7 +93,9 @@ mod full {
         guest --host h2 --within 30s sg_persist --in --read-keys $(alua-dev a1) | grep 0xa\n\
         guest --host h2 sg_write_same --lba 0 --num 1 $(alua-dev a1) 2>&1 | grep -i 'reservation conflict'";
         let scratch = Scratch::new();
-        scratch.write("s", scenario).run("run --vm s", 0);
+        for qemu in ["7.2", "10"] {
+            scratch.write("s", scenario).run(&format!("run --vm --qemu {qemu} s"), 0);
+        }
         scratch.assert_clean();
     }
 

@@ -76,12 +76,12 @@ fn a_here_document_belongs_to_its_command() {
 #[test]
 fn setup_and_vm_stand_apart_from_the_steps() {
     let scenario =
-        checked("vm --release Bookworm --overlay Own\nsetup\nrepeat 2\nmark\nend\nend\nfailover")
+        checked("vm --release Bookworm --overlay Own --BUILD Make\nsetup\nrepeat 2\nmark\nend\nend\nfailover")
             .unwrap();
     assert_eq!(
         scenario.as_read(),
         [
-            "vm --release bookworm --overlay /base/Own",
+            "vm --release bookworm --overlay /base/Own --build Make",
             "setup",
             "repeat 2",
             "mark",

@@ -6,8 +6,9 @@ pub const DASHES: [char; 4] = ['-', '\u{2013}', '\u{2014}', '\u{2212}'];
 /// What word processors and web pages turn a space into.
 const NO_BREAK_SPACES: [char; 2] = ['\u{a0}', '\u{202f}'];
 
-/// The options whose value is a path.
-const PATH_OPTIONS: [&str; 5] = ["--image", "--file", "--kernel", "--modules", "--overlay"];
+/// The options whose value is a path or a shell command.
+const TEXT_OPTIONS: [&str; 6] =
+    ["--build", "--image", "--file", "--kernel", "--modules", "--overlay"];
 /// The keys of multipath.conf whose value is free text.
 const TEXT_KEYS: [&str; 11] = [
     "alias_prefix",
@@ -46,7 +47,7 @@ pub fn split(line: &str) -> Result<Vec<String>, String> {
             word[..end].make_ascii_lowercase();
         }
         let word = word.as_str();
-        is_text = !is_text && (PATH_OPTIONS.contains(&word) || TEXT_KEYS.contains(&word));
+        is_text = !is_text && (TEXT_OPTIONS.contains(&word) || TEXT_KEYS.contains(&word));
     }
     if is_mark && words.len() > 2 && !words[1].starts_with('-') {
         let label = words.split_off(1).join(" ");

@@ -86,6 +86,7 @@ impl Private {
             ..server::Options::new(dir.clone(), Saved::Ignore, seed)
         };
         let server = Server::start(config, options)?;
+        server.expect_running_guests();
         let initial = Client::connect(&dir)?.status()?;
         let network = (launch.has_network && initial.hosts.len() > 1).then(Network::default);
         let command = launch.command.clone();
