@@ -193,10 +193,9 @@ impl Engine {
         let nexus = front_end.nexus;
         if !self.is_standby(front_end) {
             // The source of a migration may quit before its destination has started.
-            let device = &self.devices[nexus.0];
-            let has_migrated = device.logging().is_some()
-                && !device.is_running()
-                && self.standbys[nexus.0].front_end.is_some();
+            // If the standby is another guest, the loss shows when it sets its rings up anew.
+            let has_migrated =
+                !self.devices[nexus.0].is_running() && self.standbys[nexus.0].front_end.is_some();
             if !has_migrated {
                 self.shut_down(nexus, "the front end disconnected");
                 self.polled.retain(|id| id.nexus != nexus);

@@ -108,16 +108,21 @@ fn a_log_that_is_too_small_is_not_overrun() {
 
 #[test]
 fn a_destination_takes_over_held_commands_and_the_guest_notices_nothing() {
-    for source_quits_first in [false, true] {
+    // QEMU asks for no log if the guest is stopped before it migrates.
+    for (source_quits_first, is_live) in [(false, true), (true, true), (true, false)] {
         on_each_store(|array, a1| {
             let destination = connect(array, "a1");
             let _log = DirtyLog::give(a1, LOG_SIZE);
-            set_logging(a1, true);
+            set_logging(a1, is_live);
             let tickets = hold_two(array, a1);
             a1.stop();
             let bytes = a1.memory();
             let (source, old_memory) = a1.move_to(destination, &bytes);
             let source = Some(source).filter(|_| !source_quits_first);
+            if source_quits_first {
+                // The array makes room for a third front end only when it is done with the first.
+                wait_until("the source has gone", || Link::connect(&array.socket("a1"), 0).is_ok());
+            }
             a1.start();
             drop(source);
             assert_eq!(array.nexus("a1")["held"], 2);
