@@ -74,7 +74,12 @@ fn every_bundled_scenario_that_writes_is_refused_on_an_image() {
             ["load start", " of=", "mkfs"].map(|it| text.replace("of=/dev/null", "").contains(it));
         if writes.contains(&true) {
             let refusal = scratch.run(&format!("run --check --config array.toml {name}"), 2).err;
-            assert_mentions(&refusal, &["overwrite"]);
+            // No option lets a guest's root take the place of an image.
+            let said = match text.contains("\nvm --boot-from-array") {
+                true => "--boot-from-array would overwrite LUN 0",
+                false => "--overwrite",
+            };
+            assert_mentions(&refusal, &[said]);
         }
     }
 }
