@@ -17,3 +17,8 @@ pub fn connect(path: &Path) -> rustix::io::Result<UnixStream> {
     rustix::net::connect(&socket, &SocketAddrUnix::new(path)?)?;
     Ok(socket.into())
 }
+
+/// The process at the other end.
+pub fn peer_pid(stream: &UnixStream) -> Option<i32> {
+    Some(rustix::net::sockopt::socket_peercred(stream).ok()?.pid.as_raw_nonzero().get())
+}

@@ -14,7 +14,7 @@ use crate::scsi::block;
 use crate::scsi::sense::{Asc, Format, Key, Sense, Status};
 use crate::store::{OpError, OpResult, Output};
 
-const STORE_CAUSE: &str = "the backing store";
+pub const STORE_CAUSE: &str = "the backing store";
 
 impl Array {
     /// Turns the result of a command's `Step::Media` into its outcome.

@@ -37,6 +37,7 @@ use std::sync::Arc;
 use self::activity::Activity;
 pub use self::admin::Admin;
 pub use self::commands::Command;
+pub use self::completion::STORE_CAUSE;
 use self::context::Environment;
 use self::fabric::Fabric;
 use self::faults::{Faults, LateWrites};

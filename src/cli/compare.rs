@@ -73,11 +73,7 @@ impl FromStr for Guest {
 
 pub fn compare(args: Args) -> Result<(), Error> {
     args.report.as_deref().map(report::prepare).transpose()?;
-    let mut scenarios =
-        args.scenarios.iter().map(|path| Scenario::find(path)).collect::<Result<Vec<_>, _>>()?;
-    if args.overwrite {
-        scenarios.iter_mut().for_each(Scenario::allow_overwrite);
-    }
+    let scenarios = Scenario::find_all(&args.scenarios, args.overwrite)?;
     let mut comparison = Comparison::new(
         args.guests.iter().map(|guest| guest.name.clone()).collect(),
         scenarios.iter().map(|scenario| scenario.name.clone()).collect(),

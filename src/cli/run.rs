@@ -79,11 +79,7 @@ pub fn run(mut args: Args, dir: &Dir) -> Result<(), Error> {
 }
 
 fn find(args: &mut Args) -> Result<Vec<Scenario>, Error> {
-    let mut scenarios =
-        args.scenarios.iter().map(|path| Scenario::find(path)).collect::<Result<Vec<_>, _>>()?;
-    if args.overwrite {
-        scenarios.iter_mut().for_each(Scenario::allow_overwrite);
-    }
+    let scenarios = Scenario::find_all(&args.scenarios, args.overwrite)?;
     if scenarios.iter().any(|scenario| scenario.vm.is_some()) {
         args.setting.default_to_vm();
     }

@@ -90,7 +90,7 @@ impl Channel {
 
     /// The process at the other end.
     pub fn peer_pid(&self) -> Option<i32> {
-        Some(rustix::net::sockopt::socket_peercred(&self.stream).ok()?.pid.as_raw_nonzero().get())
+        unix::peer_pid(&self.stream)
     }
 
     /// Fails if the other end has closed the socket.

@@ -125,8 +125,9 @@ impl Qmp {
         // A guest that writes its memory faster than that is copied would otherwise never arrive.
         let slow_down = json!({"capabilities": [{"capability": "auto-converge", "state": true}]});
         self.run_with("migrate-set-capabilities", &slow_down, cancel)?;
-        // Before version 9, the emulator misses some of its own CPU's writes, and the guest crashes
-        // on arrival. So it is moved while it stands still.
+        // A guest that runs while QEMU 7.2's emulator migrates it can crash on arrival. The likely
+        // cause is that the emulator misses some of its CPU's writes before version 9, so there the
+        // guest is moved while it stands still.
         if self.run("query-kvm", cancel)?["enabled"] != true
             && self.run("query-version", cancel)?["qemu"]["major"].as_u64() < Some(9)
         {

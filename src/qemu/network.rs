@@ -33,7 +33,6 @@ pub fn card_args(hosts: &[String], index: usize, socket: &Path) -> Vec<String> {
     ]
 }
 
-/// A queue to each card, with the card's number.
 #[derive(Debug, Default)]
 pub struct Network(Arc<Mutex<Vec<Card>>>);
 

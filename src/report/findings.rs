@@ -6,7 +6,7 @@ use super::pauses::Pauses;
 use super::run::Run;
 use super::wording::{duration, lun_list, one_line, rounded};
 use super::workloads::Workloads;
-use crate::control::{ErrorKind, EventKind, GroupState, NexusStatus};
+use crate::control::{ErrorKind, GroupState, NexusStatus};
 
 /// I/O within this many seconds before the failure counts as going on then.
 const RECENT: f64 = 1.0;
@@ -14,8 +14,7 @@ const MAX_FINDINGS: usize = 6;
 
 /// What the array had lost or changed on purpose when the run failed. A report says this first.
 pub fn data_changes(run: &Run) -> Vec<String> {
-    let end = run.verdict_time();
-    let changes = run.events.iter().filter(|it| it.kind == EventKind::Data && it.time <= end);
+    let changes = run.data_events();
     let mut lines: Vec<_> = changes
         .clone()
         .take(MAX_FINDINGS)

@@ -91,12 +91,17 @@ impl Run {
         self.failed_step().map_or_else(|| self.span().1, |step| step.end)
     }
 
+    /// The events in which the array lost or changed data on purpose, up to the verdict.
+    pub(super) fn data_events(&self) -> impl Iterator<Item = &Event> + Clone {
+        let end = self.verdict_time();
+        self.events.iter().filter(move |it| it.kind == EventKind::Data && it.time <= end)
+    }
+
     /// Why the run did not pass, on one line.
     pub(super) fn headline(&self) -> Option<String> {
         let message = guest_text(&self.error.as_ref()?.message);
         let message = message.lines().next().unwrap_or_default();
-        let is_changed = |it: &Event| it.kind == EventKind::Data && it.time <= self.verdict_time();
-        let note = if self.events.iter().any(is_changed) {
+        let note = if self.data_events().next().is_some() {
             "after the array lost or changed data on purpose, "
         } else {
             ""

@@ -87,8 +87,8 @@ impl Server {
         let state = StateDir::new(config.state_dir.take(), options.saved);
         let mut configured = std::mem::take(&mut config.luns);
         for lun in &mut configured {
-            lun.wwid =
-                lun.wwid.or_else(|| options.checkpoint.iter().find(|it| it.id == lun.id)?.wwid());
+            let saved = options.checkpoint.iter().find(|it| it.id == lun.id);
+            lun.wwid = lun.wwid.or(saved.map(|it| it.wwid));
         }
         let mut array = Array::new(config, options.seed, Box::new(state.clone()));
         array.admin(START_CAUSE).set_tracing(options.trace);

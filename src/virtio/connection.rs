@@ -26,6 +26,7 @@ use super::memory::{self, Extent, MAX_REGIONS, Regions, SHARE_RAM};
 use super::wire::{QUEUES, REQUEST_QUEUES};
 use super::{Engine, Handle};
 use crate::config::NexusId;
+use crate::unix;
 
 /// The `vhost` crate adds REPLY_ACK, which it implements.
 const OFFERED_PROTOCOL: VhostUserProtocolFeatures = VhostUserProtocolFeatures::MQ
@@ -44,9 +45,7 @@ pub fn serve(stream: &UnixStream, nexus: NexusId, engine: &Handle) {
     let Some(front_end) = engine.call(move |engine| engine.connect(nexus)).flatten() else {
         return;
     };
-    let peer = rustix::net::sockopt::socket_peercred(stream)
-        .ok()
-        .map(|peer| peer.pid.as_raw_nonzero().get());
+    let peer = unix::peer_pid(stream);
     let session = Arc::new(Mutex::new(Session {
         front_end,
         engine: engine.clone(),

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::Engine;
 use super::tasks::{State, Task};
-use crate::array::{AbortReason, Background, Effect, Scope};
+use crate::array::{AbortReason, Background, Effect, STORE_CAUSE, Scope};
 use crate::config::{LunId, NexusId};
 use crate::store::{Buffer, Job, Op, OpError, Ticket};
 
@@ -26,7 +26,7 @@ impl Engine {
                     if let Err(error) = self.disks.run_with_data(lun.0, &op, &data)
                         && !matches!(error, OpError::Miscompare(_))
                     {
-                        self.array.warn(None, format!("LUN {lun}: {error}"), "the backing store");
+                        self.array.warn(None, format!("LUN {lun}: {error}"), STORE_CAUSE);
                     }
                 }
                 Effect::LoseCaches(failure) => {

@@ -51,9 +51,7 @@ impl Command {
     }
 
     pub fn is_in(&self, scope: Scope) -> bool {
-        scope.nexus.is_none_or(|nexus| nexus == self.nexus)
-            && scope.lun.is_none_or(|lun| lun == self.lun)
-            && scope.tag.is_none_or(|tag| tag == self.tag)
+        scope.covers(self.nexus, self.lun) && scope.tag.is_none_or(|tag| tag == self.tag)
     }
 
     /// Whether this is a READ or a WRITE, whose work is the size of its buffer.

@@ -80,10 +80,7 @@ impl LateWrites {
         if scope.tag.is_some() || *reason == AbortReason::Abandoned {
             return;
         }
-        let is_covered = |write: &mut LateWrite| {
-            scope.nexus.is_none_or(|nexus| nexus == write.sender.nexus)
-                && scope.lun.is_none_or(|lun| lun == write.lun)
-        };
+        let is_covered = |write: &mut LateWrite| scope.covers(write.sender.nexus, write.lun);
         for write in self.0.extract_if(.., is_covered) {
             write.record(EventKind::Fault, "is aborted, and will not land", cx);
         }

@@ -16,19 +16,13 @@ use crate::scsi::sense::Asc;
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct LunCheckpoint {
     pub id: LunId,
-    wwid: String,
+    pub wwid: Wwid,
     owner: usize,
     states: Vec<AccessState>,
     status: Vec<StatusCode>,
     counters: Counters,
     /// By nexus: the code and the cause of each.
     attentions: Vec<Vec<(u8, u8, String)>>,
-}
-
-impl LunCheckpoint {
-    pub fn wwid(&self) -> Option<Wwid> {
-        self.wwid.parse().ok()
-    }
 }
 
 impl Luns {
@@ -53,7 +47,7 @@ impl Luns {
             };
             Ok(LunCheckpoint {
                 id,
-                wwid: lun.wwid.to_string(),
+                wwid: lun.wwid,
                 owner: lun.access.current.owner.0,
                 states: lun.access.current.states.clone(),
                 status: lun.access.status.clone(),

@@ -196,7 +196,7 @@ impl Pathing {
     /// Here and in `unassign`, `name` is that of another group, or `None` for the sender's own.
     pub fn assign(&mut self, nexus: NexusId, name: Option<Icid>) -> Result<(), Outcome> {
         match (name, self.group_of(nexus)) {
-            (None, _) if !self.is_open() && !self.has_assignment(nexus) => {
+            (None, _) if !self.would_admit(nexus) => {
                 return Err(Outcome::CONFLICT);
             }
             (None, Some(own)) => self.set_group_assigned(own, true),
@@ -231,9 +231,7 @@ impl Pathing {
             Control::TemporaryAssignment if !matches => return Err(WRONG_PASSWORD.into()),
             Control::TemporaryAssignment => drop(self.temporary.insert(nexus)),
             // Only the right password takes the command past an assignment to others.
-            Control::EstablishPassword
-                if !self.has_assignment(nexus) && !self.is_open() && !matches =>
-            {
+            Control::EstablishPassword if !self.would_admit(nexus) && !matches => {
                 return Err(Outcome::CONFLICT);
             }
             _ if !self.has_assignment(nexus) => return Err(WRONG_ORDER.into()),

@@ -45,7 +45,7 @@ fn sectors(range: Range) -> impl Iterator<Item = u64> {
 }
 
 impl WriteCache {
-    pub fn dirty_bytes(&self) -> u64 {
+    fn dirty_bytes(&self) -> u64 {
         self.replaced.len() as u64 * SECTOR
     }
 

@@ -14,6 +14,13 @@ pub struct Scope {
     pub tag: Option<u64>,
 }
 
+impl Scope {
+    /// Whether it takes in that nexus's commands for that LUN, the tag aside.
+    pub fn covers(self, nexus: NexusId, lun: LunId) -> bool {
+        self.nexus.is_none_or(|own| own == nexus) && self.lun.is_none_or(|own| own == lun)
+    }
+}
+
 /// A change to a LUN that the guest's driver is told of on its event queue.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum LunChange {

@@ -1,6 +1,6 @@
 //! The scenarios that are built into the program, and finding a scenario by file or name.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use super::file::Scenario;
 use crate::text::{FileError, keywords};
@@ -58,6 +58,15 @@ pub const BUNDLED: &[Bundled] = bundled! {
 };
 
 impl Scenario {
+    /// The scenarios that a command line names, with its `--overwrite`.
+    pub fn find_all(paths: &[PathBuf], overwrite: bool) -> Result<Vec<Self>, FileError> {
+        let mut all = paths.iter().map(|path| Self::find(path)).collect::<Result<Vec<_>, _>>()?;
+        if overwrite {
+            all.iter_mut().for_each(Self::allow_overwrite);
+        }
+        Ok(all)
+    }
+
     /// The scenario in the file at `path`, or else the bundled one of that name.
     pub fn find(path: &Path) -> Result<Self, FileError> {
         let name = path.to_string_lossy();
