@@ -2,13 +2,17 @@
 
 use std::time::Duration;
 
+use super::cluster::{Cluster, Role, ServiceAction, key};
+use super::host_steps::{alua_dev, map_path, unless_zero};
+use super::kind::Kind;
 use super::layout::{Layout, Lun};
 use super::options::ScenarioOptions;
 use crate::config::{ControllerId, HostId, LunId, NexusId};
 use crate::control::{AccessState, Change, Expect, Verb, Where};
 use crate::qemu_args::shell_word;
 use crate::scenario::{
-    Claim, GuestCommand, HostAction, HostExpect, HostStep, Load, LoadTarget, Step,
+    Claim, CommandTimeout, Disks, GuestCommand, HostAction, HostExpect, Load, LoadTarget,
+    MultipathConf, Step,
 };
 use crate::scsi::alua::AluaMode;
 use crate::units::Span;
@@ -29,13 +33,36 @@ const MAX_PLACED: usize = 8;
 /// The most disks that are waited for on a path that has returned.
 const MAX_AWAITED: usize = 8;
 
-#[derive(Clone, Copy)]
+/// In seconds, for a scenario with silent paths.
+pub const COMMAND_TIMEOUT: u16 = 2;
+
+#[derive(Clone)]
 pub struct Checks<'a> {
     pub layout: &'a Layout,
     pub options: &'a ScenarioOptions,
+    /// The kinds of move that the hosts are set up for.
+    pub kinds: &'a [Kind],
+    /// By host, at this point of the scenario.
+    pub roles: Vec<Role>,
 }
 
 impl<'a> Checks<'a> {
+    pub fn new(layout: &'a Layout, options: &'a ScenarioOptions, kinds: &'a [Kind]) -> Self {
+        Self { layout, options, kinds, roles: vec![Role::Writes; layout.topology.hosts().len()] }
+    }
+
+    fn writers(&self) -> impl Iterator<Item = HostId> {
+        self.layout.hosts().filter(|host| self.roles[host.0] == Role::Writes)
+    }
+
+    /// The LUN that the hosts reserve: the first that all of them write to.
+    pub fn shared_lun(&self) -> Option<LunId> {
+        let hosts = self.layout.topology.hosts();
+        let is_shared =
+            |&id: &LunId| hosts.clone().all(|host| self.loaded(host).any(|it| it.id == id));
+        self.layout.luns.iter().map(|lun| lun.id).find(is_shared)
+    }
+
     /// The LUNs that the default workload of `host` writes to.
     pub fn loaded(&self, host: HostId) -> impl Iterator<Item = &'a Lun> {
         let needed = EXTENT * self.layout.topology.hosts().len() as u64;
@@ -46,8 +73,14 @@ impl<'a> Checks<'a> {
     pub fn setup(&self) -> Vec<Step> {
         let mut steps = Vec::new();
         for host in self.layout.hosts() {
+            steps.extend(self.settings(host));
             steps.extend(self.health(host, &self.layout.homes(), None));
-            steps.extend(self.options.setup.iter().map(|it| self.guest(host, it, None)));
+            steps.extend(self.own_setup(host));
+            if self.kinds.contains(&Kind::Reservation) {
+                steps.push(self.mpathpersist(host, ServiceAction::Register));
+                steps
+                    .extend((host.0 == 0).then(|| self.mpathpersist(host, ServiceAction::Reserve)));
+            }
             steps.extend(self.start_workload(host));
         }
         let io = |host| expect_io(self.host_name(host), None, START_LIMIT);
@@ -55,65 +88,138 @@ impl<'a> Checks<'a> {
         steps
     }
 
-    fn start_workload(&self, host: HostId) -> Vec<Step> {
+    /// What multipath.conf(5) has a host set before such moves. Without it, the host would fail as documented.
+    fn settings(&self, host: HostId) -> Vec<Step> {
+        let settings = [
+            (Kind::Renumber, "recheck_wwid", "yes".to_owned()),
+            (Kind::Restart, "queue_without_daemon", "yes".to_owned()),
+            (Kind::Reservation, "reservation_key", key(host).to_string()),
+        ];
+        let needed = settings.into_iter().filter(|(kind, ..)| self.kinds.contains(kind));
+        let words: Vec<_> = needed.flat_map(|(_, key, value)| [key.to_owned(), value]).collect();
+        let conf =
+            (!words.is_empty()).then_some(HostAction::MultipathConf(MultipathConf { words }));
+        let timeouts = HostAction::Timeouts { timeout: CommandTimeout::Seconds(COMMAND_TIMEOUT) };
+        let actions =
+            conf.into_iter().chain(self.kinds.contains(&Kind::Silent).then_some(timeouts));
+        actions.map(|action| self.layout.on_host(host, action)).collect()
+    }
+
+    pub fn own_setup(&self, host: HostId) -> Vec<Step> {
+        self.options.setup.iter().map(|it| self.layout.guest(host, it, None)).collect()
+    }
+
+    pub fn start_workload(&self, host: HostId) -> Vec<Step> {
         let Some(round) = &self.options.workload else {
-            let start = |lun: &Lun| {
-                let target = LoadTarget { lun: unless_zero(lun.id), file: None };
-                self.on_host(host, HostAction::Load(Load::Start { target, overwrite: false }))
+            let start = |lun: LunId, fenced| {
+                let target = LoadTarget { lun: unless_zero(lun), file: None };
+                self.layout.on_host(
+                    host,
+                    HostAction::Load(Load::Start { target, overwrite: false, fenced }),
+                )
             };
-            return self.loaded(host).map(start).collect();
+            return match self.roles[host.0] {
+                Role::Writes => self.loaded(host).map(|lun| start(lun.id, false)).collect(),
+                Role::Fenced => self.shared_lun().map(|lun| start(lun, true)).into_iter().collect(),
+                Role::Idle => Vec::new(),
+            };
         };
         let command =
             format!("until [ -e {STOP_FILE} ]; do sh -c {} || exit; done", shell_word(round));
         let repeated = GuestCommand { command, background: true, ..GuestCommand::default() };
         vec![
-            self.guest(host, &format!("rm -f {STOP_FILE}"), None),
-            self.on_host(host, HostAction::Guest(repeated)),
+            self.layout.guest(host, &format!("rm -f {STOP_FILE}"), None),
+            self.layout.on_host(host, HostAction::Guest(repeated)),
         ]
     }
 
-    pub fn stop_workloads(&self) -> Vec<Step> {
-        let stop = |host| match self.options.workload {
-            Some(_) => self.guest(host, &format!("touch {STOP_FILE}"), None),
-            None => self.on_host(host, HostAction::Load(Load::Stop(LoadTarget::default()))),
-        };
-        self.layout.hosts().map(stop).collect()
+    pub fn stop_workload(&self, host: HostId) -> Option<Step> {
+        (self.roles[host.0] != Role::Idle).then(|| match self.options.workload {
+            Some(_) => self.layout.guest(host, &format!("touch {STOP_FILE}"), None),
+            None => self.layout.on_host(host, HostAction::Load(Load::Stop(LoadTarget::default()))),
+        })
     }
 
     /// A `--workload` needs no such step, because its failure ends the scenario at once.
     pub fn no_io_errors(&self) -> Vec<Step> {
-        let check = |host| self.on_host(host, HostAction::Load(Load::Check(LoadTarget::default())));
-        self.layout.hosts().filter(|_| self.options.workload.is_none()).map(check).collect()
+        let check =
+            |host| self.layout.on_host(host, HostAction::Load(Load::Check(LoadTarget::default())));
+        let hosts = self.layout.hosts().filter(|host| self.roles[host.0] != Role::Idle);
+        hosts.filter(|_| self.options.workload.is_none()).map(check).collect()
     }
 
     pub fn io_flows(&self) -> Vec<Step> {
         let io = |host| expect_io(self.host_name(host), None, self.options.max_pause);
-        self.layout.hosts().map(io).collect()
+        self.writers().map(io).collect()
+    }
+
+    /// `expect gap` counts from here, and the runner sets no mark on a serving array.
+    pub fn mark(&self) -> Step {
+        Step::Array(Verb::Mark { label: Some("chaos".to_owned()) })
+    }
+
+    /// For those of `hosts` that write.
+    pub fn no_long_pause(&self, hosts: impl IntoIterator<Item = HostId>) -> Vec<Step> {
+        let gap = |host| {
+            let at = Where { on: Some(self.host_name(host).to_owned()), lun: None };
+            expect(Expect::Gap { under: self.options.max_pause, at })
+        };
+        hosts.into_iter().filter(|host| self.roles[host.0] == Role::Writes).map(gap).collect()
+    }
+
+    pub fn set_disks_online(&self) -> Vec<Step> {
+        let hosts = self.layout.hosts().filter(|_| self.kinds.contains(&Kind::Silent));
+        hosts.map(|host| self.layout.on_host(host, HostAction::Disks(Disks::Online))).collect()
     }
 
     /// Waits for the disks of a nexus. A scan goes up through the LUNs, so the highest come last.
-    pub fn has_disks(&self, nexus: NexusId) -> Vec<Step> {
-        let topology = &self.layout.topology;
-        let (host, port) = (topology.host_of(nexus), topology.port_name(topology.port_of(nexus)));
+    pub fn has_disks(&self, nexus: NexusId, spares: impl Iterator<Item = LunId>) -> Vec<Step> {
+        let host = self.layout.topology.host_of(nexus);
         let mut luns: Vec<_> = self.layout.luns_of(host).map(|lun| lun.id).collect();
+        luns.extend(spares.filter(|_| self.layout.hosts().any(|it| it == host)));
         luns.sort_unstable();
-        let has_disk = |&lun: &LunId| {
-            let lun = unless_zero(lun).map(|lun| format!(" {lun}")).unwrap_or_default();
-            let command = format!("alua-dev {}{lun}", shell_word(port));
-            self.guest(host, &command, Some(self.options.recovery))
-        };
-        luns[luns.len().saturating_sub(MAX_AWAITED)..].iter().map(has_disk).collect()
+        let highest = &luns[luns.len().saturating_sub(MAX_AWAITED)..];
+        highest.iter().map(|&lun| self.has_disk(nexus, lun)).collect()
+    }
+
+    pub fn has_disk(&self, nexus: NexusId, lun: LunId) -> Step {
+        let topology = &self.layout.topology;
+        let command = alua_dev(&shell_word(topology.port_name(topology.port_of(nexus))), lun);
+        self.layout.guest(topology.host_of(nexus), &command, Some(self.options.recovery))
+    }
+
+    /// Tries until the host is told that it has worked.
+    pub fn mpathpersist(&self, host: HostId, action: ServiceAction) -> Step {
+        let map = map_path(self.shared_lun().unwrap_or(LunId(0)));
+        let command = format!("mpathpersist --out {} {map}", action.options(host));
+        self.layout.guest(host, &command, Some(self.options.recovery))
+    }
+
+    pub fn has_keys(&self, cluster: &Cluster) -> Step {
+        let within = Some(self.options.recovery);
+        expect(Expect::Keys { keys: cluster.keys(), lun: self.shared_lun(), within })
+    }
+
+    pub fn has_holder(&self, cluster: &Cluster) -> Step {
+        expect(Expect::Reservation { key: cluster.holder(), lun: self.shared_lun(), within: None })
     }
 
     /// Judges the hosts after the last repair, and again after a failback if ownership has moved.
     /// `owners` has one entry for each LUN.
-    pub fn after_repairs(&self, owners: &[ControllerId]) -> Vec<Step> {
-        let mut steps = Vec::new();
+    pub fn after_repairs(&self, owners: &[ControllerId], cluster: Option<&Cluster>) -> Vec<Step> {
+        let (mut steps, within) = (Vec::new(), Some(self.options.recovery));
         for host in self.layout.hosts() {
             steps.push(self.settle(host));
-            steps.extend(self.health(host, owners, Some(self.options.recovery)));
+            if self.judges_maps() {
+                steps.push(
+                    self.layout.on_host(host, HostAction::Expect(HostExpect::Maps { within })),
+                );
+            } else {
+                steps.extend(self.health(host, owners, within));
+            }
             steps.push(self.settle(host));
         }
+        steps.extend(cluster.into_iter().flat_map(|it| [self.has_keys(it), self.has_holder(it)]));
         steps.extend(self.placement(owners));
         let homes = self.layout.homes();
         if owners != homes {
@@ -122,17 +228,19 @@ impl<'a> Checks<'a> {
             steps.extend(self.layout.hosts().map(|host| self.settle(host)));
             steps.extend(self.placement(&homes));
         }
-        steps.extend(self.layout.hosts().map(|host| {
-            let at = Where { on: Some(self.host_name(host).to_owned()), lun: None };
-            expect(Expect::Gap { under: self.options.max_pause, at })
-        }));
+        steps.extend(self.no_long_pause(self.layout.hosts()));
         steps
+    }
+
+    /// A guest with a `--health` of its own may have no multipathd.
+    fn judges_maps(&self) -> bool {
+        self.options.is_strict() && self.options.health.is_none()
     }
 
     /// Waits until `host` has all of its paths: in `setup`, or else `within` this time.
     fn health(&self, host: HostId, owners: &[ControllerId], within: Option<Span>) -> Vec<Step> {
         if let Some(command) = &self.options.health {
-            return vec![self.guest(host, command, within.or(Some(START_LIMIT)))];
+            return vec![self.layout.guest(host, command, within.or(Some(START_LIMIT)))];
         }
         let Layout { topology, alua, passive, luns, .. } = self.layout;
         let has_paths = |(lun, &owner): (&Lun, &ControllerId)| {
@@ -144,7 +252,7 @@ impl<'a> Checks<'a> {
             };
             let claims = vec![Claim::Count(usable as u16)];
             let paths = HostExpect::Paths { lun: unless_zero(lun.id), within, claims };
-            self.on_host(host, HostAction::Expect(paths))
+            self.layout.on_host(host, HostAction::Expect(paths))
         };
         luns.iter()
             .zip(owners)
@@ -156,16 +264,18 @@ impl<'a> Checks<'a> {
     /// multipathd needs udev, but a guest with a `--health` of its own may have neither.
     fn settle(&self, host: HostId) -> Step {
         match self.options.health {
-            Some(_) => {
-                self.guest(host, &format!("! command -v udevadm >/dev/null || {SETTLE}"), None)
-            }
-            None => self.guest(host, SETTLE, None),
+            Some(_) => self.layout.guest(
+                host,
+                &format!("! command -v udevadm >/dev/null || {SETTLE}"),
+                None,
+            ),
+            None => self.layout.guest(host, SETTLE, None),
         }
     }
 
     /// Checks that I/O is on the optimized paths alone, where a scenario can know which those are.
     fn placement(&self, owners: &[ControllerId]) -> Vec<Step> {
-        let Self { layout, options } = *self;
+        let Self { layout, options, .. } = *self;
         if layout.owner_is_unpredictable
             || layout.alua == AluaMode::None
             || layout.passive == AccessState::Optimized
@@ -173,7 +283,7 @@ impl<'a> Checks<'a> {
             return Vec::new();
         }
         let is_loaded =
-            |lun: &Lun| layout.hosts().any(|host| self.loaded(host).any(|it| it.id == lun.id));
+            |lun: &Lun| self.writers().any(|host| self.loaded(host).any(|it| it.id == lun.id));
         let luns: Vec<_> = (layout.luns.iter().zip(owners))
             .filter(|(lun, _)| options.workload.is_some() || is_loaded(lun))
             .map(|(lun, &owner)| ((layout.luns.len() > 1).then_some(lun.id), owner))
@@ -188,8 +298,18 @@ impl<'a> Checks<'a> {
             steps.extend(luns.iter().map(io));
         }
         // With one host, I/O at the owner shows that it has moved, and only the commands in flight
-        // on the old paths remain. Otherwise every host needs the whole of `--recovery`.
-        let has_moved = each_has_io && layout.hosts().count() == 1;
+        // on the old paths remain. Several are asked, or else each needs the whole of `--recovery`.
+        let is_alone = self.writers().count() == 1;
+        let has_moved = each_has_io && (is_alone || self.judges_maps());
+        for &(lun, owner) in luns.iter().filter(|_| has_moved && !is_alone) {
+            let id = lun.unwrap_or(layout.luns[0].id);
+            let claims = vec![Claim::Using(name(owner).to_owned())];
+            let within = Some(options.recovery);
+            let using =
+                HostAction::Expect(HostExpect::Paths { lun: unless_zero(id), within, claims });
+            let hosts = self.writers().filter(|&host| self.loaded(host).any(|it| it.id == id));
+            steps.extend(hosts.map(|host| layout.on_host(host, using.clone())));
+        }
         steps.push(Step::Sleep { duration: if has_moved { seconds(1) } else { options.recovery } });
         for (lun, owner) in luns {
             let others = layout.topology.controllers().filter(|&other| other != owner);
@@ -200,16 +320,6 @@ impl<'a> Checks<'a> {
         steps
     }
 
-    fn guest(&self, host: HostId, command: &str, within: Option<Span>) -> Step {
-        let guest = GuestCommand { command: command.to_owned(), within, ..GuestCommand::default() };
-        self.on_host(host, HostAction::Guest(guest))
-    }
-
-    fn on_host(&self, host: HostId, action: HostAction) -> Step {
-        let has_several = self.layout.topology.hosts().len() > 1;
-        Step::Host(HostStep { host: has_several.then(|| self.host_name(host).to_owned()), action })
-    }
-
     fn host_name(&self, host: HostId) -> &'a str {
         self.layout.topology.host_name(host)
     }
@@ -217,11 +327,6 @@ impl<'a> Checks<'a> {
 
 const fn seconds(count: u64) -> Span {
     Span(Duration::from_secs(count))
-}
-
-/// The steps for the host take LUN 0 if they name none.
-fn unless_zero(lun: LunId) -> Option<LunId> {
-    (lun != LunId(0)).then_some(lun)
 }
 
 fn expect(expectation: Expect) -> Step {

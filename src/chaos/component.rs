@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
+use super::layout::Layout;
 use crate::config::{ControllerId, NexusId, PortId, Topology};
 use crate::control::{Expect, Keep, LinkAction, NexusState, Outage, PortAction, Power, Verb};
-use crate::scenario::Step;
+use crate::scenario::{Disks, HostAction, Step};
 use crate::units::Span;
 
 const REMOVE_AFTER: Span = Span(Duration::from_millis(500));
@@ -18,6 +19,8 @@ pub enum Component {
     Port(PortId),
     Link(NexusId),
     Hba(NexusId),
+    /// The host's disks on a nexus that works.
+    Disks(NexusId),
 }
 
 impl Component {
@@ -26,11 +29,17 @@ impl Component {
         match self {
             Self::Controller(id) => topology.controller_of(topology.port_of(nexus)) == id,
             Self::Port(id) => topology.port_of(nexus) == id,
-            Self::Link(id) | Self::Hba(id) => nexus == id,
+            Self::Link(id) | Self::Hba(id) | Self::Disks(id) => nexus == id,
         }
     }
 
-    pub fn failure_step(self, mode: FailureMode, topology: &Topology) -> Step {
+    /// Whether its failure and its repair take as long as the guest does.
+    pub fn waits_for_guest(self) -> bool {
+        matches!(self, Self::Hba(_) | Self::Disks(_))
+    }
+
+    pub fn failure_step(self, mode: FailureMode, layout: &Layout) -> Step {
+        let topology = &layout.topology;
         let time = match mode {
             FailureMode::Timed(time) => Some(Span(time)),
             FailureMode::Immediate | FailureMode::Removed => None,
@@ -52,10 +61,15 @@ impl Component {
             Self::Port(_) => Verb::Port { ports: vec![name], action: PortAction::Offline(outage) },
             Self::Link(_) => Verb::Link { nexuses: vec![name], action: LinkAction::Down(outage) },
             Self::Hba(_) => return Step::Unplug { nexus: name },
+            Self::Disks(nexus) => {
+                let delete = Disks::Delete { lun: None, names: vec![name] };
+                return layout.on_host(topology.host_of(nexus), HostAction::Disks(delete));
+            }
         })
     }
 
-    pub fn repair_steps(self, topology: &Topology) -> Vec<Step> {
+    pub fn repair_steps(self, layout: &Layout) -> Vec<Step> {
+        let topology = &layout.topology;
         let name = self.name(topology);
         vec![Step::Array(match self {
             Self::Controller(_) => Verb::Controller {
@@ -72,6 +86,11 @@ impl Component {
                 let is_up = Expect::Nexus { nexus: name.clone(), state, within };
                 return vec![Step::Plug { nexus: name }, Step::Array(Verb::Expect(is_up))];
             }
+            Self::Disks(nexus) => {
+                return vec![
+                    layout.on_host(topology.host_of(nexus), HostAction::Disks(Disks::Scan)),
+                ];
+            }
         })]
     }
 
@@ -80,6 +99,7 @@ impl Component {
             Self::Controller(id) => topology.controller_name(id),
             Self::Port(id) => topology.port_name(id),
             Self::Link(id) | Self::Hba(id) => topology.nexus_name(id),
+            Self::Disks(id) => topology.port_name(topology.port_of(id)),
         }
         .to_owned()
     }

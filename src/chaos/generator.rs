@@ -2,14 +2,14 @@
 
 use std::path::Path;
 
-use clap::ValueEnum;
-
 use super::checks::Checks;
+use super::kind::Kind;
 use super::layout::Layout;
-use super::moves::{Action, Kind, Move, Random};
+use super::moves::{Action, Move, Random};
 use super::options::ScenarioOptions;
 use super::schedule::Schedule;
-use crate::control::{Error, Verb};
+use crate::config::Topology;
+use crate::control::{AccessState, Error};
 use crate::scenario::{Scenario, Step};
 use crate::vm::VmOptions;
 
@@ -34,6 +34,12 @@ pub(super) struct Selection {
     pub checks_end: Option<usize>,
 }
 
+impl Selection {
+    pub fn kinds(&self) -> Vec<Kind> {
+        self.moves.iter().filter_map(|it| it.kind).collect()
+    }
+}
+
 #[derive(Debug, Clone)]
 pub struct Generated {
     pub scenario: Scenario,
@@ -55,12 +61,12 @@ impl Generator {
         options: ScenarioOptions,
         vm: Option<VmOptions>,
     ) -> Result<Self, Error> {
-        let wanted = |kind: &Kind| {
-            (options.kinds.is_empty() || options.kinds.contains(kind))
-                && !options.without.contains(kind)
-        };
-        let kinds: Vec<_> = Kind::value_variants().iter().copied().filter(wanted).collect();
-        let checks = Checks { layout: &layout, options: &options };
+        let mut kinds = options.chosen_kinds();
+        let checks = Checks::new(&layout, &options, &[]);
+        if options.all_kinds {
+            kinds.retain(|&kind| obstacle(kind, &checks).is_none());
+        }
+        let impossible = kinds.iter().find_map(|&kind| Some((kind, obstacle(kind, &checks)?)));
         let unloaded = layout.hosts().find(|&host| checks.loaded(host).next().is_none());
         let mistake = if kinds.is_empty() {
             "--kinds and --without leave no kind of move".to_owned()
@@ -76,6 +82,8 @@ impl Generator {
                 "the default workload overwrites data, so it takes only memory LUNs of 8M or more per host, and {} sees none; add one, or give --workload",
                 layout.topology.host_name(host)
             )
+        } else if let Some((kind, why)) = impossible {
+            format!("moves of the kind {kind} need {why}")
         } else {
             let vm = vm.map(VmOptions::for_scenario).filter(|vm| *vm != VmOptions::default());
             return Ok(Self { layout, options, vm, kinds });
@@ -83,20 +91,24 @@ impl Generator {
         Err(Error::usage(mistake))
     }
 
+    pub fn topology(&self) -> &Topology {
+        &self.layout.topology
+    }
+
     pub fn generate(&self, seed: u64) -> Result<Generated, Error> {
         let mut random = Random::new(seed);
-        let mut schedule = Schedule::new(&self.layout, &self.options);
+        let mut schedule = Schedule::new(Checks::new(&self.layout, &self.options, &self.kinds));
         let mut moves = Vec::new();
         while moves.len() < self.options.steps.into() {
             let added = (0..MAX_DRAWS).find_map(|_| {
                 // The more components have failed, the likelier a repair is.
-                let action = if random.below(schedule.failed.len() + 4) >= 4 {
-                    Action::Repair(random.pick(&schedule.failed))
+                let (kind, action) = if random.below(schedule.failed.len() + 4) >= 4 {
+                    (None, Action::Repair(random.pick(&schedule.failed)))
                 } else {
                     let kind = random.pick(&self.kinds);
-                    random.action(kind, &self.layout, self.options.max_outage.0)
+                    (Some(kind), random.action(kind, &self.layout, self.options.max_outage.0))
                 };
-                let next = Move { action, wait: random.millis(&[0, 200, 1000, 2000, 3000]) };
+                let next = Move { kind, action, wait: random.millis(&[0, 200, 1000, 2000, 3000]) };
                 schedule.try_add(&next).then_some(next)
             });
             if let Some(next) = added {
@@ -119,20 +131,21 @@ impl Generator {
         selection: &Selection,
         summary: Option<&str>,
     ) -> Result<Generated, Error> {
-        let Self { layout, options, .. } = self;
-        let checks = Checks { layout, options };
-        let mut schedule = Schedule::new(layout, options);
+        // The hosts are set up for these moves alone, so that a shrunk scenario has no needless line.
+        let kinds = selection.kinds();
+        let mut schedule = Schedule::new(Checks::new(&self.layout, &self.options, &kinds));
+        let setup = schedule.checks.setup();
         let moves = selection.moves.iter().filter(|it| schedule.try_add(it)).cloned().collect();
         schedule.finish();
 
-        // `expect gap` counts from a mark, and the runner sets none on a serving array.
-        let mut steps = vec![Step::Array(Verb::Mark { label: Some("chaos".to_owned()) })];
+        let Schedule { checks, owners, cluster, .. } = schedule;
+        let mut steps = vec![checks.mark()];
         steps.extend(schedule.steps);
         let kept = selection.checks_end.map_or(usize::MAX, |end| end.saturating_sub(steps.len()));
-        steps.extend(checks.after_repairs(&schedule.owners).into_iter().take(kept));
-        steps.extend(checks.stop_workloads());
+        steps.extend(checks.after_repairs(&owners, cluster.as_ref()).into_iter().take(kept));
+        steps.extend(self.layout.hosts().filter_map(|host| checks.stop_workload(host)));
 
-        let text = self.text(seed, summary, &checks.setup(), &steps);
+        let text = self.text(seed, summary, &setup, &steps);
         let scenario = Scenario::parse(&format!("seed-{seed}"), &text, Path::new(""))?;
         Ok(Generated { scenario, selection: Selection { moves, ..*selection } })
     }
@@ -156,5 +169,21 @@ impl Generator {
         lines.push(Step::End.to_string());
         lines.extend(steps.iter().map(Step::to_string));
         lines.join("\n") + "\n"
+    }
+}
+
+/// What moves of this kind need, and this array or these options lack.
+fn obstacle(kind: Kind, checks: &Checks) -> Option<&'static str> {
+    let Checks { layout, options, .. } = checks;
+    if kind.needs_private_array() && layout.is_serving {
+        Some("an array and guests of their own; give --vm or a QEMU command")
+    } else if kind.needs_default_workload() && options.workload.is_some() {
+        Some("the default workload, which can be stopped and started again")
+    } else if kind.scans() && layout.passive == AccessState::Unavailable {
+        Some("a passive state other than unavailable, in which Linux finds no disk")
+    } else if kind == Kind::Reservation && checks.shared_lun().is_none() {
+        Some("a memory LUN that every host sees")
+    } else {
+        None
     }
 }

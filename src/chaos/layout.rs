@@ -17,6 +17,7 @@ pub struct Layout {
     pub(super) luns: Vec<Lun>,
     /// The scenario's `preset` line and `config` block.
     pub(super) header: String,
+    pub(super) is_serving: bool,
 }
 
 #[derive(Debug, Clone)]
@@ -58,6 +59,7 @@ impl Layout {
             owner_is_unpredictable: config.alua.explicit() || config.follow_io.is_some(),
             topology: config.topology,
             header,
+            is_serving: false,
         })
     }
 
@@ -102,6 +104,7 @@ impl Layout {
             passive: status.passive,
             owner_is_unpredictable,
             topology,
+            is_serving: true,
             ..self
         })
     }

@@ -4,6 +4,7 @@ use std::collections::HashSet;
 use std::time::Instant;
 
 use super::generator::{Generated, Generator, Selection};
+use super::kind::Kind;
 use super::moves::Move;
 use super::options::ShrinkOptions;
 use super::shrink::{Trial, shrink};
@@ -29,6 +30,8 @@ pub struct Minimized {
     pub run: Run,
     /// Its size and how often it fails, in a sentence.
     pub summary: String,
+    /// Of its moves.
+    pub(super) kinds: Vec<Kind>,
 }
 
 /// The smallest scenario so far that has failed with the original's symptom.
@@ -87,7 +90,7 @@ impl Minimizer<'_> {
         }
         // The summary goes on the first line, so every step keeps its line number.
         let written = self.generator.write(self.seed, &generated.selection, Some(&summary))?;
-        Ok(Minimized { scenario: written.scenario, run, summary })
+        Ok(Minimized { kinds: written.selection.kinds(), scenario: written.scenario, run, summary })
     }
 
     /// Returns whether it went on until no single move could be dropped.

@@ -4,17 +4,23 @@
 //! scenario that a healthy host passes, so shrinking is free to drop any move.
 
 mod checks;
+mod cluster;
 mod component;
 mod generator;
+mod groups;
+mod host_steps;
+mod kind;
 mod layout;
 mod minimize;
 mod moves;
 mod options;
 mod schedule;
 mod shrink;
+mod spares;
 mod symptom;
 
 pub use generator::Generator;
+pub use groups::{Group, Groups};
 pub use layout::Layout;
 pub use minimize::{Minimized, Minimizer};
 pub use options::{ScenarioOptions, ShrinkOptions};

@@ -8,44 +8,21 @@ use std::time::Duration;
 
 use oorandom::Rand32;
 
+use super::cluster::ServiceAction;
 use super::component::{Component, FailureMode};
+use super::kind::Kind;
 use super::layout::Layout;
+use super::spares::SLOTS;
 use crate::array::fault_spec::{Chance, FaultAction, FaultStatus, OpFilter};
-use crate::config::{ControllerId, LunId, NexusId, Place, PortId};
+use crate::config::{ControllerId, HostId, LunId, NexusId, Place, PortId};
 use crate::control::During;
 use crate::scsi::sense::{Asc, Key, SenseCode};
-use crate::text::keywords;
 use crate::units::Span;
-
-keywords! {
-    pub enum Kind {
-        /// Ownership moves at once
-        Failover = "failover",
-        /// Ownership moves through a timed transition
-        Transition = "transition",
-        /// A transition fails, and leaves its controller unavailable
-        FailedTransition = "failed-transition",
-        /// A port goes offline or is removed
-        Port = "port",
-        /// One host's cable is pulled
-        Link = "link",
-        /// An HBA is unplugged
-        Unplug = "unplug",
-        /// A controller goes down
-        Controller = "controller",
-        /// A nexus loss, LU reset, hard reset or power cycle
-        Reset = "reset",
-        /// Commands are held or delayed
-        Stall = "stall",
-        /// Commands fail in a way that a host retries
-        Fault = "fault",
-        /// Every path fails at once
-        Blackout = "blackout",
-    }
-}
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Move {
+    /// A repair has none.
+    pub kind: Option<Kind>,
     pub action: Action,
     /// The time until the next move.
     pub wait: Duration,
@@ -77,6 +54,51 @@ pub enum Action {
         lasts: Duration,
         rule: Rule,
     },
+    /// A rule that outlasts the hosts' command timeout, while these functions are rejected.
+    Silence {
+        on: Place,
+        lasts: Duration,
+        rule: Rule,
+        rejected: Option<OpFilter>,
+    },
+    Luns(LunMove),
+    Host(HostId, HostMove),
+    Reservation(HostId, ServiceAction),
+}
+
+impl Action {
+    /// Whether its steps wait for a guest, and so could make an outage last for any time.
+    pub fn waits_for_guest(&self) -> bool {
+        match self {
+            Self::Fail { component, .. } => component.waits_for_guest(),
+            Self::Luns(_) | Self::Host(..) | Self::Reservation(..) => true,
+            Self::Failover { .. }
+            | Self::FailedFailover { .. }
+            | Self::Repair(_)
+            | Self::Reset(_)
+            | Self::Rule { .. }
+            | Self::Silence { .. } => false,
+        }
+    }
+}
+
+/// Each move for a `slot` of the spares that has no LUN adds one there. An `at` counts through the
+/// layout's LUNs, and then through the slots.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum LunMove {
+    Toggle { slot: usize, is_prepared: bool },
+    Move { slot: usize },
+    Replace { slot: usize },
+    Grow { at: usize },
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum HostMove {
+    Migrate,
+    Restart { kill: bool },
+    Reconfigure { all: bool },
+    Flush { at: usize },
+    Reboot { hard: bool },
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -149,6 +171,22 @@ const FAULTS: &[Rule] = &[
     }),
 ];
 
+const SILENCES: &[Rule] = &[HOLD, HOLD, HOLD.op(OpFilter::Io), HOLD.op(OpFilter::Named("tur"))];
+
+const LOST_REPLY: Rule = Rule::new(&FaultAction::LostReply);
+const LOST_REPLIES: &[Rule] = &[
+    LOST_REPLY,
+    LOST_REPLY.op(OpFilter::Write),
+    LOST_REPLY.op(OpFilter::Io).chance(0.3),
+    LOST_REPLY.op(OpFilter::Named("prout")),
+];
+
+impl Rule {
+    pub const fn reject(op: OpFilter) -> Self {
+        Self::new(&FaultAction::Reject).op(op)
+    }
+}
+
 /// The seeded source of every choice.
 pub struct Random(Rand32);
 
@@ -163,6 +201,10 @@ impl Random {
 
     pub fn pick<T: Copy>(&mut self, items: &[T]) -> T {
         items[self.below(items.len())]
+    }
+
+    fn flip(&mut self) -> bool {
+        self.below(2) == 0
     }
 
     pub fn millis(&mut self, choices: &[u64]) -> Duration {
@@ -191,6 +233,7 @@ impl Random {
         let on =
             self.pick(&[Place::Controller(controller), Place::Port(port), Place::Nexus(nexus)]);
         let to = self.pick(&[Some(controller), Some(controller), None]);
+        let host = topology.host_of(nexus);
         match kind {
             Kind::Failover => {
                 Action::Failover { to, lun, over: Duration::ZERO, during: During::NotReady }
@@ -218,6 +261,55 @@ impl Random {
             Kind::Stall => Action::Rule { on, lasts, rule: self.pick(STALLS) },
             Kind::Fault => Action::Rule { on, lasts, rule: self.pick(FAULTS) },
             Kind::Blackout => Action::Rule { on: Place::Everywhere, lasts, rule: TRANSPORT },
+            Kind::Silent => Action::Silence {
+                on,
+                lasts: longest,
+                rule: self.pick(SILENCES),
+                rejected: self.pick(&[None, None, Some(OpFilter::Abort), Some(OpFilter::Tmf)]),
+            },
+            Kind::LostReply => Action::Rule { on, lasts, rule: self.pick(LOST_REPLIES) },
+            Kind::Lun => {
+                Action::Luns(LunMove::Toggle { slot: self.below(SLOTS), is_prepared: self.flip() })
+            }
+            Kind::Resize => {
+                Action::Luns(LunMove::Grow { at: self.below(layout.luns.len() + SLOTS) })
+            }
+            Kind::Renumber => {
+                let slot = self.below(SLOTS);
+                Action::Luns(self.pick(&[LunMove::Move { slot }, LunMove::Replace { slot }]))
+            }
+            Kind::Migrate => Action::Host(host, HostMove::Migrate),
+            Kind::Restart => Action::Host(host, HostMove::Restart { kill: self.flip() }),
+            Kind::Reconfigure => Action::Host(host, HostMove::Reconfigure { all: self.flip() }),
+            Kind::Delete => {
+                Action::Fail { component: Component::Disks(nexus), mode: FailureMode::Removed }
+            }
+            Kind::Flush => {
+                Action::Host(host, HostMove::Flush { at: self.below(layout.luns.len() + SLOTS) })
+            }
+            Kind::Reboot => Action::Host(host, HostMove::Reboot { hard: self.flip() }),
+            Kind::Reservation => {
+                let victim = HostId(self.below(topology.hosts().len()));
+                let preempt = ServiceAction::Preempt { victim, aborts: self.flip() };
+                let (register, unregister) = (ServiceAction::Register, ServiceAction::Unregister);
+                let (reserve, release) = (ServiceAction::Reserve, ServiceAction::Release);
+                // A host that is not registered can do nothing else, and half of all victims are the host itself.
+                let actions = [
+                    register,
+                    register,
+                    register,
+                    unregister,
+                    reserve,
+                    reserve,
+                    release,
+                    preempt,
+                    preempt,
+                    preempt,
+                    preempt,
+                    ServiceAction::Clear,
+                ];
+                Action::Reservation(host, self.pick(&actions))
+            }
         }
     }
 }

@@ -1,6 +1,8 @@
 //! The options of `chaos` that choose the scenario, and those that limit shrinking.
 
-use super::moves::Kind;
+use clap::ValueEnum;
+
+use super::kind::Kind;
 use crate::units::Span;
 
 #[derive(Debug, Clone, clap::Args)]
@@ -9,9 +11,21 @@ pub struct ScenarioOptions {
     /// How many moves to make, besides the repairs at the end
     #[arg(long, value_name = "N", default_value_t = 10, value_parser = clap::value_parser!(u16).range(1..=1000))]
     pub steps: u16,
-    /// Only these kinds of move [default: all]
+    /// Only these kinds of move [default: those up to blackout]
     #[arg(long, value_name = "KIND,…", value_delimiter = ',', ignore_case = true)]
     pub kinds: Vec<Kind>,
+    /// These kinds of move too
+    #[arg(
+        long,
+        value_name = "KIND,…",
+        value_delimiter = ',',
+        ignore_case = true,
+        hide_possible_values = true
+    )]
+    pub with: Vec<Kind>,
+    /// Every kind of move that this array and these options allow
+    #[arg(long, conflicts_with_all = ["kinds", "with"])]
+    pub all_kinds: bool,
     /// Leave out these kinds of move
     #[arg(
         long,
@@ -21,6 +35,9 @@ pub struct ScenarioOptions {
         hide_possible_values = true
     )]
     pub without: Vec<Kind>,
+    /// Judge by `expect maps`, as any kind beyond the default ones does
+    #[arg(long, conflicts_with = "health")]
+    pub strict: bool,
     /// Let faults also hit a host that is scanning a returned path. Linux can then lose the path
     #[arg(long)]
     pub during_scans: bool,
@@ -44,6 +61,22 @@ pub struct ScenarioOptions {
     pub health: Option<String>,
 }
 
+impl ScenarioOptions {
+    /// In their fixed order, since a seed picks by position.
+    pub fn chosen_kinds(&self) -> Vec<Kind> {
+        let base = if self.kinds.is_empty() { Kind::DEFAULT } else { &self.kinds };
+        let is_chosen = |kind: &Kind| {
+            (self.all_kinds || base.contains(kind) || self.with.contains(kind))
+                && !self.without.contains(kind)
+        };
+        Kind::value_variants().iter().copied().filter(is_chosen).collect()
+    }
+
+    pub fn is_strict(&self) -> bool {
+        self.strict || self.chosen_kinds().iter().any(|kind| !Kind::DEFAULT.contains(kind))
+    }
+}
+
 /// A guest command must stay one line of a scenario.
 fn command(text: &str) -> Result<String, String> {
     let text = text.trim();
@@ -62,4 +95,7 @@ pub struct ShrinkOptions {
     /// Replay this often at most to confirm a failure, and this often to count how often the result fails
     #[arg(long, value_name = "N", default_value_t = 3)]
     pub replays: u8,
+    /// Also shrink a failure that looks like an earlier seed's
+    #[arg(long)]
+    pub shrink_all: bool,
 }

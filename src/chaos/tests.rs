@@ -186,7 +186,7 @@ fn run_until(scenario: &Scenario, cause: &str, check: &str) -> Run {
 #[test]
 fn a_shrunk_scenario_is_short_and_ends_at_the_check_that_fails() {
     let host = |scenario: &Scenario| run_until(scenario, "reset", "expect paths");
-    let Minimized { scenario, run, summary } = minimize_with("", 3, &host, None);
+    let Minimized { scenario, run, summary, .. } = minimize_with("", 3, &host, None);
     let lines: Vec<_> = scenario.text.lines().collect();
     let steps = scenario.as_read();
     assert!(steps.len() <= 12 && steps.iter().all(|it| it.len() < 50), "{}", scenario.text);

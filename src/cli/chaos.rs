@@ -10,7 +10,9 @@ use std::time::Instant;
 use super::output;
 use super::setting::Setting;
 use super::verdict::{announce, show, tell, verdict};
-use crate::chaos::{Generator, Layout, Minimized, Minimizer, ScenarioOptions, ShrinkOptions};
+use crate::chaos::{
+    Generator, Group, Groups, Layout, Minimized, Minimizer, ScenarioOptions, ShrinkOptions,
+};
 use crate::config::ArrayChoice;
 use crate::control::{Client, Dir, Error, ErrorKind};
 use crate::report::{self, Run};
@@ -99,6 +101,7 @@ pub fn chaos(args: Args, dir: &Dir) -> Result<(), Error> {
         seeds: Mutex::new(seeds),
         is_stopped: AtomicBool::new(false),
         results: Mutex::default(),
+        groups: Groups::default(),
         args: &args,
         generator,
         launch,
@@ -123,6 +126,7 @@ struct SeedQueue<'a> {
     is_stopped: AtomicBool,
     /// Each run, with a line that names the file saved for its failure.
     results: Mutex<Vec<(Run, Option<String>)>>,
+    groups: Groups,
 }
 
 impl SeedQueue<'_> {
@@ -185,7 +189,9 @@ impl SeedQueue<'_> {
         // A serving array and its guests stay as the failure left them, so no other seed can follow.
         self.is_stopped.fetch_or(self.args.fail_fast || self.launch.is_none(), Ordering::Relaxed);
         let folder = self.folder().join(format!("seed-{seed}"));
-        let original = save(&folder, "original.scenario", &generated.scenario, &run)?;
+        let original = folder.join("original.scenario");
+        report::write(&folder, std::slice::from_ref(&run))?;
+        report::save(&original, &generated.scenario.text)?;
         if self.launch.is_none() {
             return Ok((
                 run,
@@ -199,9 +205,21 @@ impl SeedQueue<'_> {
             run: &|scenario| self.run(scenario, &|_| {}),
             progress: &|text| output::note(format_args!("seed-{seed}: {text}")),
         };
-        let Minimized { scenario, run: smallest, summary } =
-            minimizer.minimize(&generated, &run)?;
-        let minimal = save(&folder, "minimal.scenario", &scenario, &Run { seed, ..smallest })?;
+        let alone = Groups::default();
+        let groups = if self.args.shrinking.shrink_all { &alone } else { &self.groups };
+        let minimize = || minimizer.minimize(&generated, &run);
+        let group =
+            groups.find_or_add((seed, &generated, &run), self.generator.topology(), minimize)?;
+        let Group { seed: first, minimized: Minimized { scenario, run: smallest, summary, .. } } =
+            &*group;
+        let minimal = folder.join("minimal.scenario");
+        report::save(&minimal, &scenario.text)?;
+        if *first != seed {
+            let line =
+                format!("{}: a copy of seed {first}'s, which failed alike.", minimal.display());
+            return Ok((run, Some(line)));
+        }
+        report::write(&folder, &[Run { seed, ..smallest.clone() }])?;
         Ok((run, Some(format!("{}: {summary}", minimal.display()))))
     }
 
@@ -243,12 +261,4 @@ impl SeedQueue<'_> {
         }
         verdict(&runs, "seed")
     }
-}
-
-/// Writes a scenario and the report of its run into `folder`, and gives the scenario's path.
-fn save(folder: &Path, name: &str, scenario: &Scenario, run: &Run) -> Result<PathBuf, Error> {
-    report::write(folder, std::slice::from_ref(run))?;
-    let path = folder.join(name);
-    report::save(&path, &scenario.text)?;
-    Ok(path)
 }

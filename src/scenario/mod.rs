@@ -9,7 +9,7 @@ mod run;
 #[cfg(fuzzing)]
 pub use parse::fuzz;
 pub use parse::{
-    BUNDLED, Claim, GuestCommand, HostAction, HostExpect, HostStep, Load, LoadTarget, Scenario,
-    ScenarioKind, Step,
+    BUNDLED, Claim, CommandTimeout, Disks, GuestCommand, HostAction, HostExpect, HostStep, Load,
+    LoadTarget, MultipathConf, Scenario, ScenarioKind, Step,
 };
 pub use run::{GuestSockets, Launch, Limits, Progress, Runner, Start, Testbed, interrupt};

@@ -52,6 +52,7 @@ const FILES: &[(&str, &str)] = files![
     "root/usr/local/bin/alua-paths",
     "root/usr/local/lib/alua/common",
     "root/usr/local/lib/alua/dd-workload",
+    "root/usr/local/lib/alua/fenced-workload",
     "root/usr/local/lib/alua/disks",
     "root/usr/local/lib/alua/lun-of-map",
     "root/usr/local/lib/alua/network",

@@ -15,7 +15,7 @@ fn state(disk: &Disk) -> &'static str {
     }
 }
 
-fn is_up(disk: &Disk) -> bool {
+pub fn is_up(disk: &Disk) -> bool {
     state(disk) == "up"
 }
 

@@ -208,8 +208,8 @@ pub fn judge(command: &str, exit: &Exit) -> Result<(), Failure> {
             r"(?m)^usage: alua-.*",
             r"(?m)^alua-load: (no workload was started|.* was started and not stopped)$",
             r"(?m)^(/\S+|sh|bash): ((line )?\d+: )?\S+: (command )?not found$",
-            r"(?m)^alua-\w+: .* is not installed$",
-            r"(?m)^alua-\w+: multipathd is not running$",
+            r"(?m)^(alua-\w+|restart-multipathd): .* is not installed$",
+            r"(?m)^(alua-\w+|restart-multipathd): multipathd is not running$",
         ]
         .map(|pattern| Regex::new(pattern).expect("a constant pattern"))
     });

@@ -8,6 +8,7 @@ mod crash;
 mod health;
 mod load;
 mod log;
+mod maps;
 mod monitor;
 mod paths;
 mod reboot;

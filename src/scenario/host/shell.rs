@@ -24,10 +24,11 @@ macro_rules! files {
 
 const FILES: &[(&str, &str)] = files! {
     "../../../qemu/root/usr/local/bin/" => "bin/": ["alua-conf", "alua-dev", "alua-load", "alua-paths"],
-    "../../../qemu/root/usr/local/lib/alua/" => "lib/alua/": ["common", "dd-workload", "disks", "lun-of-map"],
+    "../../../qemu/root/usr/local/lib/alua/" => "lib/alua/": ["common", "dd-workload", "disks", "fenced-workload", "lun-of-map"],
     "../../../qemu/root/etc/udev/rules.d/" => "lib/alua/": ["61-alua.rules"],
     "scripts/" => "lib/alua/": [
-        "adopt", "devices", "disk-timeouts", "marker", "private-config", "snapshot", "stacks", "uninstall", "watch"
+        "adopt", "change-disks", "devices", "disk-timeouts", "marker", "private-config", "restart-multipathd",
+        "snapshot", "stacks", "uninstall", "watch"
     ],
 };
 

@@ -17,6 +17,16 @@ pub struct Snapshot {
     pub maps: Vec<String>,
     /// virtio_scsi is not loaded.
     pub lacks_driver: bool,
+    /// By their names in the kernel, such as `dm-0`.
+    map_devices: HashMap<String, MapDevice>,
+}
+
+/// A multipath device as the kernel has it.
+#[derive(Debug, Clone)]
+pub struct MapDevice {
+    pub wwid: String,
+    /// In bytes.
+    pub size: u64,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -111,7 +121,12 @@ impl Snapshot {
             multipathd,
             maps,
             lacks_driver: sysfs.lines().any(|line| line == "no-driver"),
+            map_devices: sysfs.lines().filter_map(MapDevice::parse).collect(),
         })
+    }
+
+    pub fn map_of(&self, disk: &Disk) -> Option<&MapDevice> {
+        self.map_devices.get(disk.map.as_ref()?)
     }
 
     pub fn disks_of(&self, lun: LunId) -> impl Iterator<Item = &Disk> + Clone {
@@ -155,6 +170,16 @@ fn port_of_page(page: &[u8], topology: &Topology) -> Option<PortId> {
         if header[1] & 0x3f == TARGET_PORT_VENDOR_SPECIFIC {
             return topology.port(str::from_utf8(designator).ok()?.split_once('/')?.1).ok();
         }
+    }
+}
+
+impl MapDevice {
+    fn parse(line: &str) -> Option<(String, Self)> {
+        let ["map", name, sectors, uuid] = line.split(' ').collect::<Vec<_>>()[..] else {
+            return None;
+        };
+        let wwid = uuid.strip_prefix("mpath-")?.to_owned();
+        Some((name.to_owned(), Self { wwid, size: sectors.parse::<u64>().ok()?.checked_mul(512)? }))
     }
 }
 

@@ -6,13 +6,14 @@ use std::time::{Duration, Instant};
 use super::command::{self, Task};
 use super::monitor::Monitor;
 use super::session::{SETTINGS_FILE, Session, conf};
-use super::{load, paths};
+use super::shell::installed;
+use super::{load, maps, paths};
 use crate::config::{HostId, LunId};
 use crate::control::Error;
 use crate::qemu::{Cancel, Process, TICK, sleep};
 use crate::report::{Step, Workload};
 use crate::scenario::parse::{
-    CommandTimeout, GuestCommand, HostAction, HostExpect, Load, LoadTarget, Pattern,
+    CommandTimeout, Disks, GuestCommand, HostAction, HostExpect, Load, LoadTarget, Pattern,
 };
 use crate::units::Span;
 
@@ -35,8 +36,8 @@ impl Session<'_> {
         let cancel = task.cancel;
         match action {
             HostAction::Guest(guest) => self.guest(guest, record, task),
-            HostAction::Load(Load::Start { target, .. }) => {
-                self.start_load(&target.or_lun_0(), record, task)
+            HostAction::Load(Load::Start { target, fenced, .. }) => {
+                self.start_load(&target.or_lun_0(), *fenced, record, task)
             }
             HostAction::Load(Load::Check(target)) => self.check_load("check", target, record, task),
             HostAction::Load(Load::Stop(target)) => {
@@ -56,6 +57,9 @@ impl Session<'_> {
                     record,
                     cancel,
                 )
+            }
+            HostAction::Expect(HostExpect::Maps { within }) => {
+                maps::expect(&self.monitor, within.unwrap_or(paths::DEFAULT_WITHIN), record, cancel)
             }
             HostAction::Expect(HostExpect::Log { within, pattern }) => {
                 self.expect_log(pattern, within.unwrap_or(DEFAULT_LOG_WITHIN), record, cancel)
@@ -79,6 +83,14 @@ impl Session<'_> {
                 self.set_timeout(Some(*seconds), cancel)
             }
             HostAction::Timeouts { timeout: CommandTimeout::Off } => self.set_timeout(None, cancel),
+            HostAction::RestartMultipathd { kill } => {
+                let command =
+                    installed("restart-multipathd", &[if *kill { "KILL" } else { "TERM" }]);
+                self.own_command(command, "multipathd to end, and to answer again", record, task)
+            }
+            HostAction::Disks(change) => {
+                self.own_command(disks_command(change), "the kernel to do so", record, task)
+            }
         }
     }
 
@@ -144,8 +156,17 @@ impl Session<'_> {
         result
     }
 
-    fn start_load(&self, target: &LoadTarget, record: &mut Step, task: Task) -> Result<(), Error> {
-        let command = load::start_command(&self.monitor, self.id, target, task.cancel)?;
+    fn start_load(
+        &self,
+        target: &LoadTarget,
+        is_fenced: bool,
+        record: &mut Step,
+        task: Task,
+    ) -> Result<(), Error> {
+        let mut command = load::start_command(&self.monitor, self.id, target, task.cancel)?;
+        if is_fenced {
+            command += " --fenced";
+        }
         self.own_command(command, "the workload to start", record, task)?;
         let mut changes = self.changes();
         changes.running.insert(target.clone());
@@ -214,4 +235,16 @@ impl Session<'_> {
             sleep(TICK, cancel)?;
         }
     }
+}
+
+fn disks_command(change: &Disks) -> String {
+    let words = match change {
+        Disks::Scan => "scan".to_owned(),
+        Disks::Online => "online".to_owned(),
+        Disks::Delete { lun, names } => {
+            let lun = lun.map_or("all".to_owned(), |lun| lun.to_string());
+            format!("delete {lun} {}", names.join(" ").to_lowercase())
+        }
+    };
+    installed("change-disks", &Vec::from_iter(words.split(' ')))
 }

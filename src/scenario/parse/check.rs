@@ -2,9 +2,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::claim::Claim;
+use super::claim::{Claim, ports_named};
 use super::file::{Scenario, unrolled};
-use super::host_step::{HostAction, HostExpect, HostStep, Load, LoadTarget};
+use super::host_step::{Disks, HostAction, HostExpect, HostStep, Load, LoadTarget};
 use super::step::Step;
 use crate::config::{ArrayChoice, Backing, Config, HostId, LunConfig, LunId, Source, Topology};
 use crate::control::{Error, Expect, Fault, LunAction, Status, Verb};
@@ -82,6 +82,9 @@ fn check_names(step: &Step, topology: &Topology) -> Result<(), String> {
             action: HostAction::Expect(HostExpect::Paths { claims, .. }),
             ..
         }) => claims.iter().try_for_each(|claim| claim.ports(topology).map(drop)),
+        Step::Host(HostStep { action: HostAction::Disks(Disks::Delete { names, .. }), .. }) => {
+            names.iter().try_for_each(|name| ports_named(name, topology).map(drop))
+        }
         _ => Ok(()),
     }
 }
@@ -177,7 +180,7 @@ impl Luns {
 
     fn check_action(&self, action: &HostAction, host: HostId) -> Result<(), String> {
         match action {
-            HostAction::Load(Load::Start { target, overwrite }) => {
+            HostAction::Load(Load::Start { target, overwrite, .. }) => {
                 self.check_workload(&target.or_lun_0(), *overwrite, host)
             }
             HostAction::Expect(HostExpect::Paths { lun, claims, .. }) => {
@@ -187,6 +190,11 @@ impl Luns {
                     return Ok(());
                 }
                 self.get_for(lun, host).map(drop)
+            }
+            HostAction::Disks(Disks::Delete { lun: Some(lun), .. })
+                if !self.removed.contains(lun) =>
+            {
+                self.get_for(*lun, host).map(drop)
             }
             _ => Ok(()),
         }

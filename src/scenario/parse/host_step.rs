@@ -46,6 +46,27 @@ pub enum HostAction {
         #[arg(value_name = "D|off")]
         timeout: CommandTimeout,
     },
+    RestartMultipathd {
+        /// With SIGKILL, so that it cannot clean up.
+        #[arg(long)]
+        kill: bool,
+    },
+    #[command(subcommand)]
+    Disks(Disks),
+}
+
+/// What an administrator does to the array's disks.
+#[derive(Debug, Clone, PartialEq, Subcommand)]
+pub enum Disks {
+    Scan,
+    Online,
+    Delete {
+        #[arg(long, value_name = "N")]
+        lun: Option<LunId>,
+        /// Ports or controllers.
+        #[arg(value_name = "NAME", required = true)]
+        names: Vec<String>,
+    },
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Args)]
@@ -69,6 +90,9 @@ pub enum Load {
         /// The data of an image LUN may be destroyed.
         #[arg(long)]
         overwrite: bool,
+        /// Every write must be refused.
+        #[arg(long, conflicts_with = "file")]
+        fenced: bool,
     },
     Check(LoadTarget),
     Stop(LoadTarget),
@@ -92,6 +116,10 @@ pub enum HostExpect {
         within: Option<Span>,
         #[arg(value_name = "CLAIM", required = true)]
         claims: Vec<Claim>,
+    },
+    Maps {
+        #[arg(long, value_name = "D")]
+        within: Option<Span>,
     },
     Log {
         #[arg(long, value_name = "D")]
@@ -203,8 +231,10 @@ impl fmt::Display for HostStep {
                 option("--timeout", timeout),
                 flag("--", command.starts_with(DASHES)),
             ),
-            HostAction::Load(Load::Start { target, overwrite }) => {
-                write!(f, "load start{host}{target}{}", flag("--overwrite", *overwrite))
+            HostAction::Load(Load::Start { target, overwrite, fenced }) => {
+                let (overwrite, fenced) =
+                    (flag("--overwrite", *overwrite), flag("--fenced", *fenced));
+                write!(f, "load start{host}{target}{overwrite}{fenced}")
             }
             HostAction::Load(Load::Check(target)) => write!(f, "load check{host}{target}"),
             HostAction::Load(Load::Stop(target)) => write!(f, "load stop{host}{target}"),
@@ -212,6 +242,9 @@ impl fmt::Display for HostStep {
                 let (lun, within) = (option("--lun", lun), option("--within", within));
                 write!(f, "expect paths{host}{lun}{within}")?;
                 claims.iter().try_for_each(|claim| write!(f, " {claim}"))
+            }
+            HostAction::Expect(HostExpect::Maps { within }) => {
+                write!(f, "expect maps{host}{}", option("--within", within))
             }
             HostAction::Expect(HostExpect::Log { within, pattern }) => {
                 write!(f, "expect log{host}{} {pattern}", option("--within", within))
@@ -233,6 +266,15 @@ impl fmt::Display for HostStep {
             }
             HostAction::Timeouts { timeout: CommandTimeout::Off } => {
                 write!(f, "timeouts{host} off")
+            }
+            HostAction::RestartMultipathd { kill } => {
+                write!(f, "restart-multipathd{host}{}", flag("--kill", *kill))
+            }
+            HostAction::Disks(Disks::Scan) => write!(f, "disks scan{host}"),
+            HostAction::Disks(Disks::Online) => write!(f, "disks online{host}"),
+            HostAction::Disks(Disks::Delete { lun, names }) => {
+                write!(f, "disks delete{host}{}", option("--lun", lun))?;
+                names.iter().try_for_each(|name| write!(f, " {}", shell_word(name)))
             }
         }
     }

@@ -24,7 +24,8 @@ pub use file::{Line, Scenario, unrolled};
 #[cfg(fuzzing)]
 pub use fuzz::fuzz;
 pub use host_step::{
-    CommandTimeout, GuestCommand, HostAction, HostExpect, HostStep, Load, LoadTarget,
+    CommandTimeout, Disks, GuestCommand, HostAction, HostExpect, HostStep, Load, LoadTarget,
+    MultipathConf,
 };
 pub use needs::Needs;
 pub use pattern::Pattern;

@@ -57,12 +57,13 @@ impl Needs {
                     mentions(&["reboot", "poweroff", "shutdown", "halt", "kexec", "echo b "]);
             }
             HostAction::Load(Load::Start { target, .. }) => self.multipath |= target.file.is_none(),
-            HostAction::Expect(HostExpect::Paths { .. }) | HostAction::MultipathConf(_) => {
-                self.multipath = true
-            }
+            HostAction::Expect(HostExpect::Paths { .. } | HostExpect::Maps { .. })
+            | HostAction::MultipathConf(_)
+            | HostAction::RestartMultipathd { .. } => self.multipath = true,
             HostAction::Expect(HostExpect::Log { .. }) => self.expects_log = true,
             HostAction::Load(Load::Check(_) | Load::Stop(_))
             | HostAction::Allow(_)
+            | HostAction::Disks(_)
             | HostAction::Reboot { .. }
             | HostAction::Migrate { .. }
             | HostAction::Timeouts { .. } => {}

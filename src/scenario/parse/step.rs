@@ -53,7 +53,13 @@ impl Step {
                     | Verb::Fault(Fault::List { .. })
             ),
             Self::Host(step) => {
-                matches!(step.action, HostAction::Reboot { .. } | HostAction::Migrate { .. })
+                matches!(
+                    step.action,
+                    HostAction::Reboot { .. }
+                        | HostAction::Migrate { .. }
+                        | HostAction::RestartMultipathd { .. }
+                        | HostAction::Disks(_)
+                )
             }
             other => matches!(other, Self::Unplug { .. } | Self::Plug { .. }),
         }
