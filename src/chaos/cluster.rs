@@ -130,3 +130,40 @@ impl Cluster {
         self.holder.map_or(Key::NONE, key)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::ServiceAction::*;
+    use super::*;
+
+    const H1: HostId = HostId(0);
+    const H2: HostId = HostId(1);
+
+    /// The keys, the holder and the hosts' roles after these actions, each of which must be allowed.
+    fn after(actions: &[(HostId, ServiceAction)]) -> String {
+        let mut cluster = Cluster::new(2);
+        actions.iter().for_each(|&(host, action)| assert!(cluster.apply(host, action)));
+        let keys = Vec::from_iter(cluster.keys().iter().map(Key::to_string)).join(" ");
+        format!("{keys}; {}; {:?}", cluster.holder(), [H1, H2].map(|host| cluster.role(host)))
+    }
+
+    #[test]
+    fn a_registrants_only_reservation_follows_spc_4() {
+        let preempt = |victim| Preempt { victim, aborts: false };
+        assert_eq!(after(&[(H2, Release)]), "0xa1 0xa2; 0xa1; [Writes, Writes]");
+        assert_eq!(after(&[(H1, Release), (H2, Reserve)]), "0xa1 0xa2; 0xa2; [Writes, Writes]");
+        assert_eq!(after(&[(H1, preempt(H2))]), "0xa1; 0xa1; [Writes, Fenced]");
+        assert_eq!(after(&[(H2, preempt(H1))]), "0xa2; 0xa2; [Fenced, Writes]");
+        assert_eq!(after(&[(H2, Unregister)]), "0xa1; 0xa1; [Writes, Idle]");
+        assert_eq!(after(&[(H1, Unregister)]), "0xa2; none; [Writes, Writes]");
+        assert_eq!(after(&[(H2, Clear)]), "none; none; [Writes, Writes]");
+    }
+
+    #[test]
+    fn an_action_that_would_conflict_is_not_taken() {
+        let mut cluster = Cluster::new(2);
+        assert!(!cluster.apply(H2, Reserve));
+        assert!(cluster.apply(H1, Preempt { victim: H2, aborts: true }));
+        assert!(!cluster.apply(H2, Clear));
+    }
+}

@@ -95,12 +95,51 @@ fn only_the_chosen_kinds_appear_and_as_many_as_were_asked_for() {
 }
 
 #[test]
+fn each_further_kind_brings_its_steps_its_setting_and_the_strict_check() {
+    for (kind, words) in [
+        ("silent", &["timeouts --host h1 2s", " hold", "disks online"][..]),
+        ("lost-reply", &[" lost-reply"]),
+        ("lun", &["lun add", "lun remove"]),
+        ("resize", &["lun resize 0", "multipathd resize map"]),
+        ("renumber", &["recheck_wwid yes", "lun add 2"]),
+        ("migrate", &["migrate --host"]),
+        ("restart", &["queue_without_daemon yes", "restart-multipathd"]),
+        ("reconfigure", &["multipathd reconfigure"]),
+        ("delete", &["disks delete", "disks scan"]),
+        ("flush", &["multipath -f"]),
+        ("reboot", &["reboot --host"]),
+        ("reservation", &["reservation_key 0xa2", "--preempt", "--fenced", "expect keys"]),
+    ] {
+        let text = |options: &str| {
+            let generator = generator("hosts = ['h1', 'h2']", &format!("--steps 40 {options}"));
+            generator.unwrap().generate(1).unwrap().scenario.text
+        };
+        let (with, without) = (text(&format!("--kinds {kind}")), text(""));
+        assert!(words.iter().all(|word| with.contains(word)), "{kind}:\n{with}");
+        assert!(with.contains("expect maps") && !without.contains("expect maps"), "{kind}");
+    }
+}
+
+#[test]
+fn every_mix_of_kinds_is_a_scenario_that_its_array_accepts() {
+    for config in ["", "hosts = ['h1', 'h2']", "passive = 'standby'", "passive = 'unavailable'"] {
+        let generator = generator(config, "--all-kinds --steps 30").unwrap();
+        for seed in 1..=10 {
+            let scenario = generator.generate(seed).unwrap().scenario;
+            scenario.array(&ArrayChoice::default()).unwrap();
+        }
+    }
+}
+
+#[test]
 fn options_that_no_host_could_pass_or_that_would_overwrite_an_image_are_refused() {
     for (config, words, expected) in [
         ("", "--max-outage 30s", "raise --max-pause"),
         ("", "--kinds port --without port", "no kind of move"),
         ("alua = 'explicit'", "--kinds failover", "none of the chosen kinds"),
         ("[[lun]]\nimage = 'disk.raw'", "", "give --workload"),
+        ("", "--with reboot --workload true", "reboot need the default workload"),
+        ("passive = 'unavailable'", "--with delete", "delete need a passive state"),
     ] {
         let error =
             generator(config, words).and_then(|generator| generator.generate(1)).unwrap_err();
@@ -215,6 +254,24 @@ fn a_crash_or_a_workload_error_is_one_symptom_whichever_step_meets_it() {
         assert_eq!(symptom(step, &failed_load), Symptom::WorkloadError);
         assert_eq!(symptom(step, &crash_at_boot), Symptom::Step(step.to_owned()));
     }
+}
+
+#[test]
+fn failures_that_read_alike_and_have_the_same_cause_are_shrunk_once() {
+    let (groups, resets) = (Groups::default(), generator("", "--kinds reset").unwrap());
+    let ports = generator("", "--kinds port").unwrap();
+    let shrunk_for = |generator: &Generator, seed, check| {
+        let original = generator.generate(seed).unwrap();
+        let host = |scenario: &Scenario| run(scenario, acts(scenario).first().map(|_| check));
+        let (options, first) = (options("").shrinking, host(&original.scenario));
+        let minimizer = Minimizer { generator, seed, options, run: &host, progress: &|_| {} };
+        let minimize = || minimizer.minimize(&original, &first);
+        groups.find_or_add((seed, &original, &first), generator.topology(), minimize).unwrap().seed
+    };
+    assert_eq!(shrunk_for(&resets, 1, "expect io --on a --lun 1"), 1);
+    assert_eq!(shrunk_for(&resets, 2, "expect io --on h1-b2 --lun 7"), 1);
+    assert_eq!(shrunk_for(&resets, 3, "expect quiet --on a --lun 1"), 3);
+    assert_eq!(shrunk_for(&ports, 4, "expect io --on a --lun 1"), 4);
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 use crate::bad_hosts::FAILS_ON_LINUX;
 use crate::common::assert_mentions;
+use crate::findings::FINDINGS;
 use crate::support::Scratch;
 use crate::{data_faults, field_cases, real_hosts};
 
@@ -46,6 +47,7 @@ fn no_bundled_scenario_goes_untested() {
     tested.extend(real_hosts::PASS.into_iter().chain(real_hosts::FAIL.map(|it| it.0)));
     tested.extend(data_faults::PASS.into_iter().chain(data_faults::FAIL.map(|it| it.0)));
     tested.extend(field_cases::CASES.map(|it| it.0));
+    tested.extend(FINDINGS.map(|it| it.0));
     listed.sort_unstable();
     tested.sort_unstable();
     assert_eq!(listed, tested);
@@ -109,6 +111,7 @@ mod full {
         let passes = |name: &str| output.out.contains(&format!("PASS {name} "));
         let mut fails = [&FAILS_ON_LINUX[..], &data_faults::FAIL.map(|it| it.0)].concat();
         fails.extend(field_cases::CASES.iter().filter(|it| it.1[1]).map(|it| it.0));
+        fails.extend(FINDINGS.map(|it| it.0));
         for name in &names {
             let is_to_pass = !fails.contains(&name.as_str());
             assert_eq!(passes(name), is_to_pass, "{name} with {guest}:\n{}", output.err);

@@ -42,16 +42,18 @@ pub const BUNDLED: &[Bundled] = bundled! {
     Basics: "demo" "takeover" "giveback" "rolling-upgrade" "all-paths-down" "cable-pull"
         "hot-unplug";
     Transitions: "slow-takeover" "busy-takeover" "overdue-takeover" "transitioning-path"
-        "missed-change" "split-view";
+        "missed-change" "split-view" "lost-priority";
     Paths: "lying-path" "shaky-link" "silent-then-dead" "hung-lun" "aborted-command"
         "found-unavailable" "failed-scan" "last-path-hang" "queueing-returns";
     Timeouts: "silent-path" "abort-recovery" "lun-reset-recovery" "device-offline" "late-completion"
         "silent-controller" "stays-offline";
     Luns: "quiet-unmap" "live-resize" "uneven-resize";
     Reservations: "shared-key" "forgotten-host" "fencing" "foreign-release" "fenced-host-returns"
-        "reserve-on-one-path" "reservation-left-behind";
+        "reserve-on-one-path" "reservation-left-behind" "unregistered-path" "key-returns"
+        "fenced-last-path";
     Data: "power-cut" "sqlite-power-cut" "late-write-reset" "lost-registration" "changed-wwid"
-        "power-cut-nobarrier" "sqlite-nobarrier" "unreported-cache" "late-write" "nameless-path" "twin-luns";
+        "power-cut-nobarrier" "sqlite-nobarrier" "unreported-cache" "late-write" "nameless-path"
+        "twin-luns" "unchecked-wwid";
     Systemd: "multipathd-restart" "lvm" "multipathd-reconfigure" "shutdown-queued" "lvm-bare-path";
     Boot: "root-takeover" "boot-controller-down" "boot-late-paths";
     Clusters: "fence-mpath" "pacemaker" "fence-scsi";

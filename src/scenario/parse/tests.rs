@@ -65,6 +65,23 @@ fn steps_for_the_host_read_in_any_case_and_patterns_keep_their_own() {
 }
 
 #[test]
+fn an_administrators_steps_read_in_any_case() {
+    let text = "Expect Maps --within 5s\nRESTART-MULTIPATHD --Kill\ndisks Scan --host H1\ndisks online\n\
+        Disks Delete A1 b --lun 0\nload start --Fenced";
+    assert_eq!(
+        steps(text),
+        [
+            "expect maps --within 5s",
+            "restart-multipathd --kill",
+            "disks scan --host h1",
+            "disks online",
+            "disks delete --lun 0 a1 b",
+            "load start --fenced",
+        ]
+    );
+}
+
+#[test]
 fn a_here_document_belongs_to_its_command() {
     let text = "repeat 1\n  guest cat <<'A' - <<B # c\n  end\n   # kept\n  A\nB\nend\nguest echo '<<X' $((1<<2))";
     assert_eq!(
@@ -102,6 +119,9 @@ fn each_mistake_in_a_step_for_the_host_is_named_with_its_line() {
         ("expect paths --lun 3 4", "s:1: there is no LUN 3"),
         ("expect log (", "not a regular expression: unclosed group"),
         ("allow log --host h2 x", "s:1: no host is called \"h2\""),
+        ("disks delete c1", "s:1: no controller or port is called \"c1\""),
+        ("disks delete --lun 3 a", "s:1: there is no LUN 3"),
+        ("load start --fenced --file /mnt/f", "cannot be used with"),
         ("load stop", "s:1: no such workload runs"),
         ("load start\nreboot\nload check", "s:3: no such workload runs"),
         ("load start\nload start --lun 0", "s:2: that workload is running already"),

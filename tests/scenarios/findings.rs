@@ -1,0 +1,32 @@
+//! The scenarios of docs/findings.md that no other test has. Each fails on Debian 13, and its cause is
+//! shown by the same scenario passing without one line.
+
+/// Each with the words of its failure, and the start of the lines that cause it. Debian 13 has older
+/// faults that fail the last two even without their causes.
+pub const FINDINGS: [(&str, &str, &[&str]); 5] = [
+    ("lost-priority", "not so: a=50", &["fault add", "expect hits"]),
+    ("unchecked-wwid", "a map mixes LUNs", &["fault add"]),
+    ("unregistered-path", "Invalid exchange", &["fault add"]),
+    ("key-returns", "--within 15s none", &[]),
+    ("fenced-last-path", "--within 15s 0xa1", &[]),
+];
+
+mod full {
+    use super::FINDINGS;
+    use crate::common::assert_mentions;
+    use crate::support::Scratch;
+
+    #[test]
+    fn each_finding_shows_on_debian_13_and_goes_with_its_cause() {
+        for (name, words, cause) in FINDINGS {
+            let scratch = Scratch::new();
+            assert_mentions(&scratch.run(&format!("run --vm {name}"), 1).err, &[words]);
+            if !cause.is_empty() {
+                let text = scratch.run(&format!("run --print {name}"), 0).out;
+                let is_kept = |line: &&str| !cause.iter().any(|start| line.starts_with(start));
+                let control = Vec::from_iter(text.lines().filter(is_kept)).join("\n");
+                scratch.write("control", &control).run("run --vm control", 0);
+            }
+        }
+    }
+}
