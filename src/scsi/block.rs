@@ -12,6 +12,7 @@ pub const MAX_COMPARE_AND_WRITE: u8 = 255;
 pub const MAX_UNMAP_DESCRIPTORS: usize = 256;
 /// Limits in bytes. Each bounds the work of one command.
 const MAX_TRANSFER: u64 = 32 << 20;
+const MAX_ATOMIC: u64 = 1 << 20;
 const MAX_WRITE_SAME: u64 = 16 << 20;
 const MAX_UNMAP: u64 = 512 << 20;
 
@@ -61,6 +62,10 @@ impl Geometry {
 
     pub fn max_transfer(self) -> u64 {
         self.blocks_in(MAX_TRANSFER)
+    }
+
+    pub fn max_atomic(self) -> u64 {
+        self.blocks_in(MAX_ATOMIC)
     }
 
     pub fn max_write_same(self) -> u64 {

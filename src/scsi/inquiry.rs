@@ -216,6 +216,8 @@ fn block_limits(vpd: &Vpd<'_>, data: &mut Vec<u8>) {
     data.put32(geometry.per_physical());
     data.put32(UGAVALID);
     data.put64(geometry.max_write_same());
+    // An atomic write has no alignment, granularity or boundary (SBC-4 6.6.4).
+    data.put32(geometry.max_atomic() as u32);
     data.resize(64, 0);
 }
 

@@ -102,6 +102,12 @@ pub(super) fn execute(
             let replaced = load(medium, range)?;
             return execute(medium, op, ram, buffer).map(|_| Output::Replaced(replaced));
         }
+        Op::Atomic(range, ref op) => {
+            let mut old = load(medium, range)?;
+            // Putting the data back may fail where the write did, which is past all that it changed.
+            return execute(medium, op, ram, buffer)
+                .inspect_err(|_| _ = medium.write(range.offset, &[old.as_mut_slice().into()]));
+        }
     }
     Ok(Output::Nothing)
 }

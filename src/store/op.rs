@@ -60,6 +60,8 @@ pub enum Op {
     },
     /// Reads the range, and then runs the operation, which writes it.
     Replace(Range, Box<Op>),
+    /// Runs the operation, which writes the range. If that fails partway, the old data is put back.
+    Atomic(Range, Box<Op>),
 }
 
 impl Op {
@@ -67,7 +69,11 @@ impl Op {
     pub fn is_exclusive(&self) -> bool {
         matches!(
             self,
-            Self::Or(_) | Self::CompareWrite(_) | Self::WriteVerify(..) | Self::Replace(..)
+            Self::Or(_)
+                | Self::CompareWrite(_)
+                | Self::WriteVerify(..)
+                | Self::Replace(..)
+                | Self::Atomic(..)
         )
     }
 
@@ -87,7 +93,8 @@ impl Op {
             | Self::CompareWrite(range)
             | Self::Fill { range, .. }
             | Self::Map { range, .. }
-            | Self::Replace(range, _) => range.len == 0,
+            | Self::Replace(range, _)
+            | Self::Atomic(range, _) => range.len == 0,
             Self::Unmap(ranges) => ranges.is_empty(),
             Self::Flush => false,
         }
@@ -101,7 +108,8 @@ impl Op {
             | Self::Or(range)
             | Self::CompareWrite(range)
             | Self::Fill { range, .. }
-            | Self::Replace(range, _) => std::slice::from_mut(range),
+            | Self::Replace(range, _)
+            | Self::Atomic(range, _) => std::slice::from_mut(range),
             Self::Unmap(ranges) => ranges,
             Self::Read(_) | Self::Verify(..) | Self::Flush | Self::Map { .. } => &mut [],
         }

@@ -4,6 +4,7 @@
 #[path = "../common/mod.rs"]
 mod common;
 
+mod atomic;
 mod cache;
 mod conformance;
 mod emulation;

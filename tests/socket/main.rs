@@ -9,6 +9,7 @@ mod common;
 mod frontend;
 mod harness;
 
+mod atomic;
 mod attentions;
 mod bad_peers;
 mod bench;

@@ -85,6 +85,16 @@ pub fn write(lun: &mut Lun, call: &mut Call<'_>) -> Handled {
     media(Op::Write(range), sync)
 }
 
+pub fn write_atomic(lun: &mut Lun, call: &mut Call<'_>) -> Handled {
+    let sync = check_writable(lun, call)? || fua(&call.cdb);
+    let range = range(lun, call, |_| u64::MAX)?;
+    if lun.geometry.blocks_in(range.len) > lun.geometry.max_atomic() {
+        return Err(bad_field(12).into());
+    }
+    call.claim_data_out(range.len)?;
+    media(Op::Atomic(range, Op::Write(range).into()), sync)
+}
+
 pub fn or_write(lun: &mut Lun, call: &mut Call<'_>) -> Handled {
     let (range, sync) = check_write(lun, call)?;
     media(Op::Or(range), sync)

@@ -108,6 +108,7 @@ pub static ROWS: &[Row] = &[
     row("PRE-FETCH(16)", &[0x90, 0x02, X, X, X, X, X, X, X, X, X, X, X, X, 0x1f, 0], Active, Reader, Medium, OnLun(block::pre_fetch)).blocks(ToEnd).immed(1),
     row("SYNCHRONIZE CACHE(16)", &[0x91, 0x06, X, X, X, X, X, X, X, X, X, X, X, X, 0x1f, 0], Active, Writer, Medium, OnLun(block::synchronize_cache)).blocks(ToFlush).immed(1).op("flush"),
     row("WRITE SAME(16)", &[0x93, 0x09, X, X, X, X, X, X, X, X, X, X, X, X, 0x1f, 0], Active, Writer, Write, OnLun(block::write_same)),
+    row("WRITE ATOMIC(16)", &[0x9c, 0x18, X, X, X, X, X, X, X, X, 0, 0, X, X, 0x1f, 0], Active, Writer, Write, OnLun(block::write_atomic)).atomic(),
     row("READ CAPACITY(16)", &[0x9e, 0x1f, X, X, X, X, X, X, X, X, X, X, X, X, 0x01, 0], Standby, Free, Other, OnLun(block::read_capacity)).action(0x10).returns(Data),
     row("GET LBA STATUS", &[0x9e, 0x1f, X, X, X, X, X, X, X, X, X, X, X, X, 0, 0], Active, Reader, Medium, OnLun(block::get_lba_status)).action(0x12).returns(Data),
     row("REPORT LUNS", &[0xa0, 0, X, 0, 0, 0, X, X, X, X, 0, 0], Transitioning, Free, Discovery, OnLuns(primary::report_luns)).returns(Data),

@@ -89,6 +89,11 @@ pub fn compare_and_write(lba: u64, expected: &[u8], new: &[u8]) -> Command {
         .out(&[expected, new].concat())
 }
 
+/// WRITE ATOMIC (16) of 512-byte blocks.
+pub fn write_atomic(lba: u64, data: &[u8]) -> Command {
+    cdb(&format!("9c 00 {lba:016x} 0000 {:04x} 00 00", data.len() / 512)).out(data)
+}
+
 /// WRITE SAME (16).
 pub fn write_same(lba: u64, blocks: u32, block: &[u8]) -> Command {
     cdb(&format!("93 00 {lba:016x} {blocks:08x} 00 00")).out(block)
@@ -187,6 +192,10 @@ pub fn writers() -> Vec<Command> {
         .map(|code| extent(code, 0, 1).out(&block))
         .into();
     all.push(cdb("0a 000000 01 00").out(&block));
-    all.extend([compare_and_write(0, &blocks(0, 1), &block), unmap(&[(0, 8)])]);
+    all.extend([
+        compare_and_write(0, &blocks(0, 1), &block),
+        unmap(&[(0, 8)]),
+        write_atomic(0, &block),
+    ]);
     all
 }
