@@ -5,6 +5,7 @@ use super::commands::{Alteration, Change, Command, DataOut};
 use super::faults::LateWrite;
 use super::types::events::{About, EventKind};
 use super::types::{AbortReason, Outcome, Step, Then};
+use crate::scsi::protection::TagField;
 use crate::scsi::sense::Key;
 use crate::store::Op;
 use crate::text::count;
@@ -22,7 +23,7 @@ impl Array {
     ) -> Step {
         match (&alteration.change, &mut op) {
             (&Change::Postpone(delay), _) => {
-                let mut data = vec![0; command.progress.transferred];
+                let mut data = vec![0; command.progress.transferred + command.tags as usize];
                 if !data_out(&mut data) {
                     return Step::Done(Outcome::BadBuffer);
                 }
@@ -49,10 +50,24 @@ impl Array {
                     self.record_change(command, alteration, &format!("is torn after {landed}"));
                 }
             }
-            (&Change::Truncate(length), Op::Read(range)) => {
-                range.len = range.len.min(length as u64)
+            (&Change::Truncate(length), op) => {
+                if let Op::Read(range) = op.on_data() {
+                    range.len = range.len.min(length as u64)
+                }
             }
-            (Change::LoseReply | Change::Patch { .. } | Change::Truncate(_), _) => {}
+            (&Change::DamageTag(damage), op) => {
+                if let (Some(tagging), Some(extent)) = (op.tagging(), command.extent()) {
+                    tagging.damage = Some(damage);
+                    let tag = if damage.field == TagField::Guard { "guard" } else { "reference" };
+                    let what = format!(
+                        "{} a bad {tag} tag for block {}",
+                        if damage.stored { "stores" } else { "carries" },
+                        extent.lba + damage.index
+                    );
+                    self.record_change(command, alteration, &what);
+                }
+            }
+            (Change::LoseReply | Change::Patch { .. }, _) => {}
         }
         if op.is_empty() { Step::Done(Outcome::Good(Vec::new())) } else { Step::Media { op, then } }
     }
@@ -90,7 +105,7 @@ impl Array {
                     None => return Some(Box::new((offset, bytes.to_vec()))),
                 }
             }
-            (Change::Patch { .. } | Change::Truncate(_), _) => {}
+            (Change::Patch { .. } | Change::Truncate(_) | Change::DamageTag(_), _) => {}
         }
         None
     }

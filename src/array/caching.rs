@@ -25,7 +25,7 @@ impl Array {
             return lun.write_cache.flush();
         }
         // An UNMAP can be larger than the cache.
-        let is_cached = then == Then::Complete && !matches!(op, Op::Unmap(_));
+        let is_cached = then == Then::Complete && !matches!(op.on_data(), Op::Unmap(_));
         match *op.written() {
             [] => {}
             [range] if is_cached => {
@@ -61,12 +61,8 @@ impl Array {
             if !loss.lost.is_empty() {
                 record(lun, &loss, name.clone(), cx);
             }
-            for (offset, data) in loss.restored {
-                cx.emit(Effect::Write(
-                    id,
-                    Op::Write(Range { offset, len: data.len() as u64 }),
-                    data,
-                ));
+            for (range, snapshot) in loss.restored {
+                cx.emit(Effect::Write(id, Op::Restore(range), snapshot));
             }
         }
     }

@@ -4,7 +4,7 @@
 use std::fmt::Write;
 
 use super::Array;
-use super::commands::{Class, Command};
+use super::commands::{Class, Command, OnSuccess};
 use super::context::Context;
 use super::lun::Lun;
 use super::types::events::EventKind;
@@ -76,16 +76,19 @@ impl Array {
                 failed = false;
                 completion.transferred = command.progress.transferred + data.len();
                 completion.data = data;
-                sense = command.progress.success_sense.as_deref().copied();
+                match command.progress.on_success.as_deref() {
+                    Some(&OnSuccess::Report(code)) => sense = Some(code),
+                    Some(&OnSuccess::Defer(error)) => {
+                        if let Some(lun) = self.luns.get_mut(command.lun) {
+                            lun[command.nexus].pending.defer(error);
+                        }
+                    }
+                    None => {}
+                }
                 if sense.is_none() {
                     completion.response = ServiceResponse::Complete(Status::Good);
                 }
                 self.count_success(&command);
-                if let Some(&error) = command.progress.deferred_error.as_deref()
-                    && let Some(lun) = self.luns.get_mut(command.lun)
-                {
-                    lun[command.nexus].pending.defer(error);
-                }
             }
             Outcome::Check(error) => {
                 failed = error.key != Key::UNIT_ATTENTION;
@@ -177,7 +180,8 @@ impl Array {
             (ServiceResponse::TransportFailure, _) => "TRANSPORT_FAILURE".into(),
         };
         let mut cdb = String::from("CDB");
-        for byte in &command.cdb.0[..command.cdb.size()] {
+        let tail = command.progress.cdb_tail().into_iter().flatten();
+        for byte in command.cdb.0.iter().chain(tail).take(command.cdb.size()) {
             write!(cdb, " {byte:02x}").ok();
         }
         let what = format!("{}: {result}", command.describe());
@@ -205,6 +209,10 @@ fn store_error_sense(
                 ..Sense::new(Key::MISCOMPARE, Asc::MISCOMPARE_DURING_VERIFY)
             });
         }
+        OpError::BadTag { field, .. } => {
+            return Some(Sense::new(Key::ABORTED_COMMAND, field.asc()));
+        }
+        OpError::TagMiscompare(field) => return Some(Sense::new(Key::MISCOMPARE, field.asc())),
         _ if self_test => Sense::new(Key::HARDWARE_ERROR, Asc::LOGICAL_UNIT_FAILED_SELF_TEST),
         OpError::Read(..) => Sense::new(Key::MEDIUM_ERROR, Asc::UNRECOVERED_READ_ERROR),
         OpError::Write(_, error) | OpError::Flush(error) => match error.kind() {

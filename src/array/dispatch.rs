@@ -9,7 +9,8 @@ use super::types::transition_spec::During;
 use super::types::{AbortReason, Outcome, Step, Wait, WaitKey};
 use crate::config::LunId;
 use crate::scsi::alua::GroupState;
-use crate::scsi::cdb::bad_field;
+use crate::scsi::cdb::{Cdb, bad_field};
+use crate::scsi::protection::Protection;
 use crate::scsi::sense::{Asc, Key, Sense, Status};
 
 impl Array {
@@ -58,7 +59,9 @@ impl Array {
                         && command.row.is_none_or(|row| row.class != Class::Discovery)
                         && !luns[command.lun][command.nexus].pending.is_empty()
                 };
-                let hit = faults.match_command(command, data_out, meets_attention, &mut cx);
+                let has_tags = || luns.protection(command.lun) != Protection::None;
+                let hit =
+                    faults.match_command(command, data_out, meets_attention, has_tags, &mut cx);
                 if let Some(step) = hit.and_then(|hit| hit.apply_to_command(command, lun_exists)) {
                     return Ok(step);
                 }
@@ -79,7 +82,8 @@ impl Array {
             (CommandState::PastRules | CommandState::PastLatency | CommandState::Flushed, _) => {}
         }
 
-        let row = command.row.filter(|row| row.is_offered(cx.config));
+        let row =
+            command.row.filter(|row| row.is_offered(cx.config, || luns.protection(command.lun)));
         let class = row.map_or(Class::Other, |row| row.class);
         if lun_exists {
             let state = luns[command.lun].access.effective_state(nexus.controller);
@@ -98,11 +102,11 @@ impl Array {
             return Err(Sense::illegal(Asc::LOGICAL_UNIT_NOT_SUPPORTED).into());
         }
 
-        let row = row.ok_or_else(|| unsupported(command))?;
+        let row = row.ok_or_else(|| unsupported(command, luns.protection(command.lun)))?;
         if let Some(lun) = luns.get_mut(command.lun) {
             check_access(row, lun, nexus)?;
         }
-        row.check(&command.cdb)?;
+        row.check(&command.cdb, || luns.protection(command.lun))?;
         let mut call = command.call(nexus, data_out, cx);
         row.run(luns, fabric, &mut call)
     }
@@ -146,11 +150,13 @@ fn check_state(command: &Command, state: GroupState, access: &Access) -> Result<
 }
 
 /// The sense data for an operation code or service action that the array does not offer.
-fn unsupported(command: &Command) -> Sense {
-    if table::rows_of(command.cdb.opcode()).any(|row| row.service_action.is_some()) {
-        bad_field(1)
-    } else {
-        Sense::illegal(Asc::INVALID_OPERATION_CODE)
+fn unsupported(command: &Command, protection: Protection) -> Sense {
+    let opcode = command.cdb.opcode();
+    let has_actions = table::rows_of(opcode).any(|row| row.service_action.is_some());
+    match opcode {
+        Cdb::VARIABLE_LENGTH if protection == Protection::Type2 => bad_field(8),
+        _ if has_actions && opcode != Cdb::VARIABLE_LENGTH => bad_field(1),
+        _ => Sense::illegal(Asc::INVALID_OPERATION_CODE),
     }
 }
 

@@ -102,6 +102,7 @@ impl Array {
                 .map(nexus_name)
                 .collect(),
             write_cache: Some(lun.cache_mode),
+            protection: Some(lun.geometry.protection),
             dirty: topology
                 .controllers()
                 .map(|id| (id, lun.write_cache.dirty_bytes_on(id)))

@@ -27,6 +27,9 @@ pub struct Args {
     /// Add the root ports that hot-unplug needs on the q35 machine
     #[arg(long)]
     q35: bool,
+    /// Carry protection information for a LUN that is added later; one that exists needs no flag
+    #[arg(long)]
+    t10_pi: bool,
     #[arg(long, ignore_case = true, default_value = "shell")]
     format: Format,
 }
@@ -68,7 +71,12 @@ fn connect(dir: &Dir) -> Result<Client, Error> {
 }
 
 pub fn print(args: Args, dir: &Dir) -> Result<(), Error> {
-    let options = Options { memory: args.memory.0, reconnect: args.reconnect, q35: args.q35 };
+    let options = Options {
+        memory: args.memory.0,
+        reconnect: args.reconnect,
+        q35: args.q35,
+        t10_pi: args.t10_pi,
+    };
     let arrays = 1 + args.also.len();
     if args.host.len() > 1 && args.host.len() != arrays {
         return Err(Error::usage(format!(

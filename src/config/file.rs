@@ -10,6 +10,7 @@ use super::{CacheMode, InitiatorPorts, LunId, Source};
 use crate::scsi::alua::{AccessState, AluaMode};
 use crate::scsi::inquiry::Wwid;
 use crate::scsi::mode::{Page, Policy};
+use crate::scsi::protection::Protection;
 use crate::text::{FileError, line_at, lookalike_hint};
 use crate::units::{Size, Span};
 
@@ -59,6 +60,7 @@ pub struct Lun {
     pub wwid: Option<Spanned<Wwid>>,
     pub allow_duplicate: Option<bool>,
     pub write_cache: Option<CacheMode>,
+    pub protection: Option<Protection>,
     pub hosts: Option<Vec<Name>>,
 }
 

@@ -7,6 +7,7 @@ use super::topology::{ControllerId, HostId, LunId, NexusId, Place, Topology};
 use crate::scsi::alua::{AccessState, AluaMode};
 use crate::scsi::inquiry::{Product, Wwid};
 use crate::scsi::mode::{Page, Policy};
+use crate::scsi::protection::Protection;
 use crate::text;
 
 /// The most nexuses times LUNs, since each pair has state of its own.
@@ -72,6 +73,7 @@ pub struct LunConfig {
     /// Another LUN may have the same WWID.
     pub allow_duplicate: bool,
     pub write_cache: CacheMode,
+    pub protection: Protection,
     /// The hosts that see the LUN; `None` is all of them.
     pub hosts: Option<Vec<HostId>>,
 }
@@ -90,6 +92,7 @@ impl LunConfig {
             wwid: None,
             allow_duplicate: false,
             write_cache: CacheMode::Mirrored,
+            protection: Protection::None,
             hosts: None,
         }
     }

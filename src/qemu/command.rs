@@ -41,6 +41,11 @@ impl QemuCommand {
         Ok(command)
     }
 
+    /// Has the HBAs carry protection information, even if no LUN has any yet.
+    pub fn add_t10_pi(&mut self) {
+        self.options.t10_pi = true;
+    }
+
     /// The values of every use of an option.
     fn values<'a>(&'a self, names: &'a [&str]) -> impl Iterator<Item = String> + 'a {
         let pairs = self.words.windows(2).skip(1);

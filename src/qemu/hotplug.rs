@@ -145,6 +145,13 @@ impl Qmp {
         {
             device["bus"] = bus.into();
         }
+        // dm-multipath carries protection information only if all its paths do.
+        for other in self.children(DEVICES, cancel)? {
+            if self.property(&format!("{DEVICES}/{other}"), "t10_pi", cancel)? == Some(true.into())
+            {
+                device["t10_pi"] = true.into();
+            }
+        }
         Ok(device)
     }
 

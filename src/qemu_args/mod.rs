@@ -24,6 +24,8 @@ pub struct Options {
     pub reconnect: bool,
     /// Put each HBA behind a root port, as q35's root bus has no hot-plug.
     pub q35: bool,
+    /// Let the HBAs carry protection information, even if no LUN has any yet.
+    pub t10_pi: bool,
 }
 
 /// One guest's connections to one array or more.
@@ -43,6 +45,7 @@ pub struct Hba {
     /// The id of its root port, on q35.
     pub bus: Option<String>,
     socket: String,
+    t10_pi: bool,
     /// The physical slot number of its root port.
     slot: usize,
 }
@@ -65,6 +68,7 @@ impl Hba {
             chardev: format!("socket-{nexus}"),
             bus: q35.then(|| format!("root-{nexus}")),
             socket: String::new(),
+            t10_pi: false,
             slot: 0,
         }
     }
@@ -75,7 +79,8 @@ impl Hba {
         let path = escaped(&self.socket);
         let retry = if reconnect { ",reconnect-ms=200" } else { "" };
         let mut args = vec!["-chardev".into(), format!("socket,id={chardev},path={path}{retry}")];
-        let device = format!("{},id={id},chardev={chardev}", Self::DRIVER);
+        let t10_pi = if self.t10_pi { ",t10_pi=on" } else { "" };
+        let device = format!("{},id={id},chardev={chardev}{t10_pi}", Self::DRIVER);
         let devices = match &self.bus {
             None => vec![format!("{device}{place}")],
             Some(bus) => vec![
@@ -114,6 +119,9 @@ impl Wiring {
             true => format!("array{}-", self.arrays),
             false => String::new(),
         };
+        // Whichever host sees the LUN, as a guest can migrate only between equal HBAs.
+        let t10_pi =
+            self.options.t10_pi || status.luns.iter().any(|lun| lun.protection_type().is_some());
         for (slot, nexus) in nexuses {
             let socket = nexus.socket.to_string_lossy().into_owned();
             if self.hbas.iter().any(|hba| hba.socket == socket) {
@@ -122,7 +130,7 @@ impl Wiring {
                 )));
             }
             let ids = Hba::new(&format!("{prefix}{}", nexus.name), self.options.q35);
-            self.hbas.push(Hba { nexus: nexus.name.clone(), socket, slot, ..ids });
+            self.hbas.push(Hba { nexus: nexus.name.clone(), socket, t10_pi, slot, ..ids });
         }
         Ok(())
     }

@@ -281,6 +281,7 @@ fn identities(status: &Status, look: Look) -> String {
             vec![lun.image.as_ref().map_or("memory".into(), |path| path.display().to_string())];
         notes.extend(lun.read_only.then(|| "read-only".into()));
         notes.extend((lun.block_size != 512).then(|| format!("{}-byte blocks", lun.block_size)));
+        notes.extend(lun.protection_type().map(|kind| format!("{kind} protection")));
         notes.extend(lun.group.map(|group| format!("group {group}")));
         notes.extend(
             (lun.hosts != status.hosts).then(|| format!("only for {}", lun.hosts.join(" "))),

@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use super::bytes::{Put, be};
 use super::cdb::{Cdb, bad_length, bad_parameter};
+use super::protection::Protection;
 use super::sense::{Asc, Sense};
 
 /// The physical block, and the unit in which space is mapped and freed.
@@ -25,8 +26,14 @@ pub struct Extent {
 
 impl Extent {
     /// The address and count of a READ, or of any command laid out like one, with the offset
-    /// of the count in the CDB.
-    pub fn of(cdb: &Cdb) -> (Self, usize) {
+    /// of the count in the CDB. `tail` is the second half of a 32-byte CDB.
+    pub fn of(cdb: &Cdb, tail: Option<&[u8; 16]>) -> (Self, usize) {
+        if let Some(tail) = tail {
+            return (
+                Self { lba: cdb.field(12, 4) << 32 | be(&tail[..4]), blocks: be(&tail[12..]) },
+                28,
+            );
+        }
         let (lba, blocks, at) = match cdb.size() {
             6 => (
                 cdb.field(1, 3) & 0x1f_ffff,
@@ -45,6 +52,7 @@ impl Extent {
 pub struct Geometry {
     pub blocks: u64,
     pub block_size: u32,
+    pub protection: Protection,
 }
 
 impl Geometry {
@@ -95,7 +103,11 @@ impl Geometry {
         let mut data = Vec::new();
         data.put64(self.blocks - 1);
         data.put32(self.block_size);
-        data.extend([0, self.per_physical().ilog2() as u8, LBPME_LBPRZ]);
+        data.extend([
+            self.protection.capacity_bits(),
+            self.per_physical().ilog2() as u8,
+            LBPME_LBPRZ,
+        ]);
         data.resize(32, 0);
         data
     }

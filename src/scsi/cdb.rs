@@ -3,17 +3,31 @@
 use super::bytes::be;
 use super::sense::{Asc, Field, Sense};
 
-/// The bytes of a CDB, padded with zeros. No command that we serve is longer.
+/// The bytes of a CDB, padded with zeros. The second half of a 32-byte CDB is kept apart, as few
+/// commands have one.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Cdb(pub [u8; 16]);
 
 impl Cdb {
+    /// The operation code of the 32-byte commands.
+    pub const VARIABLE_LENGTH: u8 = 0x7f;
+
     pub fn opcode(&self) -> u8 {
         self.0[0]
     }
 
     pub fn service_action(&self) -> u8 {
-        self.0[1] & 0x1f
+        if self.opcode() == Self::VARIABLE_LENGTH { self.0[9] } else { self.0[1] & 0x1f }
+    }
+
+    /// Where a block command has its protection field and bits such as FUA.
+    pub fn flags_at(&self) -> usize {
+        if self.opcode() == Self::VARIABLE_LENGTH { 10 } else { 1 }
+    }
+
+    /// That byte. A 6-byte command has none of those.
+    pub fn flags(&self) -> u8 {
+        if self.size() == 6 { 0 } else { self.0[self.flags_at()] }
     }
 
     pub fn byte(&self, at: usize) -> u8 {
@@ -39,6 +53,7 @@ impl Cdb {
     pub fn size(&self) -> usize {
         match self.opcode() >> 5 {
             0 => 6,
+            3 if self.opcode() == Self::VARIABLE_LENGTH => 32,
             3 | 4 => 16,
             5 => 12,
             _ => 10,

@@ -7,6 +7,7 @@ use super::alua::AluaMode;
 use super::block::{self, Geometry};
 use super::bytes::Put;
 use super::mode::{Page, Policy};
+use super::protection::Protection;
 use crate::text::serde_as_text;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -66,7 +67,12 @@ pub enum Peripheral {
     Absent = 0x7f,
 }
 
-pub fn standard(peripheral: Peripheral, product: &Product, alua: AluaMode) -> Vec<u8> {
+pub fn standard(
+    peripheral: Peripheral,
+    product: &Product,
+    alua: AluaMode,
+    protection: Protection,
+) -> Vec<u8> {
     const SPC_4: u8 = 0x06;
     const HISUP_AND_FORMAT_2: u8 = 0x12;
     const MULTIP: u8 = 0x10;
@@ -74,7 +80,9 @@ pub fn standard(peripheral: Peripheral, product: &Product, alua: AluaMode) -> Ve
     const SAM_5_SPC_4_SBC_3: [u16; 3] = [0x00a0, 0x0460, 0x04c0];
 
     let tpgs = u8::from(alua.explicit()) << 5 | u8::from(alua.implicit()) << 4;
-    let mut data = vec![peripheral as u8, 0, SPC_4, HISUP_AND_FORMAT_2, 0, tpgs, MULTIP, CMDQUE];
+    let protect = u8::from(protection != Protection::None);
+    let mut data =
+        vec![peripheral as u8, 0, SPC_4, HISUP_AND_FORMAT_2, 0, tpgs | protect, MULTIP, CMDQUE];
     data.extend(product.vendor);
     data.extend(product.product);
     data.extend(product.revision);
@@ -181,11 +189,11 @@ fn device_identification(vpd: &Vpd<'_>, data: &mut Vec<u8>) {
     put_designator(data, ASCII, OF_PORT, vpd.port.name.as_bytes());
 }
 
-fn extended_inquiry(_: &Vpd<'_>, data: &mut Vec<u8>) {
+fn extended_inquiry(vpd: &Vpd<'_>, data: &mut Vec<u8>) {
     const SIMPSUP: u8 = 0x01;
     const V_SUP: u8 = 0x01;
     const LUICLR: u8 = 0x01;
-    data.extend([0, SIMPSUP, V_SUP, LUICLR]);
+    data.extend([vpd.geometry.protection.inquiry_bits(), SIMPSUP, V_SUP, LUICLR]);
     data.resize(64, 0);
 }
 

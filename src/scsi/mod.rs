@@ -9,5 +9,6 @@ pub mod log;
 pub mod mode;
 pub mod opcodes;
 pub mod pathing;
+pub mod protection;
 pub mod reservation;
 pub mod sense;

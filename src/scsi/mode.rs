@@ -5,6 +5,7 @@ use super::alua::AluaMode;
 use super::block::Geometry;
 use super::bytes::{Put, be};
 use super::cdb::{bad_length, bad_parameter};
+use super::protection::Protection;
 use super::sense::Sense;
 use crate::text::keywords;
 
@@ -50,6 +51,7 @@ impl Flag {
     pub const WCE: Self = Self { page: Page::Caching, byte: 2, mask: 0x04 };
     pub const D_SENSE: Self = Self { page: Page::Control, byte: 2, mask: 0x04 };
     pub const SWP: Self = Self { page: Page::Control, byte: 4, mask: 0x08 };
+    pub const ATO: Self = Self { page: Page::Control, byte: 5, mask: 0x80 };
     pub const IALUAE: Self = Self { page: Page::ControlExtension, byte: 4, mask: 0x01 };
 
     pub fn is_set(self, page: &[u8]) -> bool {
@@ -107,6 +109,11 @@ impl Page {
     /// Whether the page belongs to the port, so that all LUNs show one copy.
     pub fn shared_by_luns(self) -> bool {
         self == Self::DisconnectReconnect
+    }
+
+    /// Whether the page has ATO set for this LUN: application tags are stored as the host sends them.
+    pub fn shows_ato(self, geometry: Geometry) -> bool {
+        self == Flag::ATO.page && geometry.protection != Protection::None
     }
 
     fn header_size(self) -> usize {
@@ -254,7 +261,7 @@ pub fn sense_list(
 pub fn parse_select_list(
     form: Form,
     list: &[u8],
-    block_size: u32,
+    geometry: Geometry,
     alua: AluaMode,
 ) -> Result<Vec<(Page, Vec<u8>)>, Sense> {
     let part = |at: usize, size: usize| list.get(at..at + size).ok_or_else(bad_length);
@@ -267,7 +274,7 @@ pub fn parse_select_list(
         if descriptor_size != expected {
             return Err(bad_parameter(length_at));
         }
-        if be(&part(at, descriptor_size)?[size_at..]) != u64::from(block_size) {
+        if be(&part(at, descriptor_size)?[size_at..]) != u64::from(geometry.block_size) {
             return Err(bad_parameter(at + size_at));
         }
         at += descriptor_size;
@@ -283,7 +290,12 @@ pub fn parse_select_list(
             page.code() == (list[at] & 0x3f, subpage.unwrap_or(0)) && subpage != Some(0)
         };
         let page = Page::ALL.into_iter().find(known).ok_or(bad_parameter(at))?;
-        let values = page.accept(part(at, size)?, alua).map_err(|byte| bad_parameter(at + byte))?;
+        let mut values = part(at, size)?.to_vec();
+        // ATO follows the LUN's format, so it is not kept with the page.
+        if let Some(byte) = values.get_mut(Flag::ATO.byte).filter(|_| page.shows_ato(geometry)) {
+            *byte ^= Flag::ATO.mask;
+        }
+        let values = page.accept(&values, alua).map_err(|byte| bad_parameter(at + byte))?;
         pages.push((page, values));
         at += size;
     }

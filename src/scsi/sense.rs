@@ -40,6 +40,7 @@ impl Key {
     pub const ILLEGAL_REQUEST: Self = Self(0x5);
     pub const UNIT_ATTENTION: Self = Self(0x6);
     pub const DATA_PROTECT: Self = Self(0x7);
+    pub const ABORTED_COMMAND: Self = Self(0xb);
     pub const MISCOMPARE: Self = Self(0xe);
     pub const COMPLETED: Self = Self(0xf);
 
@@ -77,6 +78,9 @@ codes! {
     PORT_IN_UNAVAILABLE_STATE = 0x04 / 0x0c,
     WRITE_ERROR = 0x0c / 0x00,
     INVALID_FIELD_IN_COMMAND_INFORMATION_UNIT = 0x0e / 0x03,
+    GUARD_CHECK_FAILED = 0x10 / 0x01,
+    APPLICATION_TAG_CHECK_FAILED = 0x10 / 0x02,
+    REFERENCE_TAG_CHECK_FAILED = 0x10 / 0x03,
     UNRECOVERED_READ_ERROR = 0x11 / 0x00,
     PARAMETER_LIST_LENGTH_ERROR = 0x1a / 0x00,
     MISCOMPARE_DURING_VERIFY = 0x1d / 0x00,

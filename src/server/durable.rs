@@ -53,7 +53,7 @@ fn back_up(file: &Path, backup: &Path) -> io::Result<bool> {
 
 /// Makes `dir` and its ancestors. One whose entry cannot be synced is removed again, or the next
 /// call would take it for durable.
-fn make_folder(dir: &Path) -> io::Result<()> {
+pub fn make_folder(dir: &Path) -> io::Result<()> {
     if dir.exists() || folder(dir) == dir {
         return Ok(());
     }

@@ -80,6 +80,19 @@ impl StateDir {
         Some(self.dir.as_ref()?.join(format!("{}.json", hex(&fingerprint(image)))))
     }
 
+    /// Where a block device's protection information is kept. The folder is made if need be.
+    pub fn tag_file(&self, device: &Path) -> Result<PathBuf, Error> {
+        let (Some(dir), Some(file)) = (&self.dir, self.file(device)) else {
+            return Err(Error::usage(format!(
+                "there is no place for the tags of {}; set state_dir in the config, or XDG_STATE_HOME",
+                device.display()
+            )));
+        };
+        durable::make_folder(dir)
+            .map_err(|error| Error::usage(format!("{}: cannot be made: {error}", dir.display())))?;
+        Ok(file.with_extension("pi"))
+    }
+
     fn is_to_be_forgotten(&self, image: &Path) -> bool {
         self.saved == Saved::Fresh
             && self.forgotten.lock().is_ok_and(|forgotten| !forgotten.contains(image))

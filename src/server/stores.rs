@@ -10,7 +10,8 @@ use crate::array::{Medium, START_CAUSE};
 use crate::config::{Backing, LunConfig, check_size};
 use crate::control::Error;
 use crate::scsi::inquiry::Wwid;
-use crate::store::{Access, Image, Memory, OpenError, Store};
+use crate::scsi::protection::Protection;
+use crate::store::{Access, Image, Memory, OpenError, Store, TagFile, TagFormat};
 use crate::virtio::Engine;
 
 pub fn open(config: &LunConfig, state: &StateDir) -> Result<(Store, Medium), Error> {
@@ -24,10 +25,10 @@ pub fn open(config: &LunConfig, state: &StateDir) -> Result<(Store, Medium), Err
                 image: None,
                 saved: SavedLun::default(),
             };
-            Ok((Store::Memory(Memory::new(size)), medium))
+            Ok((Store::Memory(Memory::new(size).with_tags(tag_format(config))), medium))
         }
         Backing::Image(path) => {
-            let image = open_image(path, config)?;
+            let image = add_tags(open_image(path, config)?, config, state)?;
             let (size, path) = (image.size(), image.path().to_owned());
             let medium = Medium {
                 size,
@@ -51,6 +52,25 @@ fn open_image(path: &Path, config: &LunConfig) -> Result<Image, Error> {
         Error::usage(format!("{about}: {why}; `truncate --size` can change that"))
     })?;
     Ok(image)
+}
+
+fn tag_format(config: &LunConfig) -> Option<TagFormat> {
+    let LunConfig { protection: kind, block_size, .. } = *config;
+    (kind != Protection::None).then_some(TagFormat { kind, block_size })
+}
+
+/// The tags of a file are beside it. Those of a block device are with the saved state, since /dev
+/// does not last.
+fn add_tags(image: Image, config: &LunConfig, state: &StateDir) -> Result<Image, Error> {
+    let Some(format) = tag_format(config) else { return Ok(image) };
+    let path = match image.is_device() {
+        true => state.tag_file(image.path())?,
+        false => image.path().with_added_extension("pi"),
+    };
+    match TagFile::open(&path, format, config.read_only) {
+        Ok(tags) => Ok(image.with_tags(tags)),
+        Err(error) => Err(Error::usage(format!("LUN {}: {}: {error}", config.id, path.display()))),
+    }
 }
 
 /// The canonical path of a LUN's image. Callers check for a duplicate before

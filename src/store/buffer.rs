@@ -49,6 +49,20 @@ impl Buffer {
         }
     }
 
+    /// Moves the first `len` bytes, which the buffer has, to its end.
+    pub fn rotate(&mut self, mut len: usize) {
+        let mut whole = 0;
+        while len != 0 {
+            let (address, size) = self.segments[whole];
+            if size > len {
+                self.segments[whole].1 = len;
+                self.segments.insert(whole + 1, (address + len as u64, size - len));
+            }
+            (whole, len) = (whole + 1, len.saturating_sub(size));
+        }
+        self.segments.rotate_left(whole);
+    }
+
     /// Calls `each` on the pieces of the `len` bytes that start `skip` bytes in, with the offset
     /// of each piece from that start.
     pub fn for_each<'a>(
@@ -96,6 +110,11 @@ impl Buffer {
             slice.copy_to(&mut bytes[at..]);
             Ok(())
         })
+    }
+
+    pub(super) fn copy(&self, ram: &GuestRam, skip: usize, len: usize) -> Result<Vec<u8>, OpError> {
+        let mut data = vec![0; len];
+        self.read(ram, skip, &mut data).map(|()| data)
     }
 
     /// Copies `bytes` to the start of the buffer.

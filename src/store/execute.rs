@@ -1,24 +1,13 @@
-//! Builds each [`Op`] from the few primitives that memory and images both provide.
+//! Builds each [`Op`] from the primitives of a [`Medium`].
 
 use vm_memory::VolatileSlice;
 
-use super::{Buffer, Compare, GuestRam, Op, OpError, OpResult, Output, Range, Run};
-
-/// The most that an operation keeps in a buffer of its own.
-const CHUNK: u64 = 256 << 10;
+use super::medium::{CHUNK, Medium};
+use super::protected::Transfer;
+use super::{Buffer, Compare, GuestRam, Op, OpError, OpResult, Output, Range, records};
 
 /// The most pieces of guest memory in one system call.
 pub(super) const MAX_PIECES: usize = 128;
-
-pub(super) trait Medium {
-    fn read(&mut self, offset: u64, into: &[VolatileSlice<'_>]) -> Result<(), OpError>;
-    fn write(&mut self, offset: u64, from: &[VolatileSlice<'_>]) -> Result<(), OpError>;
-    /// Frees the range so that it reads as zeros, or returns false if it cannot.
-    fn punch(&mut self, range: Range) -> Result<bool, OpError>;
-    fn flush(&mut self) -> Result<(), OpError>;
-    /// The run with which `range` begins.
-    fn run(&mut self, range: Range) -> Result<Run, OpError>;
-}
 
 /// Calls `each` with offsets in the store and the guest memory that goes there, many pieces at
 /// a time so that an image needs few system calls.
@@ -61,7 +50,7 @@ pub(super) fn execute(
         }
         Op::Or(range) => {
             for piece in range.split(CHUNK) {
-                let mut data = load(medium, piece)?;
+                let mut data = medium.load(piece)?;
                 let bits = copy(ram, buffer, piece.offset - range.offset, piece.len)?;
                 data.iter_mut().zip(bits).for_each(|(byte, bits)| *byte |= bits);
                 medium.write(piece.offset, &[data.as_mut_slice().into()])?;
@@ -99,29 +88,31 @@ pub(super) fn execute(
             return Ok(Output::Runs(runs));
         }
         Op::Replace(range, ref op) => {
-            let replaced = load(medium, range)?;
+            let replaced = records::snapshot(medium, range)?;
             return execute(medium, op, ram, buffer).map(|_| Output::Replaced(replaced));
         }
         Op::Atomic(range, ref op) => {
-            let mut old = load(medium, range)?;
-            // Putting the data back may fail where the write did, which is past all that it changed.
-            return execute(medium, op, ram, buffer)
-                .inspect_err(|_| _ = medium.write(range.offset, &[old.as_mut_slice().into()]));
+            let old = records::snapshot(medium, range)?;
+            let result = execute(medium, op, ram, buffer);
+            if let Err(OpError::Write(..) | OpError::Buffer) = result {
+                // This may fail where the write did, which is past all that the write changed.
+                records::restore(medium, range, old).ok();
+            }
+            return result;
+        }
+        Op::Restore(range) => records::restore(medium, range, buffer.copy(ram, 0, buffer.len())?)?,
+        Op::Protected(ref op, ref tagging) => {
+            let format = medium.tag_format().expect("the LUN and its store have one format");
+            if let Some(rest) = (Transfer { format, tagging, ram, buffer }).run(medium, op)? {
+                return execute(medium, &rest, ram, buffer);
+            }
         }
     }
     Ok(Output::Nothing)
 }
 
-fn load(medium: &mut impl Medium, range: Range) -> Result<Vec<u8>, OpError> {
-    let mut data = vec![0; range.len as usize];
-    medium.read(range.offset, &[data.as_mut_slice().into()])?;
-    Ok(data)
-}
-
 fn copy(ram: &GuestRam, buffer: &Buffer, skip: u64, len: u64) -> Result<Vec<u8>, OpError> {
-    let mut data = vec![0; len as usize];
-    buffer.read(ram, skip as usize, &mut data)?;
-    Ok(data)
+    buffer.copy(ram, skip as usize, len as usize)
 }
 
 fn fill(medium: &mut impl Medium, range: Range, pattern: &[u8]) -> Result<(), OpError> {
@@ -139,7 +130,7 @@ fn verify(
     buffer: &Buffer,
 ) -> Result<(), OpError> {
     for piece in range.split(CHUNK) {
-        let found = load(medium, piece)?;
+        let found = medium.load(piece)?;
         let start = piece.offset - range.offset;
         let expected = match with {
             Compare::Nothing => continue,

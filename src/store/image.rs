@@ -13,8 +13,9 @@ use rustix::fs::{FallocateFlags, OFlags};
 use rustix::io::Errno;
 use vm_memory::VolatileSlice;
 
-use super::execute::{MAX_PIECES, Medium, in_batches};
-use super::{Buffer, GuestRam, OpError, Range, Run, lock};
+use super::execute::{MAX_PIECES, in_batches};
+use super::medium::Medium;
+use super::{Buffer, GuestRam, OpError, Range, Run, TagFile, TagFormat, lock};
 
 #[derive(Debug, Clone, Copy)]
 pub struct Access {
@@ -56,6 +57,7 @@ pub struct Image {
     /// next flush succeed.
     flush_failed: AtomicBool,
     flushes: RwLock<()>,
+    tags: Option<TagFile>,
 }
 
 impl Image {
@@ -102,7 +104,20 @@ impl Image {
                 .then_some(flags),
             flush_failed: AtomicBool::new(false),
             flushes: RwLock::new(()),
+            tags: None,
         })
+    }
+
+    pub fn with_tags(self, tags: TagFile) -> Self {
+        Self { tags: Some(tags), ..self }
+    }
+
+    pub fn is_device(&self) -> bool {
+        self.is_device
+    }
+
+    fn tags(&self) -> &TagFile {
+        self.tags.as_ref().expect("only a store with tags is asked for records")
     }
 
     /// The canonical path.
@@ -211,7 +226,9 @@ impl Image {
             return Ok(());
         }
         let running = self.flushes.read().unwrap_or_else(PoisonError::into_inner);
-        let result = self.file.sync_data().inspect_err(|_| self.flush_failed.store(true, Relaxed));
+        let result = (self.file.sync_data())
+            .and_then(|()| self.tags.as_ref().map_or(Ok(()), TagFile::flush))
+            .inspect_err(|_| self.flush_failed.store(true, Relaxed));
         drop(running);
         result?;
         // The kernel reports an error to only one of several concurrent flushes, so wait for the
@@ -271,6 +288,26 @@ impl Medium for &Image {
         let end = if end > range.offset { end.min(range.end()) } else { range.end() };
         Ok(Run { range: Range { offset: range.offset, len: end - range.offset }, mapped })
     }
+
+    fn tag_format(&self) -> Option<TagFormat> {
+        self.tags.as_ref().map(|tags| tags.format)
+    }
+
+    fn read_records(&mut self, offset: u64, into: &mut [u8]) -> Result<(), OpError> {
+        self.tags().read(offset, into).map_err(|error| OpError::Read(offset, of_tags(error)))
+    }
+
+    fn write_records(&mut self, offset: u64, from: &mut [u8]) -> Result<(), OpError> {
+        self.tags().write(offset, from).map_err(|error| OpError::Write(offset, of_tags(error)))
+    }
+
+    fn clear_records(&mut self, range: Range) -> Result<(), OpError> {
+        self.tags().clear(range).map_err(|error| OpError::Write(range.offset, of_tags(error)))
+    }
+}
+
+fn of_tags(error: io::Error) -> io::Error {
+    io::Error::new(error.kind(), format!("in its file of tags: {error}"))
 }
 
 #[derive(Debug, Clone, Copy)]

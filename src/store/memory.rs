@@ -5,8 +5,8 @@ use std::io;
 use memmap2::{Advice, MmapMut, MmapOptions, UncheckedAdvice};
 use vm_memory::VolatileSlice;
 
-use super::execute::Medium;
-use super::{OpError, Range, Run};
+use super::medium::Medium;
+use super::{OpError, Range, Run, TagFormat};
 
 /// Address space is taken in chunks of this size, on first write.
 const CHUNK: u64 = 1 << 30;
@@ -19,6 +19,8 @@ pub struct Memory {
     size: u64,
     /// By position on the disk, up to the last chunk that was written.
     chunks: Vec<Option<Box<Chunk>>>,
+    /// The records of its protection information, if it has any.
+    tags: Option<(TagFormat, Box<Memory>)>,
 }
 
 #[derive(Debug)]
@@ -30,7 +32,17 @@ struct Chunk {
 
 impl Memory {
     pub fn new(size: u64) -> Self {
-        Self { size, chunks: Vec::new() }
+        Self { size, chunks: Vec::new(), tags: None }
+    }
+
+    pub fn with_tags(self, format: Option<TagFormat>) -> Self {
+        let records =
+            |format: TagFormat| format.records_of(Range { offset: 0, len: self.size }).len;
+        Self { tags: format.map(|format| (format, Self::new(records(format)).into())), ..self }
+    }
+
+    fn records(&mut self) -> &mut Self {
+        &mut self.tags.as_mut().expect("only a store with tags is asked for records").1
     }
 
     pub(super) fn is_blank(&self) -> bool {
@@ -44,6 +56,9 @@ impl Memory {
             self.free(Range { offset: size, len: size.next_multiple_of(CHUNK) - size });
         }
         self.size = size;
+        if let Some((format, records)) = &mut self.tags {
+            records.resize(format.records_of(Range { offset: 0, len: size }).len);
+        }
     }
 
     /// Has the processor fetch the start of a page, and with it the page's address translation.
@@ -151,6 +166,22 @@ impl Medium for Memory {
             }
         }
         Ok(Run { range: Range { offset: range.offset, len: end - range.offset }, mapped })
+    }
+
+    fn tag_format(&self) -> Option<TagFormat> {
+        self.tags.as_ref().map(|(format, _)| *format)
+    }
+
+    fn read_records(&mut self, offset: u64, into: &mut [u8]) -> Result<(), OpError> {
+        self.records().read(offset, &[into.into()])
+    }
+
+    fn write_records(&mut self, offset: u64, from: &mut [u8]) -> Result<(), OpError> {
+        self.records().write(offset, &[from.into()])
+    }
+
+    fn clear_records(&mut self, range: Range) -> Result<(), OpError> {
+        self.records().punch(range).map(drop)
     }
 }
 

@@ -2,6 +2,13 @@
 
 use std::io;
 
+use super::Tagging;
+use crate::scsi::protection::TagField;
+
+/// A write with tags is copied whole before it is checked. One that is larger than this runs alone,
+/// which bounds the memory that such copies take.
+const MAX_CONCURRENT_COPY: u64 = 1 << 20;
+
 /// A run of bytes in a store.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Range {
@@ -58,23 +65,28 @@ pub enum Op {
         range: Range,
         limit: usize,
     },
-    /// Reads the range, and then runs the operation, which writes it.
+    /// Takes a snapshot of the range, and then runs the operation, which writes it.
     Replace(Range, Box<Op>),
+    /// Puts back the snapshot that is the buffer.
+    Restore(Range),
     /// Runs the operation, which writes the range. If that fails partway, the old data is put back.
     Atomic(Range, Box<Op>),
+    /// Runs the operation with the tags of its blocks. Every write of a store that has tags is one.
+    Protected(Box<Op>, Box<Tagging>),
 }
 
 impl Op {
     /// Whether the operation reads and then writes, so that nothing else may run beside it.
     pub fn is_exclusive(&self) -> bool {
-        matches!(
-            self,
-            Self::Or(_)
-                | Self::CompareWrite(_)
-                | Self::WriteVerify(..)
-                | Self::Replace(..)
-                | Self::Atomic(..)
-        )
+        match self {
+            Self::Or(_) | Self::CompareWrite(_) | Self::WriteVerify(..) => true,
+            Self::Replace(..) | Self::Atomic(..) => true,
+            Self::Protected(op, _) => {
+                op.is_exclusive()
+                    || matches!(**op, Self::Write(range) if range.len > MAX_CONCURRENT_COPY)
+            }
+            _ => false,
+        }
     }
 
     /// Whether the operation can change the store or use guest memory.
@@ -85,7 +97,9 @@ impl Op {
     /// Whether the operation names no bytes.
     pub fn is_empty(&self) -> bool {
         match self {
+            Self::Protected(op, _) => op.is_empty(),
             Self::Read(range)
+            | Self::Restore(range)
             | Self::Write(range)
             | Self::Verify(range, _)
             | Self::WriteVerify(range, _)
@@ -100,10 +114,28 @@ impl Op {
         }
     }
 
+    /// The operation without its tags.
+    pub fn on_data(&mut self) -> &mut Self {
+        match self {
+            Self::Protected(op, _) => op,
+            op => op,
+        }
+    }
+
+    pub fn tagging(&mut self) -> Option<&mut Tagging> {
+        match self {
+            Self::Protected(_, tagging) => Some(tagging),
+            Self::Atomic(_, op) => op.tagging(),
+            _ => None,
+        }
+    }
+
     /// The bytes that the operation changes.
     pub fn written(&mut self) -> &mut [Range] {
         match self {
+            Self::Protected(op, _) => op.written(),
             Self::Write(range)
+            | Self::Restore(range)
             | Self::WriteVerify(range, _)
             | Self::Or(range)
             | Self::CompareWrite(range)
@@ -127,6 +159,10 @@ pub struct Run {
 pub enum OpError {
     #[error("the data differs {0} bytes in")]
     Miscompare(u64),
+    #[error("block {lba} has a bad tag: {}", field.asc().describe())]
+    BadTag { field: TagField, lba: u64 },
+    #[error("the tags differ: {}", .0.asc().describe())]
+    TagMiscompare(TagField),
     #[error("a read at byte {0} failed: {1}")]
     Read(u64, io::Error),
     #[error("a write at byte {0} failed: {1}")]
@@ -142,7 +178,7 @@ pub enum Output {
     Nothing,
     /// Of [`Op::Map`].
     Runs(Vec<Run>),
-    /// What [`Op::Replace`] has read.
+    /// The snapshot of [`Op::Replace`], which has as many bytes for each 512 of the range.
     Replaced(Vec<u8>),
 }
 

@@ -31,6 +31,8 @@ pub enum ChainError {
     TooShort,
     #[error("holds no request that virtio-scsi has")]
     NotARequest,
+    #[error("is too short for the protection information that its request names")]
+    TooShortForTags,
     #[error("has data in both directions")]
     Bidirectional,
 }

@@ -31,7 +31,8 @@ pub struct TakenChain {
     pub queue: QueueId,
     pub head: u16,
     pub chain: Chain,
-    /// The size of the data buffer, which a disk job may have taken out of `chain`.
+    /// The size of the data buffer, which a disk job may have taken out of `chain`. Protection
+    /// information follows this many bytes in it.
     pub data_len: usize,
     pub is_read: bool,
 }

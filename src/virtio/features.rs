@@ -17,7 +17,8 @@ pub const OFFERED: u64 = 1 << VIRTIO_F_VERSION_1
     | 1 << VIRTIO_RING_F_INDIRECT_DESC
     | 1 << VIRTIO_RING_F_EVENT_IDX
     | 1 << VIRTIO_SCSI_F_HOTPLUG
-    | 1 << VIRTIO_SCSI_F_CHANGE;
+    | 1 << VIRTIO_SCSI_F_CHANGE
+    | 1 << VIRTIO_SCSI_F_T10_PI;
 
 /// Not offered, and harmless: the front end implements these alone, or we behave so anyway.
 const TOLERATED: u64 = 1 << VIRTIO_F_NOTIFY_ON_EMPTY
@@ -31,9 +32,8 @@ const TOLERATED: u64 = 1 << VIRTIO_F_NOTIFY_ON_EMPTY
 /// The features under which we would misread a request or break a promise to the driver: the
 /// bit, what it means, and the remedy.
 #[rustfmt::skip]
-const REFUSED: [(u32, &str, &str); 5] = [
+const REFUSED: [(u32, &str, &str); 4] = [
     (VIRTIO_SCSI_F_INOUT, "bidirectional commands", "turn VIRTIO_SCSI_F_INOUT off in the front end"),
-    (VIRTIO_SCSI_F_T10_PI, "T10 protection information", "remove t10_pi=on from QEMU's -device"),
     (VIRTIO_F_ACCESS_PLATFORM, "addresses behind an IOMMU", "remove iommu_platform=on from QEMU's -device"),
     (VIRTIO_F_RING_PACKED, "packed rings", "remove packed=on from QEMU's -device"),
     (VIRTIO_F_IN_ORDER, "completion in order", "remove in_order=on from QEMU's -device"),

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use virtio_bindings::virtio_scsi::VIRTIO_SCSI_F_T10_PI;
+
 use super::Engine;
 use super::chain::{Chain, ChainError};
 use super::device::{QueueId, TakenChain};
@@ -99,6 +101,7 @@ impl Engine {
             _ if !device.wants_chains(id.index) => return None,
             CONTROL_QUEUE => wire::CONTROL_SIZES,
             EVENT_QUEUE => (0, size_of::<Event>()),
+            _ if device.has(VIRTIO_SCSI_F_T10_PI) => (Request::SIZE_WITH_TAGS, RESPONSE_SIZE),
             _ => (size_of::<Request>(), RESPONSE_SIZE),
         };
         let (ring, ram) = (device.queues[id.index].open_ring()?, &device.memory.ram);

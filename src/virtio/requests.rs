@@ -1,10 +1,11 @@
 //! The request queues: reading commands out of chains, and writing their completions back.
 
+use virtio_bindings::virtio_scsi::VIRTIO_SCSI_F_T10_PI;
 use zerocopy::{FromZeros, IntoBytes};
 
 use super::Engine;
 use super::chain::ChainError;
-use super::device::{QueueId, TakenChain};
+use super::device::{Device, QueueId, TakenChain};
 use super::queues::TURN_CHAINS;
 use super::wire::{self, RESPONSE_SIZE, Request, Response};
 use crate::array::{Command, Completion};
@@ -39,38 +40,29 @@ impl Engine {
     /// here.
     fn accept(
         &mut self,
-        taken: Box<TakenChain>,
+        mut taken: Box<TakenChain>,
         parsed: Result<(), ChainError>,
     ) -> Option<(Box<TakenChain>, Command)> {
-        let (nexus, chain) = (taken.queue.nexus, &taken.chain);
-        let mut request = Request::new_zeroed();
-        let parsed = parsed.and_then(|()| {
-            let whole = chain
-                .request
-                .read(&self.devices[nexus.0].memory.ram, 0, request.as_mut_bytes())
-                .is_ok();
-            if !whole || chain.response.len() < RESPONSE_SIZE {
-                return Err(ChainError::TooShort);
-            }
-            if chain.data_out.len() != 0 && chain.data_in.len() != 0 {
-                Err(ChainError::Bidirectional)
-            } else {
-                Ok(())
-            }
-        });
+        let (nexus, mut request) = (taken.queue.nexus, Request::new_zeroed());
+        let parsed =
+            parsed.and_then(|()| read_request(&mut taken, &self.devices[nexus.0], &mut request));
         let response = match (parsed, request.address.lun()) {
-            (Ok(()), Some(lun)) => {
-                let command = Command::new(
+            (Ok(tags), Some(lun)) => {
+                let (data_out, data_in) =
+                    if taken.is_read { (0, taken.data_len) } else { (taken.data_len, 0) };
+                let mut command = Command::new(
                     nexus,
                     lun,
                     request.tag.get(),
                     Cdb(request.cdb),
-                    chain.data_out.len(),
-                    chain.data_in.len(),
+                    data_out,
+                    data_in,
                 );
+                command.add_tags(tags);
+                command.add_cdb_tail(&request.cdb_tail);
                 return Some((taken, command));
             }
-            (Ok(()), None) => wire::BAD_TARGET,
+            (Ok(_), None) => wire::BAD_TARGET,
             (Err(error), _) => {
                 self.report_bad_chain(taken.queue, error);
                 wire::FAILURE
@@ -108,11 +100,53 @@ impl Engine {
             response,
             ..Response::default()
         };
-        let data_in = if taken.is_read { completion.transferred } else { 0 };
+        // On the ring, the protection information lies between the response and the data.
+        let data_in = match completion.transferred {
+            len @ 1.. if taken.is_read => {
+                len + taken.chain.data_in.len().saturating_sub(taken.data_len)
+            }
+            _ => 0,
+        };
         if completion.sense.is_empty() {
             self.respond(taken, header.as_bytes(), data_in);
         } else {
             self.respond(taken, &[header.as_bytes(), &completion.sense].concat(), data_in);
         }
     }
+}
+
+/// Copies the request out of a chain. Returns the size of its protection information, which is moved
+/// behind the data, so that a buffer begins with its data whatever the layout.
+#[inline]
+fn read_request(
+    taken: &mut TakenChain,
+    device: &Device,
+    request: &mut Request,
+) -> Result<u32, ChainError> {
+    let (chain, ram) = (&mut taken.chain, &device.memory.ram);
+    let read = |bytes: &mut [u8]| match chain.request.read(ram, 0, bytes) {
+        Ok(()) if chain.response.len() >= RESPONSE_SIZE => Ok(()),
+        _ => Err(ChainError::TooShort),
+    };
+    let (mut tags_out, mut tags_in) = (0, 0);
+    if device.has(VIRTIO_SCSI_F_T10_PI) {
+        let mut bytes = [0; Request::SIZE_WITH_TAGS];
+        read(&mut bytes)?;
+        let (plain, sizes) = Request::with_tags(bytes);
+        (*request, tags_out, tags_in) = (plain, sizes.data_out.get(), sizes.data_in.get());
+    } else {
+        read(request.as_mut_bytes())?;
+    }
+    if chain.data_out.len() != 0 && chain.data_in.len() != 0 {
+        return Err(ChainError::Bidirectional);
+    }
+    if tags_out as usize > chain.data_out.len() || tags_in as usize > chain.data_in.len() {
+        return Err(ChainError::TooShortForTags);
+    }
+    let tags = tags_out + tags_in;
+    if tags != 0 {
+        chain.data().rotate(tags as usize);
+        taken.data_len -= tags as usize;
+    }
+    Ok(tags)
 }

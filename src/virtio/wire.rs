@@ -53,8 +53,32 @@ pub struct Request {
     /// The task attribute, priority and reference number. Every task is a simple one.
     _scheduling: [u8; 3],
     pub cdb: [u8; 16],
-    _longer_cdb: [u8; 16],
+    pub cdb_tail: [u8; 16],
 }
+
+/// The sizes of the protection information, which precedes the data in each direction. With the
+/// feature T10_PI, a request has these before its CDB.
+#[derive(Debug, FromBytes)]
+#[repr(C)]
+pub struct TagSizes {
+    pub data_out: U32,
+    pub data_in: U32,
+}
+
+impl Request {
+    pub const SIZE_WITH_TAGS: usize = size_of::<Self>() + size_of::<TagSizes>();
+
+    /// Reads a request in the layout of T10_PI.
+    pub fn with_tags(mut bytes: [u8; Self::SIZE_WITH_TAGS]) -> (Self, TagSizes) {
+        bytes[std::mem::offset_of!(Self, cdb)..].rotate_left(size_of::<TagSizes>());
+        let Parts(request, sizes) = zerocopy::transmute!(bytes);
+        (request, sizes)
+    }
+}
+
+#[derive(FromBytes)]
+#[repr(C)]
+struct Parts(Request, TagSizes);
 
 /// The sense data follows.
 #[derive(Debug, Default, IntoBytes, Immutable)]

@@ -39,11 +39,9 @@ fn many_queues_and_dimms_are_served(qemu: &str) {
 
 #[test]
 fn a_device_option_that_changes_layout_or_addressing_is_refused_by_name() {
-    for (option, machine) in [
-        ("t10_pi=on", ""),
-        ("packed=on", ""),
-        ("iommu_platform=on", "-machine q35 -device intel-iommu"),
-    ] {
+    for (option, machine) in
+        [("packed=on", ""), ("iommu_platform=on", "-machine q35 -device intel-iommu")]
+    {
         let array = Array::serve(ONE_PORT);
         let options: Vec<_> =
             ["--qemu", "10"].into_iter().chain(machine.split_whitespace()).collect();

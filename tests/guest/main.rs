@@ -13,6 +13,7 @@ mod full;
 mod harness;
 mod lifecycle;
 mod machines;
+mod protection;
 mod recipe;
 mod restart;
 mod tools;

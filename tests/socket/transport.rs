@@ -61,8 +61,8 @@ fn the_features_that_qemu_needs_are_offered() {
         Ok((frontend.get_features()?, frontend.get_protocol_features()?.bits()))
     });
     let (features, protocol) = offered.unwrap();
-    // HOTPLUG, CHANGE, INDIRECT_DESC, EVENT_IDX, LOG_ALL, PROTOCOL_FEATURES and VERSION_1.
-    assert_eq!(features & 0x1_7400_0006, 0x1_7400_0006);
+    // HOTPLUG, CHANGE, T10_PI, INDIRECT_DESC, EVENT_IDX, LOG_ALL, PROTOCOL_FEATURES and VERSION_1.
+    assert_eq!(features & 0x1_7400_000e, 0x1_7400_000e);
     // MQ, LOG_SHMFD, REPLY_ACK, INFLIGHT_SHMFD, RESET_DEVICE and CONFIGURE_MEM_SLOTS.
     assert_eq!(protocol, 0xb00b);
 }
@@ -72,7 +72,6 @@ fn a_feature_that_changes_layout_or_addressing_is_refused_with_the_option_to_rem
     let array = Array::new("");
     for (bit, words) in [
         (0, "VIRTIO_SCSI_F_INOUT"),
-        (3, "t10_pi=on"),
         (33, "iommu_platform=on"),
         (34, "packed=on"),
         (35, "in_order=on"),

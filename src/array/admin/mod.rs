@@ -15,6 +15,7 @@ use super::types::Refusal;
 use super::types::events::{About, EventKind};
 use super::types::status::RuleStatus;
 use crate::config::Topology;
+use crate::scsi::protection::Protection;
 
 /// The array as one verb sees it. All that it does has that verb as its cause.
 pub struct Admin<'a> {
@@ -37,6 +38,13 @@ impl<'a> Admin<'a> {
     pub fn add_rule(&mut self, spec: RuleSpec) -> Result<u32, Refusal> {
         spec.action.check(spec.op, spec.lba, spec.page).map_err(Refusal::Mistake)?;
         spec.lun.map(|lun| self.luns.check(lun)).transpose()?;
+        let lacks_tags = |&lun: &_| self.luns.protection(lun) == Protection::None;
+        if let Some(lun) = spec.lun.filter(|lun| spec.action.needs_tags() && lacks_tags(lun)) {
+            return Err(Refusal::Mistake(format!(
+                "`{}` needs protection information, and LUN {lun} has none; give it `protection` in the config",
+                spec.action
+            )));
+        }
         self.faults.add(spec, &mut self.cx)
     }
 

@@ -1,6 +1,7 @@
 //! The block commands (SBC-3 5). Each checks its fields and hands the store an operation.
 
 use super::call::{Call, GOOD, Handled, data_in, on_store};
+use super::protection::Transfer;
 use crate::array::lun::{Lun, Sharing};
 use crate::array::types::events::EventKind;
 use crate::array::types::{Effect, Outcome, Step, Then};
@@ -17,7 +18,7 @@ fn bytes_of(geometry: Geometry, extent: Extent) -> Result<Range, Sense> {
 /// The bytes that the CDB names, if they are on the disk and within `limit`.
 fn range(lun: &Lun, call: &Call<'_>, limit: fn(Geometry) -> u64) -> Result<Range, Sense> {
     let geometry = lun.geometry;
-    let (extent, count_at) = Extent::of(&call.cdb);
+    let (extent, count_at) = call.extent();
     let range = bytes_of(geometry, extent)?;
     if extent.blocks > limit(geometry) { Err(bad_field(count_at)) } else { Ok(range) }
 }
@@ -33,7 +34,7 @@ fn check_writable(lun: &Lun, call: &Call<'_>) -> Result<bool, Sense> {
 }
 
 fn fua(cdb: &Cdb) -> bool {
-    cdb.size() != 6 && cdb.bit(1, 3)
+    cdb.flags() & 0x08 != 0
 }
 
 /// Runs `op`, and with `sync` flushes after it. An operation on zero blocks succeeds at once.
@@ -62,27 +63,34 @@ fn now_or_later(lun: &mut Lun, call: &mut Call<'_>, op: Op) -> Handled {
 
 pub fn read(lun: &mut Lun, call: &mut Call<'_>) -> Handled {
     let range = range(lun, call, Geometry::max_transfer)?;
-    call.claim_data_in(range.len)?;
+    let transfer = Transfer::new(lun, call, range.len)?;
+    call.claim_data_in(transfer.len)?;
     if fua(&call.cdb)
         && let Some(flush) = call.flush_first()
     {
         return Ok(flush);
     }
-    media(Op::Read(range), false)
+    media(transfer.of(Op::Read(range)), false)
 }
 
-/// The checks of a command that writes its data-out buffer. Returns the range, and whether the
-/// data must reach stable storage.
-fn check_write(lun: &Lun, call: &mut Call<'_>) -> Result<(Range, bool), Outcome> {
+/// The checks of a command that writes its data-out buffer. Returns the range, its data, and whether
+/// that must reach stable storage.
+fn check_write(lun: &Lun, call: &mut Call<'_>) -> Result<(Range, Transfer, bool), Outcome> {
     let sync = check_writable(lun, call)? || fua(&call.cdb);
     let range = range(lun, call, Geometry::max_transfer)?;
-    call.claim_data_out(range.len)?;
-    Ok((range, sync))
+    Ok((range, claim_data_out(lun, call, range.len)?, sync))
+}
+
+/// Takes `len` bytes of whole blocks from the data-out buffer, with their tags.
+#[inline]
+fn claim_data_out(lun: &Lun, call: &mut Call<'_>, len: u64) -> Result<Transfer, Outcome> {
+    let transfer = Transfer::new(lun, call, len)?;
+    call.claim_data_out(transfer.len).map(|()| transfer)
 }
 
 pub fn write(lun: &mut Lun, call: &mut Call<'_>) -> Handled {
-    let (range, sync) = check_write(lun, call)?;
-    media(Op::Write(range), sync)
+    let (range, transfer, sync) = check_write(lun, call)?;
+    media(transfer.of(Op::Write(range)), sync)
 }
 
 pub fn write_atomic(lun: &mut Lun, call: &mut Call<'_>) -> Handled {
@@ -91,44 +99,45 @@ pub fn write_atomic(lun: &mut Lun, call: &mut Call<'_>) -> Handled {
     if lun.geometry.blocks_in(range.len) > lun.geometry.max_atomic() {
         return Err(bad_field(12).into());
     }
-    call.claim_data_out(range.len)?;
-    media(Op::Atomic(range, Op::Write(range).into()), sync)
+    let write = claim_data_out(lun, call, range.len)?.of(Op::Write(range));
+    media(Op::Atomic(range, write.into()), sync)
 }
 
 pub fn or_write(lun: &mut Lun, call: &mut Call<'_>) -> Handled {
-    let (range, sync) = check_write(lun, call)?;
-    media(Op::Or(range), sync)
+    let (range, transfer, sync) = check_write(lun, call)?;
+    media(transfer.of(Op::Or(range)), sync)
 }
 
 pub fn write_verify(lun: &mut Lun, call: &mut Call<'_>) -> Handled {
-    let (range, _) = check_write(lun, call)?;
-    let with = if call.cdb.bit(1, 1) { Compare::Buffer } else { Compare::Nothing };
-    media(Op::WriteVerify(range, with), true)
+    let (range, transfer, _) = check_write(lun, call)?;
+    let with = if call.cdb.flags() & 0x02 != 0 { Compare::Buffer } else { Compare::Nothing };
+    media(transfer.of(Op::WriteVerify(range, with)), true)
 }
 
 pub fn verify(lun: &mut Lun, call: &mut Call<'_>) -> Handled {
     let range = range(lun, call, Geometry::max_transfer)?;
     let block_size = lun.geometry.block_size;
-    let (with, len) = match call.cdb.byte(1) >> 1 & 3 {
+    let (with, len) = match call.cdb.flags() >> 1 & 3 {
         0 => (Compare::Nothing, 0),
         1 => (Compare::Buffer, range.len),
         3 => (Compare::Block(block_size), range.len.min(block_size.into())),
-        _ => return Err(bad_field(1).into()),
+        _ => return Err(bad_field(call.cdb.flags_at()).into()),
     };
-    call.claim_data_out(len)?;
+    let transfer = claim_data_out(lun, call, len)?;
     // It is the medium that is verified, so cached blocks are written to it first (SBC-3 5.29).
-    call.flush_first().map_or_else(|| media(Op::Verify(range, with), false), Ok)
+    call.flush_first().map_or_else(|| media(transfer.of(Op::Verify(range, with)), false), Ok)
 }
 
 pub fn compare_and_write(lun: &mut Lun, call: &mut Call<'_>) -> Handled {
     let sync = check_writable(lun, call)? || fua(&call.cdb);
     let range = range(lun, call, |_| block::MAX_COMPARE_AND_WRITE.into())?;
+    let transfer = Transfer::new(lun, call, 2 * range.len)?;
     // With a buffer of any other size, it is unknown where the data to compare ends.
-    if call.data_out_len as u64 != 2 * range.len {
+    if call.data_out_len as u64 != transfer.len {
         return Err(bad_field(13).into());
     }
-    call.claim_data_out(2 * range.len)?;
-    media(Op::CompareWrite(range), sync)
+    call.claim_data_out(transfer.len)?;
+    media(transfer.of(Op::CompareWrite(range)), sync)
 }
 
 pub fn write_same(lun: &mut Lun, call: &mut Call<'_>) -> Handled {
@@ -136,16 +145,16 @@ pub fn write_same(lun: &mut Lun, call: &mut Call<'_>) -> Handled {
     let range = range(lun, call, Geometry::max_write_same)?;
     // WSNZ is set: zero does not mean "to the end".
     if range.len == 0 {
-        return Err(bad_field(Extent::of(&call.cdb).1).into());
+        return Err(bad_field(call.extent().1).into());
     }
-    let no_data_out = call.cdb.bit(1, 0);
+    let (no_data_out, unmap) = (call.cdb.flags() & 0x01 != 0, call.cdb.flags() & 0x08 != 0);
     let block = (!no_data_out).then_some(lun.geometry.block_size);
-    let len = block.map_or(0, u64::from);
-    if call.data_out_len as u64 != len {
+    let transfer = Transfer::new(lun, call, block.map_or(0, u64::from))?;
+    if call.data_out_len as u64 != transfer.len {
         return Err(Sense::illegal(Asc::INVALID_FIELD_IN_COMMAND_INFORMATION_UNIT).into());
     }
-    call.claim_data_out(len)?;
-    media(Op::Fill { range, block, unmap: call.cdb.bit(1, 3) }, sync)
+    call.claim_data_out(transfer.len)?;
+    media(transfer.of(Op::Fill { range, block, unmap }), sync)
 }
 
 pub fn unmap(lun: &mut Lun, call: &mut Call<'_>) -> Handled {
@@ -162,7 +171,7 @@ pub fn unmap(lun: &mut Lun, call: &mut Call<'_>) -> Handled {
         return Err(bad_parameter(8).into());
     }
     ranges.retain(|range| range.len != 0);
-    media(Op::Unmap(ranges), sync)
+    media(Transfer::new(lun, call, 0)?.of(Op::Unmap(ranges)), sync)
 }
 
 pub fn get_lba_status(lun: &mut Lun, call: &mut Call<'_>) -> Handled {

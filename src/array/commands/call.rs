@@ -7,9 +7,10 @@ use crate::array::context::Context;
 use crate::array::fabric::Initiator;
 use crate::array::types::{Outcome, Step, Then};
 use crate::config::{LunId, NexusId, PortId};
+use crate::scsi::block::Extent;
 use crate::scsi::cdb::Cdb;
 use crate::scsi::sense::Sense;
-use crate::store::{Op, Range};
+use crate::store::{Damage, Op, Range};
 
 /// How far a command got before it had to wait.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -35,15 +36,36 @@ pub struct Progress {
     pub state: CommandState,
     /// Bytes taken from the data-out buffer, or put straight into the data-in buffer.
     pub transferred: usize,
-    /// Sense data to report if the command succeeds.
-    pub success_sense: Option<Box<Sense>>,
-    /// A deferred error to leave behind if the command succeeds.
-    pub deferred_error: Option<Box<Sense>>,
+    pub on_success: Option<Box<OnSuccess>>,
     /// An error of the store is to be reported as a failed self-test.
     pub is_self_test: bool,
     /// What it writes, if its LUN's cache is volatile.
     pub written: Option<Box<[Range]>>,
     pub alteration: Option<Box<Alteration>>,
+    pub extension: Option<Box<Extension>>,
+}
+
+impl Progress {
+    pub fn cdb_tail(&self) -> Option<&[u8; 16]> {
+        match self.extension.as_deref()? {
+            Extension::CdbTail(tail) => Some(tail),
+        }
+    }
+}
+
+/// What only a few commands have.
+#[derive(Debug)]
+pub enum Extension {
+    /// The second half of a 32-byte CDB.
+    CdbTail([u8; 16]),
+}
+
+/// The sense data that a fault rule gives a command if that succeeds.
+#[derive(Debug, Clone, Copy)]
+pub enum OnSuccess {
+    Report(Sense),
+    /// It is left behind as a deferred error.
+    Defer(Sense),
 }
 
 /// What a fault rule does to a command that it lets run.
@@ -66,6 +88,7 @@ pub enum Change {
         bytes: Arc<[u8]>,
     },
     Truncate(usize),
+    DamageTag(Damage),
 }
 
 /// Copies the start of a command's data-out buffer, or returns false if it is not in guest memory.
@@ -83,6 +106,7 @@ pub struct Call<'a> {
     /// The sizes of the initiator's buffers.
     pub data_out_len: usize,
     pub data_in_len: usize,
+    pub tags_len: usize,
     pub data_out: DataOut<'a>,
     pub progress: &'a mut Progress,
     pub cx: Context<'a>,
@@ -105,6 +129,11 @@ pub fn data_in(mut data: Vec<u8>, allocation_length: usize) -> Handled {
 }
 
 impl Call<'_> {
+    /// The blocks that the CDB names, and the offset of their count in it.
+    pub fn extent(&self) -> (Extent, usize) {
+        Extent::of(&self.cdb, self.progress.cdb_tail())
+    }
+
     /// The step that flushes the LUN and then runs the handler again, unless that has been done.
     pub fn flush_first(&mut self) -> Option<Step> {
         (std::mem::replace(&mut self.progress.state, CommandState::Flushed)

@@ -1,6 +1,6 @@
 //! A command from its arrival to its completion.
 
-use super::call::{Call, DataOut, Progress};
+use super::call::{Call, DataOut, Extension, Progress};
 use super::row::{Blocks, Row};
 use super::table;
 use crate::array::context::{Cause, Context};
@@ -22,6 +22,8 @@ pub struct Command {
     /// The sizes of the initiator's buffers.
     pub(in crate::array) data_out: usize,
     pub(in crate::array) data_in: usize,
+    /// The bytes of protection information that follow those in the buffer.
+    pub(in crate::array) tags: u32,
     /// The command is counted among its nexus's held ones.
     pub(in crate::array) waiting: bool,
     pub(in crate::array) progress: Progress,
@@ -45,8 +47,21 @@ impl Command {
             row,
             data_out,
             data_in,
+            tags: 0,
             waiting: false,
             progress: Progress::default(),
+        }
+    }
+
+    /// Gives the command a buffer for protection information, of `len` bytes.
+    pub fn add_tags(&mut self, len: u32) {
+        self.tags = len;
+    }
+
+    /// Gives the command the 16 bytes that follow those of its [`Cdb`], if they are part of it.
+    pub fn add_cdb_tail(&mut self, tail: &[u8; 16]) {
+        if self.cdb.opcode() == Cdb::VARIABLE_LENGTH {
+            self.progress.extension = Some(Extension::CdbTail(*tail).into());
         }
     }
 
@@ -66,7 +81,9 @@ impl Command {
     /// The blocks that the CDB names, if it names any.
     pub(in crate::array) fn extent(&self) -> Option<Extent> {
         match self.row?.blocks {
-            Blocks::InCdb | Blocks::ToEnd | Blocks::ToFlush => Some(Extent::of(&self.cdb).0),
+            Blocks::InCdb | Blocks::ToEnd | Blocks::ToFlush => {
+                Some(Extent::of(&self.cdb, self.progress.cdb_tail()).0)
+            }
             Blocks::None | Blocks::ToUnmap => None,
         }
     }
@@ -103,6 +120,7 @@ impl Command {
             immediate: self.is_immediate(),
             data_out_len: self.data_out,
             data_in_len: self.data_in,
+            tags_len: self.tags as usize,
             data_out,
             progress: &mut self.progress,
             cx,

@@ -8,10 +8,11 @@ mod mode_pages;
 mod pathing;
 mod port_groups;
 mod primary;
+mod protection;
 mod reservations;
 mod row;
 pub mod table;
 
-pub use self::call::{Alteration, Change, CommandState, DataOut, GOOD, Handled};
+pub use self::call::{Alteration, Change, CommandState, DataOut, GOOD, Handled, OnSuccess};
 pub use self::command::Command;
 pub use self::row::{Blocks, Class, Returns, Row, States};

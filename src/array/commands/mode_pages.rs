@@ -30,6 +30,9 @@ pub fn sense(luns: &mut Luns, _: &Fabric, call: &mut Call<'_>) -> Handled {
         if page == Flag::WCE.page && luns[call.lun].cache_mode == CacheMode::Unreported {
             Flag::WCE.set(&mut values, false);
         }
+        if page.shows_ato(luns[call.lun].geometry) && call.cdb.byte(2) >> 6 != 1 {
+            Flag::ATO.set(&mut values, true);
+        }
         values
     };
     let pages: Vec<u8> = pages.into_iter().flat_map(shown).collect();
@@ -58,7 +61,7 @@ pub fn select(luns: &mut Luns, _: &Fabric, call: &mut Call<'_>) -> Handled {
     let (form, len) = form(&call.cdb);
     let mut sent = match call.parameters(len)? {
         list if list.is_empty() => Vec::new(),
-        list => mode::parse_select_list(form, &list, luns[lun].geometry.block_size, alua)?,
+        list => mode::parse_select_list(form, &list, luns[lun].geometry, alua)?,
     };
     // Without PF, what follows the block descriptor is vendor specific, and we have nothing such.
     if !page_format && !sent.is_empty() {

@@ -10,6 +10,7 @@ use crate::scsi::alua::{AluaMode, GroupState};
 use crate::scsi::block::lun_list;
 use crate::scsi::cdb::bad_field;
 use crate::scsi::inquiry::{self, Peripheral, Vpd};
+use crate::scsi::protection::Protection;
 
 use crate::scsi::sense::{Asc, Format, Key, Sense};
 
@@ -51,7 +52,10 @@ pub fn inquiry(luns: &mut Luns, fabric: &Fabric, call: &mut Call<'_>) -> Handled
     let name = format!("{}/{}", topology.controller_name(controller), topology.port_name(port));
     let port = inquiry::Port { relative: port.relative(), name: &name };
     let data = match (call.cdb.bit(1, 0), call.cdb.byte(2), peripheral) {
-        (false, 0, _) => inquiry::standard(peripheral, &config.product, config.alua),
+        (false, 0, _) => {
+            let protection = state.map_or(Protection::None, |_| luns.protection(call.lun));
+            inquiry::standard(peripheral, &config.product, config.alua, protection)
+        }
         (false, _, _) => return Err(bad_field(2).into()),
         (true, 0, Peripheral::Absent) => inquiry::absent_vpd(),
         (true, _, Peripheral::Absent) => {

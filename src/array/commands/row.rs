@@ -7,6 +7,7 @@ use crate::config::Config;
 use crate::scsi::alua::{AluaMode, GroupState};
 use crate::scsi::cdb::{Cdb, bad_field};
 use crate::scsi::opcodes::Supported;
+use crate::scsi::protection::Protection;
 use crate::scsi::sense::Sense;
 
 /// The access states that admit a command (T10/06-390r1 5.8.2.4, 5.8.2.5). Each value includes
@@ -89,6 +90,8 @@ pub enum Needs {
     Alua,
     ExplicitAlua,
     Pathing,
+    /// The LUN has type 2 protection.
+    Type2,
 }
 
 #[derive(Debug)]
@@ -117,6 +120,8 @@ pub struct Row {
     pub returns: Returns,
     /// It writes all its blocks or none.
     pub is_atomic: bool,
+    /// Byte 1 of the CDB has a protection field, for a LUN with protection information.
+    has_protect: bool,
 }
 
 pub const fn row(
@@ -133,7 +138,8 @@ pub const fn row(
     );
     let mut forbidden = [0; 16];
     let mut at = 1;
-    while at < usage.len() {
+    // Every bit of the second half of a 32-byte CDB is used.
+    while at < usage.len() && at < 16 {
         forbidden[at] = !usage[at];
         at += 1;
     }
@@ -158,6 +164,7 @@ pub const fn row(
         op_name: None,
         returns: if matches!(class, Class::Read) { Returns::Data } else { Returns::Nothing },
         is_atomic: false,
+        has_protect: false,
     }
 }
 
@@ -197,6 +204,10 @@ impl Row {
 
     pub const fn atomic(self) -> Self {
         Self { is_atomic: true, ..self }
+    }
+
+    pub const fn protect(self) -> Self {
+        Self { has_protect: true, ..self }
     }
 
     /// Whether the command changes a LUN's data.
@@ -246,24 +257,36 @@ impl Row {
         }
     }
 
-    pub fn is_offered(&self, config: &Config) -> bool {
+    /// `protection` gives the LUN's type, which few commands need.
+    pub fn is_offered(&self, config: &Config, protection: impl Fn() -> Protection) -> bool {
         match self.needs {
             Needs::Nothing => true,
             Needs::Alua => config.alua != AluaMode::None,
             Needs::ExplicitAlua => config.alua.explicit(),
             Needs::Pathing => config.pathing_commands,
+            Needs::Type2 => protection() == Protection::Type2,
         }
     }
 
     /// Refuses a CDB that sets a reserved bit, or one for a feature that is not offered.
-    pub fn check(&self, cdb: &Cdb) -> Result<(), Sense> {
-        match u128::from_be_bytes(cdb.0) & self.forbidden {
+    pub fn check(&self, cdb: &Cdb, protection: impl Fn() -> Protection) -> Result<(), Sense> {
+        let mut bits = u128::from_be_bytes(cdb.0) & self.forbidden;
+        if bits != 0 {
+            bits &= !(u128::from(self.protect_mask(protection())) << 112);
+        }
+        match bits {
             0 => Ok(()),
             bits => Err(bad_field(bits.leading_zeros() as usize / 8)),
         }
     }
 
-    pub fn supported(&self) -> Supported {
-        Supported { service_action: self.service_action, usage: self.usage }
+    fn protect_mask(&self, protection: Protection) -> u8 {
+        if self.has_protect && protection != Protection::None { 0xe0 } else { 0 }
+    }
+
+    pub fn supported(&self, protection: Protection) -> Supported {
+        let mut usage = self.usage.to_vec();
+        usage[1] |= self.protect_mask(protection);
+        Supported { service_action: self.service_action, usage }
     }
 }

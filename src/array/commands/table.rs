@@ -10,6 +10,7 @@ use super::row::Returns::{Data, Page, VpdPage};
 use super::row::States::{Active, Standby, Transitioning, Unavailable};
 use super::row::{Needs, Row, row};
 use super::{block, diagnostics, mode_pages, pathing, port_groups, primary, reservations};
+use crate::array::lun::Lun;
 use crate::array::lun::Sharing::{Assignment, Free, OwnRules, PassesPersistent, Reader, Writer};
 use crate::scsi::cdb::{Cdb, bad_field};
 use crate::scsi::opcodes;
@@ -35,13 +36,15 @@ pub fn find(cdb: &Cdb) -> Option<&'static Row> {
         .find(|row| row.service_action.is_none_or(|action| action == cdb.service_action()))
 }
 
-fn report_opcodes(call: &mut Call<'_>) -> Handled {
+fn report_opcodes(lun: &mut Lun, call: &mut Call<'_>) -> Handled {
     let (timeouts, opcode, action) = (call.cdb.bit(2, 7), call.cdb.byte(3), call.cdb.field(4, 2));
-    let offered = |row: &&Row| row.is_offered(call.cx.config);
-    let mut rows = rows_of(opcode).filter(offered).map(Row::supported).peekable();
+    let protection = lun.geometry.protection;
+    let offered = |row: &&Row| row.is_offered(call.cx.config, || protection);
+    let supported = |row: &Row| row.supported(protection);
+    let mut rows = rows_of(opcode).filter(offered).map(supported).peekable();
     let has_actions = rows.peek().map(|row| row.service_action.is_some());
     let data = match (call.cdb.byte(2) & 7, has_actions) {
-        (0, _) => opcodes::all(ROWS.iter().filter(offered).map(Row::supported), timeouts),
+        (0, _) => opcodes::all(ROWS.iter().filter(offered).map(supported), timeouts),
         (1, None | Some(false)) => opcodes::one(rows.next(), timeouts),
         (2, None | Some(true)) | (3, _) => opcodes::one(
             rows.find(|row| u64::from(row.service_action.unwrap_or(0)) == action),
@@ -70,16 +73,16 @@ pub static ROWS: &[Row] = &[
     row("RECEIVE DIAGNOSTIC RESULTS", &[0x1c, 0x01, X, X, X, 0], Standby, Reader, Other, Stateless(diagnostics::receive_results)).returns(Data),
     row("SEND DIAGNOSTIC", &[0x1d, 0x17, 0, X, X, 0], Standby, Writer, Other, OnLun(diagnostics::send)),
     row("READ CAPACITY(10)", &[0x25, 0, X, X, X, X, 0, 0, 0x01, 0], Standby, Free, Other, OnLun(block::read_capacity)).returns(Data),
-    row("READ(10)", &[0x28, 0x1a, X, X, X, X, 0x1f, X, X, 0], Active, Reader, Read, OnLun(block::read)).plain_io(),
-    row("WRITE(10)", &[0x2a, 0x1a, X, X, X, X, 0x1f, X, X, 0], Active, Writer, Write, OnLun(block::write)).plain_io(),
-    row("WRITE AND VERIFY(10)", &[0x2e, 0x12, X, X, X, X, 0x1f, X, X, 0], Active, Writer, Write, OnLun(block::write_verify)),
-    row("VERIFY(10)", &[0x2f, 0x16, X, X, X, X, 0x1f, X, X, 0], Active, Reader, Medium, OnLun(block::verify)).blocks(InCdb),
+    row("READ(10)", &[0x28, 0x1a, X, X, X, X, 0x1f, X, X, 0], Active, Reader, Read, OnLun(block::read)).plain_io().protect(),
+    row("WRITE(10)", &[0x2a, 0x1a, X, X, X, X, 0x1f, X, X, 0], Active, Writer, Write, OnLun(block::write)).plain_io().protect(),
+    row("WRITE AND VERIFY(10)", &[0x2e, 0x12, X, X, X, X, 0x1f, X, X, 0], Active, Writer, Write, OnLun(block::write_verify)).protect(),
+    row("VERIFY(10)", &[0x2f, 0x16, X, X, X, X, 0x1f, X, X, 0], Active, Reader, Medium, OnLun(block::verify)).blocks(InCdb).protect(),
     row("PRE-FETCH(10)", &[0x34, 0x02, X, X, X, X, 0x1f, X, X, 0], Active, Reader, Medium, OnLun(block::pre_fetch)).blocks(ToEnd).immed(1),
     row("SYNCHRONIZE CACHE(10)", &[0x35, 0x06, X, X, X, X, 0x1f, X, X, 0], Active, Writer, Medium, OnLun(block::synchronize_cache)).blocks(ToFlush).immed(1).op("flush"),
     row("READ DEFECT DATA(10)", &[0x37, 0, 0x1f, 0, 0, 0, 0, X, X, 0], Active, Reader, Medium, Stateless(block::read_defect_data)).returns(Data),
     row("WRITE BUFFER", &[0x3b, 0x1f, X, X, X, X, X, X, X, 0], Transitioning, Writer, Other, OnNexus(diagnostics::write_buffer)),
     row("READ BUFFER", &[0x3c, 0x1f, X, X, X, X, X, X, X, 0], Transitioning, Reader, Other, OnNexus(diagnostics::read_buffer)).returns(Data),
-    row("WRITE SAME(10)", &[0x41, 0x08, X, X, X, X, 0x1f, X, X, 0], Active, Writer, Write, OnLun(block::write_same)),
+    row("WRITE SAME(10)", &[0x41, 0x08, X, X, X, X, 0x1f, X, X, 0], Active, Writer, Write, OnLun(block::write_same)).protect(),
     row("UNMAP", &[0x42, 0, 0, 0, 0, 0, 0x1f, X, X, 0], Active, Writer, Medium, OnLun(block::unmap)).blocks(ToUnmap),
     row("LOG SELECT", &[0x4c, 0x02, X, X, 0, 0, 0, X, X, 0], Standby, Writer, Other, OnLun(diagnostics::log_select)),
     row("LOG SENSE", &[0x4d, 0, X, X, 0, X, X, X, X, 0], Standby, Free, Other, OnLun(diagnostics::log_sense)).returns(Page),
@@ -99,27 +102,32 @@ pub static ROWS: &[Row] = &[
     row("PERSISTENT RESERVE OUT: PREEMPT AND ABORT", PR_OUT, Standby, OwnRules, Other, OnLuns(reservations::preempt::<true>)).action(5).op("prout"),
     row("PERSISTENT RESERVE OUT: REGISTER AND IGNORE EXISTING KEY", PR_OUT, Standby, OwnRules, Other, OnLuns(reservations::register::<true>)).action(6).op("prout"),
     row("PERSISTENT RESERVE OUT: REGISTER AND MOVE", PR_OUT, Standby, OwnRules, Other, OnLuns(reservations::register_and_move)).action(7).op("prout"),
-    row("READ(16)", &[0x88, 0x1a, X, X, X, X, X, X, X, X, X, X, X, X, 0x1f, 0], Active, Reader, Read, OnLun(block::read)).plain_io(),
-    row("COMPARE AND WRITE", &[0x89, 0x1a, X, X, X, X, X, X, X, X, 0, 0, 0, X, 0x1f, 0], Active, Writer, Write, OnLun(block::compare_and_write)).atomic(),
-    row("WRITE(16)", &[0x8a, 0x1a, X, X, X, X, X, X, X, X, X, X, X, X, 0x1f, 0], Active, Writer, Write, OnLun(block::write)).plain_io(),
-    row("ORWRITE(16)", &[0x8b, 0x1a, X, X, X, X, X, X, X, X, X, X, X, X, 0x1f, 0], Active, Writer, Write, OnLun(block::or_write)),
-    row("WRITE AND VERIFY(16)", &[0x8e, 0x12, X, X, X, X, X, X, X, X, X, X, X, X, 0x1f, 0], Active, Writer, Write, OnLun(block::write_verify)),
-    row("VERIFY(16)", &[0x8f, 0x16, X, X, X, X, X, X, X, X, X, X, X, X, 0x1f, 0], Active, Reader, Medium, OnLun(block::verify)).blocks(InCdb),
+    row("READ(32)", &usage_32(0xfa), Active, Reader, Read, OnLun(block::read)).action(0x09).needs(Needs::Type2).plain_io(),
+    row("VERIFY(32)", &usage_32(0xf6), Active, Reader, Medium, OnLun(block::verify)).action(0x0a).needs(Needs::Type2).blocks(InCdb),
+    row("WRITE(32)", &usage_32(0xfa), Active, Writer, Write, OnLun(block::write)).action(0x0b).needs(Needs::Type2).plain_io(),
+    row("WRITE AND VERIFY(32)", &usage_32(0xf2), Active, Writer, Write, OnLun(block::write_verify)).action(0x0c).needs(Needs::Type2),
+    row("WRITE SAME(32)", &usage_32(0xe9), Active, Writer, Write, OnLun(block::write_same)).action(0x0d).needs(Needs::Type2),
+    row("READ(16)", &[0x88, 0x1a, X, X, X, X, X, X, X, X, X, X, X, X, 0x1f, 0], Active, Reader, Read, OnLun(block::read)).plain_io().protect(),
+    row("COMPARE AND WRITE", &[0x89, 0x1a, X, X, X, X, X, X, X, X, 0, 0, 0, X, 0x1f, 0], Active, Writer, Write, OnLun(block::compare_and_write)).atomic().protect(),
+    row("WRITE(16)", &[0x8a, 0x1a, X, X, X, X, X, X, X, X, X, X, X, X, 0x1f, 0], Active, Writer, Write, OnLun(block::write)).plain_io().protect(),
+    row("ORWRITE(16)", &[0x8b, 0x1a, X, X, X, X, X, X, X, X, X, X, X, X, 0x1f, 0], Active, Writer, Write, OnLun(block::or_write)).protect(),
+    row("WRITE AND VERIFY(16)", &[0x8e, 0x12, X, X, X, X, X, X, X, X, X, X, X, X, 0x1f, 0], Active, Writer, Write, OnLun(block::write_verify)).protect(),
+    row("VERIFY(16)", &[0x8f, 0x16, X, X, X, X, X, X, X, X, X, X, X, X, 0x1f, 0], Active, Reader, Medium, OnLun(block::verify)).blocks(InCdb).protect(),
     row("PRE-FETCH(16)", &[0x90, 0x02, X, X, X, X, X, X, X, X, X, X, X, X, 0x1f, 0], Active, Reader, Medium, OnLun(block::pre_fetch)).blocks(ToEnd).immed(1),
     row("SYNCHRONIZE CACHE(16)", &[0x91, 0x06, X, X, X, X, X, X, X, X, X, X, X, X, 0x1f, 0], Active, Writer, Medium, OnLun(block::synchronize_cache)).blocks(ToFlush).immed(1).op("flush"),
-    row("WRITE SAME(16)", &[0x93, 0x09, X, X, X, X, X, X, X, X, X, X, X, X, 0x1f, 0], Active, Writer, Write, OnLun(block::write_same)),
-    row("WRITE ATOMIC(16)", &[0x9c, 0x18, X, X, X, X, X, X, X, X, 0, 0, X, X, 0x1f, 0], Active, Writer, Write, OnLun(block::write_atomic)).atomic(),
+    row("WRITE SAME(16)", &[0x93, 0x09, X, X, X, X, X, X, X, X, X, X, X, X, 0x1f, 0], Active, Writer, Write, OnLun(block::write_same)).protect(),
+    row("WRITE ATOMIC(16)", &[0x9c, 0x18, X, X, X, X, X, X, X, X, 0, 0, X, X, 0x1f, 0], Active, Writer, Write, OnLun(block::write_atomic)).atomic().protect(),
     row("READ CAPACITY(16)", &[0x9e, 0x1f, X, X, X, X, X, X, X, X, X, X, X, X, 0x01, 0], Standby, Free, Other, OnLun(block::read_capacity)).action(0x10).returns(Data),
     row("GET LBA STATUS", &[0x9e, 0x1f, X, X, X, X, X, X, X, X, X, X, X, X, 0, 0], Active, Reader, Medium, OnLun(block::get_lba_status)).action(0x12).returns(Data),
     row("REPORT LUNS", &[0xa0, 0, X, 0, 0, 0, X, X, X, X, 0, 0], Transitioning, Free, Discovery, OnLuns(primary::report_luns)).returns(Data),
     row("REPORT TARGET PORT GROUPS", &[0xa3, 0x3f, 0, 0, 0, 0, X, X, X, X, 0, 0], Transitioning, Free, Other, OnLuns(port_groups::report)).action(0x0a).needs(Needs::Alua).op("rtpg").returns(Data),
-    row("REPORT SUPPORTED OPERATION CODES", &[0xa3, 0x1f, 0x87, X, X, X, X, X, X, X, 0, 0], Active, Reader, Other, Stateless(report_opcodes)).action(0x0c).returns(Data),
+    row("REPORT SUPPORTED OPERATION CODES", &[0xa3, 0x1f, 0x87, X, X, X, X, X, X, X, 0, 0], Active, Reader, Other, OnLun(report_opcodes)).action(0x0c).returns(Data),
     row("REPORT SUPPORTED TASK MANAGEMENT FUNCTIONS", &[0xa3, 0x1f, 0x80, 0, 0, 0, X, X, X, X, 0, 0], Active, Reader, Other, Stateless(primary::report_functions)).action(0x0d).returns(Data),
     row("SET TARGET PORT GROUPS", &[0xa4, 0x1f, 0, 0, 0, 0, X, X, X, X, 0, 0], Unavailable, Writer, Other, OnPorts(port_groups::set)).action(0x0a).needs(Needs::ExplicitAlua).op("stpg"),
-    row("READ(12)", &[0xa8, 0x1a, X, X, X, X, X, X, X, X, 0x1f, 0], Active, Reader, Read, OnLun(block::read)).plain_io(),
-    row("WRITE(12)", &[0xaa, 0x1a, X, X, X, X, X, X, X, X, 0x1f, 0], Active, Writer, Write, OnLun(block::write)).plain_io(),
-    row("WRITE AND VERIFY(12)", &[0xae, 0x12, X, X, X, X, X, X, X, X, 0x1f, 0], Active, Writer, Write, OnLun(block::write_verify)),
-    row("VERIFY(12)", &[0xaf, 0x16, X, X, X, X, X, X, X, X, 0x1f, 0], Active, Reader, Medium, OnLun(block::verify)).blocks(InCdb),
+    row("READ(12)", &[0xa8, 0x1a, X, X, X, X, X, X, X, X, 0x1f, 0], Active, Reader, Read, OnLun(block::read)).plain_io().protect(),
+    row("WRITE(12)", &[0xaa, 0x1a, X, X, X, X, X, X, X, X, 0x1f, 0], Active, Writer, Write, OnLun(block::write)).plain_io().protect(),
+    row("WRITE AND VERIFY(12)", &[0xae, 0x12, X, X, X, X, X, X, X, X, 0x1f, 0], Active, Writer, Write, OnLun(block::write_verify)).protect(),
+    row("VERIFY(12)", &[0xaf, 0x16, X, X, X, X, X, X, X, X, 0x1f, 0], Active, Reader, Medium, OnLun(block::verify)).blocks(InCdb).protect(),
     row("READ DEFECT DATA(12)", &[0xb7, 0x1f, X, X, X, X, X, X, X, X, 0, 0], Active, Reader, Medium, Stateless(block::read_defect_data)).returns(Data),
     row("SET ICID", &[0xd0, 0, 0x3f, 0, 0, 0, 0, X, X, 0], Active, Writer, Other, OnLun(pathing::set_icid)).needs(Needs::Pathing),
     row("REPORT PATH STATUS", &[0xd1, 0, 0, 0, 0, 0, 0, 0, 0, 0], Active, Writer, Other, OnLuns(pathing::report_status)).needs(Needs::Pathing).returns(Data),
@@ -131,15 +139,29 @@ pub static ROWS: &[Row] = &[
 const PR_IN: &[u8] = &[0x5e, 0x1f, 0, 0, 0, 0, 0, X, X, 0];
 const PR_OUT: &[u8] = &[0x5f, 0x1f, X, 0, 0, X, X, X, X, 0];
 
+/// The usage data of a 32-byte block command, with these bits of byte 10.
+const fn usage_32(flags: u8) -> [u8; 32] {
+    let mut usage = [X; 32];
+    let head = [Cdb::VARIABLE_LENGTH, 0, 0, 0, 0, 0, 0x1f, 0x18, 0, X, flags, 0];
+    usage.split_at_mut(head.len()).0.copy_from_slice(&head);
+    usage
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::scsi::protection::Protection;
 
     #[test]
     fn rows_are_in_order_and_as_long_as_their_group_code_says() {
         assert!(ROWS.is_sorted_by_key(|row| (row.opcode(), row.service_action)));
         for row in ROWS {
-            assert_eq!(row.supported().usage.len(), Cdb([row.opcode(); 16]).size(), "{}", row.name);
+            assert_eq!(
+                row.supported(Protection::None).usage.len(),
+                Cdb([row.opcode(); 16]).size(),
+                "{}",
+                row.name
+            );
         }
     }
 }

@@ -8,9 +8,11 @@ use serde::{Deserialize, Serialize};
 
 use super::matchers::{LbaRange, OpFilter, PageCode, number};
 use crate::array::commands::table::ROWS;
-use crate::array::commands::{Alteration, Change, Class, Command, Returns, Row};
+use crate::array::commands::{Alteration, Change, Class, Command, OnSuccess, Returns, Row};
 use crate::array::types::{AbortReason, FunctionResponse, Outcome, Step, Time, Wait, WaitKey};
+use crate::scsi::protection::TagField;
 use crate::scsi::sense::{Sense, SenseCode, Status};
+use crate::store::Damage;
 use crate::text::{hex, keywords, serde_as_text};
 use crate::units::Span;
 
@@ -74,6 +76,15 @@ pub enum FaultAction {
         #[arg(value_name = "N", value_parser = parse_position)]
         length: u32,
     },
+    /// Damage a tag in the protection information of a read's or write's first block
+    BadTag {
+        #[arg(ignore_case = true)]
+        tag: FaultTag,
+        /// Let the write succeed and damage the tag on the medium, so that reads of the block fail
+        #[arg(long)]
+        #[serde(default)]
+        stored: bool,
+    },
 }
 
 fn parse_position(text: &str) -> Result<u32, String> {
@@ -93,6 +104,11 @@ impl FaultAction {
         *self == Self::LostReply || self.need().is_some()
     }
 
+    /// Whether the action works only on a LUN with protection information.
+    pub(in crate::array) fn needs_tags(&self) -> bool {
+        matches!(self, Self::BadTag { .. })
+    }
+
     /// The commands that the action can work on, if not all: in words, and as a test.
     fn need(&self) -> Option<(&'static str, RowTest)> {
         match self {
@@ -106,6 +122,12 @@ impl FaultAction {
             Self::LateWrite { .. } => Some(("writes", Row::writes)),
             Self::TornWrite { .. } => Some(("writes its blocks one after another", |row| {
                 row.class == Class::Write && !row.is_atomic
+            })),
+            Self::BadTag { stored: true, .. } => {
+                Some(("writes blocks", |row| row.class == Class::Write))
+            }
+            Self::BadTag { stored: false, .. } => Some(("reads or writes blocks", |row| {
+                matches!(row.class, Class::Read | Class::Write)
             })),
             Self::Patch { .. } | Self::Truncate { .. } => {
                 Some(("returns data", |row| row.returns != Returns::Nothing))
@@ -134,6 +156,7 @@ impl FaultAction {
             | Self::LateWrite { .. }
             | Self::TornWrite { .. }
             | Self::Patch { .. }
+            | Self::BadTag { .. }
             | Self::Truncate { .. } => (true, false),
         };
         let has_pages = |row: &Row| matches!(row.returns, Returns::VpdPage | Returns::Page);
@@ -182,6 +205,8 @@ impl fmt::Display for FaultAction {
             Self::TornWrite { blocks } => write!(f, "torn-write {blocks}"),
             Self::Patch { offset, bytes } => write!(f, "patch {offset} {bytes}"),
             Self::Truncate { length } => write!(f, "truncate {length}"),
+            Self::BadTag { tag, stored: false } => write!(f, "bad-tag {tag}"),
+            Self::BadTag { tag, stored: true } => write!(f, "bad-tag {tag} --stored"),
         }
     }
 }
@@ -226,6 +251,13 @@ keywords! {
     }
 }
 
+keywords! {
+    pub enum FaultTag {
+        Guard = "guard",
+        Reference = "reference",
+    }
+}
+
 /// A rule that has matched a command or a function.
 pub(in crate::array) struct Hit {
     pub rule: u32,
@@ -240,6 +272,9 @@ impl Hit {
     /// sees its LUN.
     pub fn apply_to_command(&self, command: &mut Command, lun_exists: bool) -> Option<Step> {
         let wait = |until| Some(Step::Wait(Wait { key: WaitKey::Rule(self.rule), until }));
+        // The index of the command's first block that `--lba` includes.
+        let first_hit =
+            self.lba.zip(command.extent()).map_or(0, |(lba, it)| lba.first.saturating_sub(it.lba));
         let mut alter = |change| {
             let alteration = Alteration { rule: self.rule, cause: Arc::clone(&self.cause), change };
             command.progress.alteration = Some(alteration.into());
@@ -256,6 +291,13 @@ impl Hit {
                 });
             }
             FaultAction::Truncate { length } => return alter(Change::Truncate(length as usize)),
+            FaultAction::BadTag { tag, stored } => {
+                let field = match tag {
+                    FaultTag::Guard => TagField::Guard,
+                    FaultTag::Reference => TagField::Reference,
+                };
+                return alter(Change::DamageTag(Damage { index: first_hit, field, stored }));
+            }
             FaultAction::Hold => return wait(None),
             FaultAction::Delay { delay } => return wait(Some(self.time + delay.0)),
             FaultAction::Reject => {
@@ -270,12 +312,12 @@ impl Hit {
             FaultAction::Sense { code, deferred } => {
                 let sense = Sense { deferred, ..Sense::new(code.key, code.asc) };
                 if deferred && command.is_immediate() && lun_exists {
-                    command.progress.deferred_error = Some(sense.into());
+                    command.progress.on_success = Some(OnSuccess::Defer(sense).into());
                     return None;
                 }
                 // A host takes these sense keys as success, so the command has to run.
                 if code.key.means_success() {
-                    command.progress.success_sense = Some(sense.into());
+                    command.progress.on_success = Some(OnSuccess::Report(sense).into());
                     return None;
                 }
                 Outcome::Check(Sense { information: self.first_bad_block(command), ..sense })
@@ -298,6 +340,7 @@ impl Hit {
             | FaultAction::LateWrite { .. }
             | FaultAction::TornWrite { .. }
             | FaultAction::Patch { .. }
+            | FaultAction::BadTag { .. }
             | FaultAction::Truncate { .. } => {
                 unreachable!("`check` allows these actions only for commands")
             }

@@ -156,13 +156,14 @@ impl Faults {
     }
 
     /// The hit of the oldest rule that matches a command. `meets_attention` tells whether the command
-    /// would not run for a unit attention.
+    /// would not run for a unit attention, and `has_tags` whether its LUN has protection information.
     #[inline]
     pub fn match_command(
         &mut self,
         command: &Command,
         data_out: DataOut<'_>,
         meets_attention: impl Fn() -> bool,
+        has_tags: impl Fn() -> bool,
         cx: &mut Context<'_>,
     ) -> Option<Hit> {
         if self.by_nexus[command.nexus.0].is_empty() {
@@ -175,6 +176,7 @@ impl Faults {
                     command.row.and_then(|row| row.page(&command.cdb)) == Some(page.0)
                 })
                 && spec.action.suits(command)
+                && (!spec.action.needs_tags() || has_tags())
                 && !(spec.action.needs_to_run() && meets_attention())
         };
         self.hit(command.nexus, command.lun, matches, || command.describe(), cx)

@@ -14,7 +14,7 @@ use crate::scsi::cdb::Cdb;
 
 const BLOCKS: usize = 16;
 const CONFIG: &str = "hosts = ['h1', 'h2']\ncontroller = [{ ports = ['a1', 'a2'] }, { ports = ['b1'] }]\n\
-    lun = [{ write_cache = 'volatile' }, {}, {}]";
+    lun = [{ write_cache = 'volatile', protection = 'TYPE' }, {}, {}]";
 
 #[derive(Debug, Clone, Copy)]
 enum Action {
@@ -122,8 +122,8 @@ proptest! {
     #![proptest_config(ProptestConfig { cases: 128, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
 
     #[test]
-    fn a_volatile_cache_loses_what_the_model_does(actions in prop::collection::vec(action(), 1..60)) {
-        let config = Config::from_sources(&[Source::new("model", CONFIG, "")], &[]).unwrap();
+    fn a_volatile_cache_loses_what_the_model_does(actions in prop::collection::vec(action(), 1..60), kind in prop::sample::select(&["none", "type1"][..])) {
+        let config = Config::from_sources(&[Source::new("model", CONFIG.replace("TYPE", kind), "")], &[]).unwrap();
         let (mut harness, mut model) = (Harness::new(&config), Model(Default::default()));
         for (value, action) in (1..).zip(actions) {
             perform(&mut harness, action, value);

@@ -44,11 +44,14 @@ pub fn config(choices: &mut Choices<'_>) -> Config {
     let text = format!(
         "alua = '{}'\npassive = '{}'\nhosts = ['h1', 'h2']\npathing_commands = true\nnon_optimized_latency = '{}'\n\
          controller = [{{ ports = ['a1', 'a2'] }}, {{ ports = ['b1'] }}]\n\
-         lun = [{{ group = 1 }}, {{ group = 1, block_size = 4096 }}, {{ owner = 'b' }}]\n\
+         lun = [{{ group = 1, protection = '{}' }}, {{ group = 1, block_size = 4096 }}, \
+         {{ owner = 'b', protection = '{}' }}]\n\
          mode_pages = {{ caching = '{}', control = '{}' }}",
         choices.pick(&["both", "implicit", "explicit", "both", "none"]),
         choices.pick(&["non-optimized", "standby", "non-optimized", "optimized", "unavailable"]),
         choices.pick(&["0s", "0s", "5ms"]),
+        choices.pick(&["none", "type1", "type2", "type3"]),
+        choices.pick(&["none", "type2"]),
         choices.pick(&["shared", "per-port", "per-host", "per-nexus"]),
         choices.pick(&["shared", "per-host", "per-nexus"]),
     );

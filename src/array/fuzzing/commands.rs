@@ -8,13 +8,14 @@ use crate::config::LunId;
 use crate::scsi::alua::AluaMode;
 use crate::scsi::cdb::Cdb;
 use crate::scsi::mode::Page;
+use crate::scsi::protection::Protection;
 
 impl Harness {
     pub(super) fn send(&mut self, choices: &mut Choices<'_>) {
         let (nexus, lun) =
             (choices.nexus(), if choices.one_in(32) { LunId(9) } else { choices.lun() });
         let (bytes, mut data) = command(choices, self.array.env.config.alua);
-        let mut cdb = [0; 16];
+        let mut cdb = [0; 32];
         cdb[..bytes.len()].copy_from_slice(&bytes);
         if choices.one_in(8) {
             cdb[choices.below(16)] = choices.byte();
@@ -28,9 +29,13 @@ impl Harness {
         }
         let data_in =
             if data.is_empty() { choices.pick(&[BUFFER, BUFFER, BUFFER, 0, 7]) } else { 0 };
+        let tags = choices.pick(&[0, 0, 0, 8, 16]).min(data.len());
+        let (head, tail) = (cdb.first_chunk().unwrap(), cdb.last_chunk().unwrap());
         // Mostly as a host does, which sends a command again after an attention.
         for _ in 0..choices.pick(&[8, 8, 1]) {
-            let command = Command::new(nexus, lun, 0, Cdb(cdb), data.len(), data_in);
+            let mut command = Command::new(nexus, lun, 0, Cdb(*head), data.len() - tags, data_in);
+            command.add_tags(tags as u32);
+            command.add_cdb_tail(tail);
             if !self.run(SentCommand { command, data: data.clone() }) {
                 break;
             }
@@ -88,8 +93,23 @@ fn command(choices: &mut Choices<'_>, alua: AluaMode) -> (Vec<u8>, Vec<u8>) {
                     .concat();
             (vec![opcode, 0, function, 0, 0, 0, 0, 0, len], list)
         }
+        12 => with_tags(choices),
         _ => any_row(choices),
     }
+}
+
+/// A block command for a block or two, with any protection field and with zeros as data and tags.
+fn with_tags(choices: &mut Choices<'_>) -> (Vec<u8>, Vec<u8>) {
+    let (flags, count) =
+        (choices.byte() & choices.pick(&[0xe0, 0xe2, 0xe8]), choices.pick(&[1, 2]));
+    let mut cdb = vec![0; 32];
+    match choices.pick(&[0x88, 0x89, 0x8a, 0x8b, 0x8e, 0x8f, 0x93, 0x9c, 9, 10, 11, 12, 13]) {
+        action @ ..0x80 => {
+            (cdb[0], cdb[7], cdb[9], cdb[10], cdb[31]) = (0x7f, 0x18, action, flags, count)
+        }
+        opcode => (cdb[0], cdb[1], cdb[13]) = (opcode, flags, count),
+    }
+    (cdb, vec![0; choices.pick(&[0, 512, 520, 520, 1040, 1040, 2080])])
 }
 
 fn persistent_reserve_out(choices: &mut Choices<'_>) -> (Vec<u8>, Vec<u8>) {
@@ -108,8 +128,8 @@ fn persistent_reserve_out(choices: &mut Choices<'_>) -> (Vec<u8>, Vec<u8>) {
 
 /// Any supported command, with mostly small values in the fields that it reads.
 fn any_row(choices: &mut Choices<'_>) -> (Vec<u8>, Vec<u8>) {
-    let supported = ROWS[choices.below(ROWS.len())].supported();
-    let mut cdb = supported.usage.to_vec();
+    let supported = ROWS[choices.below(ROWS.len())].supported(Protection::Type1);
+    let mut cdb = supported.usage;
     for byte in &mut cdb[1..] {
         *byte &= match choices.byte() {
             ..160 => 0,
@@ -118,10 +138,12 @@ fn any_row(choices: &mut Choices<'_>) -> (Vec<u8>, Vec<u8>) {
             _ => choices.byte(),
         };
     }
-    if let Some(action) = supported.service_action {
-        cdb[1] = cdb[1] & 0xe0 | action;
+    match supported.service_action {
+        Some(action) if cdb[0] == 0x7f => (cdb[7], cdb[9]) = (0x18, action),
+        Some(action) => cdb[1] = cdb[1] & 0xe0 | action,
+        None => {}
     }
-    let mut data = vec![0; choices.pick(&[0, 0, 24, 512, 1024, 4096, BUFFER])];
+    let mut data = vec![0; choices.pick(&[0, 0, 24, 512, 520, 1024, 1040, 4096, BUFFER])];
     data.iter_mut().take(choices.below(48)).for_each(|byte| *byte = choices.byte());
     (cdb, data)
 }

@@ -7,14 +7,14 @@ use std::time::Duration;
 use vm_memory::{Bytes, GuestAddress};
 use vmm_sys_util::eventfd::EventFd;
 
-use super::choices::LUNS;
 use super::invariants::Checker;
 use crate::array::saved::{Nvram, SavedLun};
 use crate::array::status::Status;
 use crate::array::{Array, Command, Effect, Medium, Outcome, Step, Then, Wait};
-use crate::config::Config;
+use crate::config::{Config, LunConfig};
 use crate::scsi::inquiry::Wwid;
-use crate::store::{Buffer, Disks, GuestRam, Memory, Output, Store};
+use crate::scsi::protection::Protection;
+use crate::store::{Buffer, Disks, GuestRam, Memory, Output, Store, TagFormat};
 
 const LUN_SIZE: u64 = 1 << 20;
 pub const BUFFER: usize = 16 << 10;
@@ -83,7 +83,10 @@ impl Harness {
         let mut array = power_on(config, &nvram);
         config.topology.nexuses().for_each(|nexus| array.attach(nexus, "start"));
         let mut disks = Disks::new(EventFd::new(0).unwrap());
-        (0..LUNS).for_each(|lun| disks.insert(lun, Store::Memory(Memory::new(LUN_SIZE))));
+        for &LunConfig { id, protection: kind, block_size, .. } in &config.luns {
+            let format = (kind != Protection::None).then_some(TagFormat { kind, block_size });
+            disks.insert(id.0, Store::Memory(Memory::new(LUN_SIZE).with_tags(format)));
+        }
         let ram = GuestRam::from_ranges(&[(GuestAddress(0), BUFFER)]).unwrap();
         Self {
             checker: Checker::new(status_of(&array)),
@@ -130,7 +133,8 @@ impl Harness {
             Step::Media { then: Then::Resume, .. } => return self.run(sent),
             Step::Media { op, .. } => {
                 let mut buffer = Buffer::default();
-                buffer.push(0, sent.command.data_out + sent.command.data_in);
+                let Command { data_out, data_in, tags, .. } = sent.command;
+                buffer.push(0, data_out + data_in + tags as usize);
                 self.ram.write_slice(&sent.data, GuestAddress(0)).unwrap();
                 let outcome =
                     self.disks.run_now(sent.command.lun.0, &op, &self.ram, &buffer).unwrap();

@@ -16,6 +16,7 @@ use crate::config::{Config, LunId, NexusId};
 use crate::scsi::alua::AluaMode;
 use crate::scsi::inquiry::Wwid;
 use crate::scsi::mode::{Flag, Page};
+use crate::scsi::protection::Protection;
 use crate::scsi::sense::{Asc, Key, Sense};
 
 /// Indexing panics for a LUN that does not exist, so look it up first.
@@ -124,6 +125,11 @@ impl Luns {
     /// The LUN, if it exists for this nexus.
     pub fn visible(&self, id: LunId, nexus: &Nexus) -> Option<&Lun> {
         self.get(id).filter(|lun| lun.is_visible_to(nexus))
+    }
+
+    /// None for a LUN that does not exist.
+    pub fn protection(&self, id: LunId) -> Protection {
+        self.get(id).map_or(Protection::None, |lun| lun.geometry.protection)
     }
 
     pub fn visible_to(&self, nexus: &Nexus) -> Vec<LunId> {

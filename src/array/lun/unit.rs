@@ -100,6 +100,7 @@ impl Lun {
             geometry: Geometry {
                 blocks: medium.size / u64::from(config.block_size),
                 block_size: config.block_size,
+                protection: config.protection,
             },
             wwid: config.wwid.unwrap_or(medium.wwid),
             image: medium.image,

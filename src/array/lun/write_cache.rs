@@ -36,8 +36,8 @@ pub struct Loss {
     pub lost: Vec<Range>,
     /// How many writes reached the medium after all.
     pub kept: usize,
-    /// What the store must hold again, by offset.
-    pub restored: Vec<(u64, Vec<u8>)>,
+    /// The snapshots that the store must put back.
+    pub restored: Vec<(Range, Vec<u8>)>,
 }
 
 fn sectors(range: Range) -> impl Iterator<Item = u64> {
@@ -54,10 +54,11 @@ impl WriteCache {
         own.map(|write| write.unsafe_sectors * SECTOR).sum()
     }
 
-    /// Takes a write that has put its data in the place of `replaced`.
+    /// Takes a write that has replaced what the store's snapshot `replaced` holds.
     pub fn add(&mut self, controller: ControllerId, range: Range, replaced: &[u8]) {
         self.serial += 1;
-        for (offset, bytes) in sectors(range).zip(replaced.chunks(SECTOR as usize)) {
+        let per_sector = replaced.len() / (range.len / SECTOR) as usize;
+        for (offset, bytes) in sectors(range).zip(replaced.chunks(per_sector)) {
             self.replaced.insert((offset, self.serial), bytes.into());
         }
         self.writes
@@ -99,8 +100,11 @@ impl WriteCache {
         }
         for (offset, bytes) in restored {
             match loss.restored.last_mut() {
-                Some((start, run)) if *start + run.len() as u64 == offset => run.extend(&*bytes),
-                _ => loss.restored.push((offset, bytes.into())),
+                Some((range, run)) if range.end() == offset => {
+                    range.len += SECTOR;
+                    run.extend(&*bytes);
+                }
+                _ => loss.restored.push((Range { offset, len: SECTOR }, bytes.into())),
             }
         }
         loss

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::config::{CacheMode, LunId, Topology};
 pub use crate::scsi::alua::GroupState;
 use crate::scsi::alua::{AccessState, AluaMode};
+use crate::scsi::protection::Protection;
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Status {
@@ -86,12 +87,21 @@ pub struct LunStatus {
     pub assigned: Vec<String>,
     /// `None` from an older release.
     pub write_cache: Option<CacheMode>,
+    /// `None` from an older release.
+    pub protection: Option<Protection>,
     /// The bytes that a volatile cache has taken and not flushed, by the controllers that have any.
     #[serde(default)]
     pub dirty: IndexMap<String, u64>,
     /// How many writes have been failed, and have yet to land.
     #[serde(default)]
     pub late_writes: usize,
+}
+
+impl LunStatus {
+    /// Its protection type, if it has protection information.
+    pub fn protection_type(&self) -> Option<Protection> {
+        self.protection.filter(|&kind| kind != Protection::None)
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

@@ -61,6 +61,7 @@ impl Schedule<'_> {
             wwid: Some(volume.wwid()),
             allow_duplicate: false,
             write_cache: None,
+            protection: None,
             silent: false,
         }));
         if owner != home {

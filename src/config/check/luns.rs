@@ -9,6 +9,7 @@ use crate::config::file::{self, Layers, Name, Result};
 use crate::config::{
     Backing, CacheMode, ControllerId, LunConfig, LunId, MAX_PATHS, Source, Topology, check_size,
 };
+use crate::scsi::protection::Protection;
 use crate::text::FileError;
 
 const DEFAULT_SIZE: u64 = 1 << 30;
@@ -125,6 +126,7 @@ fn lun(id: LunId, entry: &file::Lun, source: &Source, topology: &Topology) -> Re
         wwid: entry.wwid.as_ref().map(|wwid| *wwid.get_ref()),
         allow_duplicate: entry.allow_duplicate.unwrap_or(false),
         write_cache: entry.write_cache.unwrap_or(CacheMode::Mirrored),
+        protection: entry.protection.unwrap_or(Protection::None),
         hosts: entry.hosts.as_ref().map(|hosts| hosts.iter().map(host).collect()).transpose()?,
     })
 }

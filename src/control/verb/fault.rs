@@ -152,6 +152,12 @@ const ACTION_EXAMPLES: &[(&str, &str)] = &[
         # A reply that ends within the first port group
         vhost-alua fault add --op rtpg truncate 8
     "),
+    ("bad-tag", "
+        # The host must notice a wrong guard in what it reads
+        vhost-alua fault add --op read --count 1 bad-tag guard
+        # The next write of block 2048 leaves it with a wrong reference tag
+        vhost-alua fault add --lba 2048 --count 1 bad-tag reference --stored
+    "),
 ];
 
 fn add_action_examples(action: Command) -> Command {

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::outline::{Name, Outline, Outlined};
 use crate::config::{CacheMode, LunId, check_size};
 use crate::scsi::inquiry::Wwid;
+use crate::scsi::protection::Protection;
 use crate::units::Size;
 
 #[derive(Debug, Clone, PartialEq, Subcommand, Serialize, Deserialize)]
@@ -43,6 +44,9 @@ pub enum LunAction {
         /// What becomes of unflushed writes [default: mirrored]
         #[arg(long, value_name = "MODE", ignore_case = true)]
         write_cache: Option<CacheMode>,
+        /// Its type of protection information [default: none]
+        #[arg(long, value_name = "TYPE", ignore_case = true)]
+        protection: Option<Protection>,
         /// Send no event and raise no unit attention
         #[arg(long)]
         #[serde(default)]
@@ -84,19 +88,29 @@ pub enum LunAction {
 impl Outlined for LunAction {
     fn outline<'a>(&self, line: &'a mut Outline) -> &'a mut Outline {
         match self {
-            Self::Add { lun, size, image, owner, wwid, allow_duplicate, write_cache, silent } => {
-                line.word("add")
-                    .word(lun)
-                    .option("--size", size)
-                    .check(size.map_or(Ok(()), check_capacity))
-                    .text_option("--image", image.as_deref().map(Path::to_string_lossy).as_deref())
-                    .check(image.as_deref().map_or(Ok(()), check_utf8))
-                    .name_option("--owner", Name::Controller, owner.as_deref())
-                    .option("--wwid", wwid)
-                    .flag("--allow-duplicate", *allow_duplicate)
-                    .option("--write-cache", write_cache)
-                    .flag("--silent", *silent)
-            }
+            Self::Add {
+                lun,
+                size,
+                image,
+                owner,
+                wwid,
+                allow_duplicate,
+                write_cache,
+                protection,
+                silent,
+            } => line
+                .word("add")
+                .word(lun)
+                .option("--size", size)
+                .check(size.map_or(Ok(()), check_capacity))
+                .text_option("--image", image.as_deref().map(Path::to_string_lossy).as_deref())
+                .check(image.as_deref().map_or(Ok(()), check_utf8))
+                .name_option("--owner", Name::Controller, owner.as_deref())
+                .option("--wwid", wwid)
+                .flag("--allow-duplicate", *allow_duplicate)
+                .option("--write-cache", write_cache)
+                .option("--protection", protection)
+                .flag("--silent", *silent),
             Self::Remove { lun, silent } => line.word("remove").lun(*lun).flag("--silent", *silent),
             Self::Resize { lun, size, silent } => line
                 .word("resize")

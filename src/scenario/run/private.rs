@@ -48,7 +48,7 @@ pub struct Private {
     pub dir: Dir,
     pub initial: Status,
     pub mobility: Mobility,
-    command: QemuCommand,
+    pub command: QemuCommand,
     network: Option<Network>,
     started: AtomicUsize,
 }

@@ -86,7 +86,9 @@ impl Start<'_> {
         let variables = ["VHOST_ALUA_ACCEL", "VHOST_ALUA_QEMU"].map(std::env::var_os);
         let program =
             fs::metadata("/proc/self/exe").and_then(|it| Ok((it.len(), it.modified()?))).ok();
-        let inputs = (command.inputs(), has_network, &self.config, guests, variables, program);
+        let t10_pi = self.scenario.adds_protection();
+        let inputs =
+            (command.inputs(), has_network, t10_pi, &self.config, guests, variables, program);
         hex(&Sha256::digest(format!("{inputs:?}"))[..12])
     }
 
@@ -98,7 +100,11 @@ impl Start<'_> {
     ) -> Result<(Testbed, Vec<Disks>), Error> {
         let luns = checkpoint.map(|it| io::Result::Ok(serde_json::from_slice(&it.read("array")?)?));
         let luns = luns.transpose().map_err(Error::refused)?.unwrap_or_default();
-        let private = Private::new(self.config.clone(), self.launch, self.seed, mobility, luns)?;
+        let mut private =
+            Private::new(self.config.clone(), self.launch, self.seed, mobility, luns)?;
+        if self.scenario.adds_protection() {
+            private.command.add_t10_pi();
+        }
         let (hosts, processes) = (&private.initial.hosts, &private.processes);
         let guests = self.scenario.guests(&self.config.topology)?;
         let mut started = Vec::new();

@@ -10,7 +10,17 @@ use crate::server::stores;
 pub fn perform(request: Request<'_>, action: LunAction) -> Result<Value, Error> {
     let Request { session, cause, .. } = request;
     match action {
-        LunAction::Add { lun, size, image, owner, wwid, allow_duplicate, write_cache, silent } => {
+        LunAction::Add {
+            lun,
+            size,
+            image,
+            owner,
+            wwid,
+            allow_duplicate,
+            write_cache,
+            protection,
+            silent,
+        } => {
             let backing = match (size, image) {
                 (Some(size), None) => Backing::Memory(size.0),
                 (None, Some(image)) if image.is_absolute() => Backing::Image(image),
@@ -24,6 +34,7 @@ pub fn perform(request: Request<'_>, action: LunAction) -> Result<Value, Error> 
             };
             let mut config = LunConfig { wwid, allow_duplicate, ..LunConfig::new(lun, backing) };
             config.write_cache = write_cache.unwrap_or(config.write_cache);
+            config.protection = protection.unwrap_or(config.protection);
             let image = stores::real_path(&config);
             let owner = session.call(move |engine| {
                 let owner =

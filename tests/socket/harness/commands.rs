@@ -13,11 +13,13 @@ pub struct Command {
     pub out: Vec<u8>,
     /// The size of the data-in buffer.
     pub room: usize,
+    /// How many bytes at the start of either buffer are protection information.
+    pub tags: u32,
 }
 
 /// A command for LUN 0, from its CDB in hex.
 pub fn cdb(text: &str) -> Command {
-    Command { address: request::address(0, 0), cdb: hex(text), out: Vec::new(), room: 0 }
+    Command { address: request::address(0, 0), cdb: hex(text), out: Vec::new(), room: 0, tags: 0 }
 }
 
 impl Command {

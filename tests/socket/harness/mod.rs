@@ -4,12 +4,14 @@ mod array;
 mod commands;
 mod path;
 mod replies;
+mod tags;
 mod tracked;
 
 pub use array::*;
 pub use commands::*;
 pub use path::*;
 pub use replies::*;
+pub use tags::*;
 pub use tracked::*;
 
 pub use crate::common::{assert_mentions, wait_until};

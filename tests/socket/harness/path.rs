@@ -22,6 +22,7 @@ pub const CONTROL_QUEUE: usize = 0;
 pub const EVENT_QUEUE: usize = 1;
 pub const F_HOTPLUG: u64 = 1 << 1;
 pub const F_CHANGE: u64 = 1 << 2;
+pub const F_T10_PI: u64 = 1 << 3;
 /// What every buffer holds until somebody writes to it.
 pub const UNTOUCHED: u8 = 0xee;
 const MEMORY_SIZE: u64 = 1 << 30;
@@ -259,7 +260,12 @@ impl Path {
 
     pub fn submit_on(&self, queue: usize, command: &Command, layout: Layout) -> Ticket {
         let header = request::header(command.address, self.driver.borrow().next_id, &command.cdb);
-        let readable = [&header[..], &command.out].concat();
+        let mut readable = [&header[..], &command.out].concat();
+        // pi_bytesout and pi_bytesin come before the CDB (virtio 1.2, 5.6.6).
+        if self.shape.features & F_T10_PI != 0 {
+            let sizes = if command.out.is_empty() { [0, command.tags] } else { [command.tags, 0] };
+            readable.splice(19..19, sizes.into_iter().flat_map(u32::to_le_bytes));
+        }
         self.offer(FIRST_REQUEST_QUEUE + queue, &readable, RESPONSE_SIZE + command.room, layout)
     }
 
