@@ -6,8 +6,8 @@ use super::commands::Command;
 use super::context::Context;
 use super::lun::{Loss, Lun};
 use super::types::events::{About, EventKind};
-use super::types::{CacheFailure, Effect, Then};
-use crate::config::CacheMode;
+use super::types::{CacheFailure, Then};
+use crate::config::{CacheMode, LunId};
 use crate::store::{Op, Output, Range};
 use crate::text::count;
 use crate::units::Size;
@@ -44,27 +44,43 @@ impl Array {
                 Output::Replaced(bytes) => {
                     lun.write_cache.add(self.fabric[command.nexus].controller, range, bytes)
                 }
-                Output::Nothing | Output::Runs(_) => lun.write_cache.write_through(range),
+                Output::Nothing | Output::Runs(_) | Output::Loaded(_) => {
+                    lun.write_cache.write_through(range)
+                }
             }
         }
     }
 
-    /// The second half of [`Effect::LoseCaches`].
-    pub fn lose_caches(&mut self, failure: CacheFailure) {
+    /// Says that a command's data is in its store, and only its flush remains.
+    pub fn written_through(&mut self, command: &mut Command) {
+        let writer = match &mut command.part {
+            Some(part) => part,
+            None => command,
+        };
+        if let Some(written) = writer.progress.written.take() {
+            self.cache_after(writer, &written, &Output::Nothing);
+        }
+    }
+
+    /// The second half of `Effect::LoseCaches`. Gives the operations that put each LUN's old data back.
+    pub fn lose_caches(&mut self, failure: CacheFailure) -> Vec<(LunId, Vec<Op>)> {
         let CacheFailure { luns, controller, keep, cause } = failure;
         let mut random = oorandom::Rand64::new(keep.seed.unwrap_or(self.faults.seed()).into());
         let cx = &mut self.env.context(cause);
         let name = controller.map(|id| cx.topology().controller_name(id).to_owned());
+        let mut restores = Vec::new();
         for id in luns {
             let Some(lun) = self.luns.get_mut(id) else { continue };
             let loss = lun.write_cache.lose(controller, || random.rand_float() < keep.share);
             if !loss.lost.is_empty() {
                 record(lun, &loss, name.clone(), cx);
             }
-            for (range, snapshot) in loss.restored {
-                cx.emit(Effect::Write(id, Op::Restore(range), snapshot));
-            }
+            let restore = |(range, snapshot): (_, Vec<u8>)| {
+                Op::Staged(Op::Restore(range).into(), snapshot.into())
+            };
+            restores.push((id, loss.restored.into_iter().map(restore).collect()));
         }
+        restores
     }
 }
 

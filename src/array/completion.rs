@@ -17,8 +17,20 @@ use crate::store::{OpError, OpResult, Output};
 pub const STORE_CAUSE: &str = "the backing store";
 
 impl Array {
-    /// Turns the result of a command's `Step::Media` into its outcome.
-    pub fn store_done(&mut self, command: &Command, result: OpResult) -> Outcome {
+    /// Turns the result of a command's `Step::Media` into its outcome. With `None`, the command is
+    /// to be stepped again.
+    #[inline]
+    pub fn store_done(&mut self, command: &mut Command, mut result: OpResult) -> Option<Outcome> {
+        let Some(part) = command.part.take() else { return Some(self.outcome_of(command, result)) };
+        let data = match &mut result {
+            Ok(Output::Loaded(data)) => std::mem::take(data),
+            _ => Vec::new(),
+        };
+        let outcome = self.outcome_of(&part, result);
+        self.end_part(command, *part, outcome, data)
+    }
+
+    fn outcome_of(&mut self, command: &Command, result: OpResult) -> Outcome {
         if let (Some(written), Ok(output)) = (&command.progress.written, &result) {
             self.cache_after(command, written, output);
         }

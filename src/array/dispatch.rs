@@ -16,7 +16,33 @@ use crate::scsi::sense::{Asc, Key, Sense, Status};
 impl Array {
     /// Takes a command as far as it can go now.
     pub fn step(&mut self, command: &mut Command, data_out: DataOut<'_>) -> Step {
-        let mut step = self.run(command, data_out).unwrap_or_else(Step::Done);
+        let was_aborted = command.progress.state == CommandState::AbortedInStall;
+        let mut step = match command.progress.copy() {
+            Some(_) if !was_aborted => Step::Done(Outcome::Good(Vec::new())),
+            _ => self.step_alone(command, data_out),
+        };
+        if command.progress.copy().is_some() && !was_aborted {
+            step = self.step_copy(command, |array, part, data| {
+                array.step_alone(part, &|into| {
+                    data.get(..into.len()).map(|data| into.copy_from_slice(data)).is_some()
+                })
+            });
+        }
+        command.set_waiting(matches!(step, Step::Wait(_)), &mut self.fabric[command.nexus]);
+        step
+    }
+
+    /// The step of a command, or of one part of a copy.
+    #[inline]
+    fn step_alone(&mut self, command: &mut Command, data_out: DataOut<'_>) -> Step {
+        let mut step = self.run(command, data_out).unwrap_or_else(|outcome| {
+            match (command.progress.state, outcome) {
+                (CommandState::Saving, Outcome::Check(_)) => {
+                    Step::Wait(Wait { key: WaitKey::Save, until: None })
+                }
+                (_, outcome) => Step::Done(outcome),
+            }
+        });
         if let Some(alteration) = command.progress.alteration.as_deref()
             && let Step::Media { op, then } = step
         {
@@ -25,7 +51,6 @@ impl Array {
         if let Step::Media { op, then } = &mut step {
             self.cache_before(command, op, *then);
         }
-        command.set_waiting(matches!(step, Step::Wait(_)), &mut self.fabric[command.nexus]);
         step
     }
 
@@ -40,6 +65,11 @@ impl Array {
                 Err(wait)
             }
             Some(_) => Ok(Outcome::Aborted(AbortReason::NexusLoss)),
+            // A copy has lost another LUN than the one that it was sent to.
+            None if *reason == AbortReason::LunRemoved && self.luns.get(command.lun).is_some() => {
+                let segment = command.progress.copy().map_or(0, |plan| plan.segment);
+                Ok(Sense::copy_aborted(Asc::COPY_TARGET_DEVICE_NOT_REACHABLE, segment).into())
+            }
             None => Ok(Outcome::Aborted(reason.clone())),
         }
     }
@@ -56,6 +86,7 @@ impl Array {
                 command.progress.state = CommandState::PastRules;
                 let meets_attention = || {
                     lun_exists
+                        && !command.progress.is_part
                         && command.row.is_none_or(|row| row.class != Class::Discovery)
                         && !luns[command.lun][command.nexus].pending.is_empty()
                 };
@@ -75,11 +106,15 @@ impl Array {
                     Sense::new(Key::HARDWARE_ERROR, Asc::SET_TARGET_PORT_GROUPS_FAILED).into()
                 );
             }
-            (CommandState::Flushed, Some(row)) => {
+            (state @ (CommandState::Flushed | CommandState::Saving), Some(row)) => {
+                if state == CommandState::Saving {
+                    command.progress.state = CommandState::PastRules;
+                }
                 let mut call = command.call(nexus, data_out, cx);
                 return row.run(luns, fabric, &mut call);
             }
-            (CommandState::PastRules | CommandState::PastLatency | CommandState::Flushed, _) => {}
+            (CommandState::PastRules | CommandState::PastLatency, _)
+            | (CommandState::Flushed | CommandState::Saving, None) => {}
         }
 
         let row =
@@ -90,7 +125,7 @@ impl Array {
             if let Some(wait) = added_latency(command, class, state, &cx) {
                 return Ok(Step::Wait(wait));
             }
-            if class != Class::Discovery {
+            if class != Class::Discovery && !command.progress.is_part {
                 luns.take_pending_sense(command.nexus, command.lun, &mut cx).map_or(Ok(()), Err)?;
             }
             check_state(command, state, &luns[command.lun].access)?;

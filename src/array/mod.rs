@@ -4,7 +4,7 @@
 //!
 //! [`Array`] only owns the parts and lends them out. Imports run down this list:
 //!
-//! - `dispatch`, `completion`, `task_management`, `queries`, `alteration`, `caching`: the methods of [`Array`]
+//! - `dispatch`, `completion`, `task_management`, `queries`, `copying`, `alteration`, `caching`: the methods of [`Array`]
 //! - `admin`: the verbs
 //! - `faults`: fault rules
 //! - `commands`: the command table and the handlers
@@ -21,6 +21,7 @@ mod caching;
 mod commands;
 mod completion;
 mod context;
+mod copying;
 mod dispatch;
 mod disruption;
 mod fabric;
@@ -43,18 +44,19 @@ use self::fabric::Fabric;
 use self::faults::{Faults, LateWrites};
 pub use self::faults::{RuleSpec, fault_spec};
 use self::lun::Luns;
-pub use self::lun::{LunCheckpoint, Medium, saved};
+pub use self::lun::{LunCheckpoint, Medium, SaveJob, saved};
 pub use self::task_management::FunctionRequest;
 use self::types::events::{About, EventKind};
 pub use self::types::{
-    AbortReason, Background, Completion, Effect, Function, FunctionResponse, Keep, LunChange,
-    Outage, Outcome, Refusal, Scope, ServiceResponse, Step, Then, Time, TransitionId, Wait,
-    WaitKey, events, status, transition_spec,
+    AbortReason, Background, CacheFailure, Completion, Effect, Function, FunctionResponse, Keep,
+    LunChange, Outage, Outcome, Refusal, Scope, ServiceResponse, Step, Then, Time, TransitionId,
+    Wait, WaitKey, events, status, transition_spec,
 };
-use crate::config::{Config, NexusId, Topology};
+use crate::config::{Config, LunId, NexusId, Topology};
 
 /// The cause of what the array does as it starts.
 pub const START_CAUSE: &str = "serve";
+const SAVE_CAUSE: &str = "saving state";
 
 pub struct Array {
     env: Environment,
@@ -67,9 +69,9 @@ pub struct Array {
 
 impl Array {
     /// An array with no LUNs yet. Those of `config` are for the caller to open and [`Admin::map`].
-    pub fn new(config: Config, seed: u64, nvram: Box<dyn saved::Nvram>) -> Self {
+    pub fn new(config: Config, seed: u64) -> Self {
         let mut array = Self {
-            luns: Luns::new(nvram),
+            luns: Luns::default(),
             fabric: Fabric::new(&config.topology),
             faults: Faults::new(&config.topology, seed),
             late_writes: LateWrites::default(),
@@ -124,6 +126,25 @@ impl Array {
             self.late_writes.abort(*scope, reason, &mut self.env.context("an abort"));
         }
         Some(effect)
+    }
+
+    pub fn next_save(&mut self) -> Option<SaveJob> {
+        self.luns.next_save()
+    }
+
+    /// The transport then lets everything that waits for a save run again, and calls
+    /// [`Self::undo_unadopted_saves`].
+    pub fn save_done(&mut self, job: SaveJob, result: Result<(), String>) {
+        self.luns.save_done(job, result, &mut self.env.context(SAVE_CAUSE));
+    }
+
+    pub fn undo_unadopted_saves(&mut self) {
+        self.luns.undo_unadopted(&mut self.env.context(SAVE_CAUSE));
+    }
+
+    /// While this holds, the LUN may not be removed.
+    pub fn is_saving(&self, lun: LunId) -> bool {
+        self.luns.is_saving(lun)
     }
 
     /// Lends the parts to a verb. `cause` is the verb's words.

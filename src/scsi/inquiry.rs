@@ -6,6 +6,7 @@ use std::str::FromStr;
 use super::alua::AluaMode;
 use super::block::{self, Geometry};
 use super::bytes::Put;
+use super::copy;
 use super::mode::{Page, Policy};
 use super::protection::Protection;
 use crate::text::serde_as_text;
@@ -26,6 +27,10 @@ impl Wwid {
     /// administered" bit set, so that no real array has it.
     pub fn from_entropy(entropy: [u8; 16]) -> Self {
         Self(0x602_5641 << 100 | u128::from_be_bytes(entropy) >> 28)
+    }
+
+    pub fn from_naa(designator: [u8; 16]) -> Self {
+        Self(u128::from_be_bytes(designator))
     }
 
     fn serial(self) -> String {
@@ -81,8 +86,9 @@ pub fn standard(
 
     let tpgs = u8::from(alua.explicit()) << 5 | u8::from(alua.implicit()) << 4;
     let protect = u8::from(protection != Protection::None);
-    let mut data =
-        vec![peripheral as u8, 0, SPC_4, HISUP_AND_FORMAT_2, 0, tpgs | protect, MULTIP, CMDQUE];
+    let copies = matches!(peripheral, Peripheral::Disk | Peripheral::Unavailable);
+    let flags = tpgs | u8::from(copies) << 3 | protect;
+    let mut data = vec![peripheral as u8, 0, SPC_4, HISUP_AND_FORMAT_2, 0, flags, MULTIP, CMDQUE];
     data.extend(product.vendor);
     data.extend(product.product);
     data.extend(product.revision);
@@ -140,12 +146,13 @@ pub struct Vpd<'a> {
 
 type Body = fn(&Vpd<'_>, &mut Vec<u8>);
 
-const PAGES: [(u8, Body); 8] = [
+const PAGES: [(u8, Body); 9] = [
     (0x00, |_, data| data.extend(PAGES.map(|(code, _)| code))),
     (0x80, |vpd, data| data.extend(vpd.wwid.serial().bytes())),
     (0x83, device_identification),
     (0x86, extended_inquiry),
     (0x87, mode_page_policy),
+    (0x8f, |_, data| copy::put_third_party_copy(data)),
     (0xb0, block_limits),
     (0xb1, block_characteristics),
     (0xb2, provisioning),

@@ -4,6 +4,7 @@ pub mod alua;
 pub mod block;
 mod bytes;
 pub mod cdb;
+pub mod copy;
 pub mod inquiry;
 pub mod log;
 pub mod mode;

@@ -40,6 +40,7 @@ impl Key {
     pub const ILLEGAL_REQUEST: Self = Self(0x5);
     pub const UNIT_ATTENTION: Self = Self(0x6);
     pub const DATA_PROTECT: Self = Self(0x7);
+    pub const COPY_ABORTED: Self = Self(0xa);
     pub const ABORTED_COMMAND: Self = Self(0xb);
     pub const MISCOMPARE: Self = Self(0xe);
     pub const COMPLETED: Self = Self(0xf);
@@ -72,11 +73,17 @@ macro_rules! codes {
 
 codes! {
     NO_ADDITIONAL_SENSE = 0x00 / 0x00,
+    OPERATION_IN_PROGRESS = 0x00 / 0x16,
     INITIALIZING_COMMAND_REQUIRED = 0x04 / 0x02,
     ACCESS_STATE_TRANSITION = 0x04 / 0x0a,
     PORT_IN_STANDBY_STATE = 0x04 / 0x0b,
     PORT_IN_UNAVAILABLE_STATE = 0x04 / 0x0c,
+    UNREACHABLE_COPY_TARGET = 0x08 / 0x04,
     WRITE_ERROR = 0x0c / 0x00,
+    THIRD_PARTY_DEVICE_FAILURE = 0x0d / 0x01,
+    COPY_TARGET_DEVICE_NOT_REACHABLE = 0x0d / 0x02,
+    INCORRECT_COPY_TARGET_DEVICE_TYPE = 0x0d / 0x03,
+    COPY_TARGET_DEVICE_DATA_UNDERRUN = 0x0d / 0x04,
     INVALID_FIELD_IN_COMMAND_INFORMATION_UNIT = 0x0e / 0x03,
     GUARD_CHECK_FAILED = 0x10 / 0x01,
     APPLICATION_TAG_CHECK_FAILED = 0x10 / 0x02,
@@ -91,6 +98,12 @@ codes! {
     LOGICAL_UNIT_NOT_SUPPORTED = 0x25 / 0x00,
     INVALID_FIELD_IN_PARAMETER_LIST = 0x26 / 0x00,
     INVALID_RELEASE_OF_PERSISTENT_RESERVATION = 0x26 / 0x04,
+    TOO_MANY_TARGET_DESCRIPTORS = 0x26 / 0x06,
+    UNSUPPORTED_TARGET_DESCRIPTOR_TYPE_CODE = 0x26 / 0x07,
+    TOO_MANY_SEGMENT_DESCRIPTORS = 0x26 / 0x08,
+    UNSUPPORTED_SEGMENT_DESCRIPTOR_TYPE_CODE = 0x26 / 0x09,
+    UNEXPECTED_INEXACT_SEGMENT = 0x26 / 0x0a,
+    INLINE_DATA_LENGTH_EXCEEDED = 0x26 / 0x0b,
     WRITE_PROTECTED = 0x27 / 0x00,
     SOFTWARE_WRITE_PROTECTED = 0x27 / 0x02,
     SPACE_ALLOCATION_FAILED = 0x27 / 0x07,
@@ -192,11 +205,17 @@ pub struct Sense {
     /// The block that failed, or the offset of a miscompare.
     pub information: Option<u64>,
     pub field: Option<Field>,
+    /// With COPY ABORTED, the segment that failed, from 0.
+    pub segment: u8,
 }
 
 impl Sense {
     pub const fn new(key: Key, asc: Asc) -> Self {
-        Self { key, asc, deferred: false, information: None, field: None }
+        Self { key, asc, deferred: false, information: None, field: None, segment: 0 }
+    }
+
+    pub const fn copy_aborted(asc: Asc, segment: usize) -> Self {
+        Self { segment: segment as u8, ..Self::new(Key::COPY_ABORTED, asc) }
     }
 
     pub const fn illegal(asc: Asc) -> Self {
@@ -223,7 +242,7 @@ impl Sense {
                 let valid = if information.is_some() { 0x80 } else { 0 };
                 data = vec![valid | 0x70 | deferred, 0, self.key.0];
                 data.put32(information.unwrap_or(0));
-                data.extend([0, 0, 0, 0, 0, self.asc.0, self.asc.1, 0]);
+                data.extend([0, 0, 0, 0, self.segment, self.asc.0, self.asc.1, 0]);
                 data.extend(pointer.unwrap_or_default());
             }
             Format::Descriptor => {
@@ -231,6 +250,10 @@ impl Sense {
                 if let Some(information) = self.information {
                     data.extend([0x00, 0x0a, 0x80, 0]);
                     data.put64(information);
+                }
+                if self.segment != 0 {
+                    data.extend([0x01, 0x0a, 0, 0]);
+                    data.put64(self.segment.into());
                 }
                 if let Some([flags, high, low]) = pointer {
                     data.extend([0x02, 0x06, 0, 0, flags, high, low, 0]);

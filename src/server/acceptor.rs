@@ -23,6 +23,8 @@ use crate::virtio::{TURNED_AWAY, connection};
 const MAX_CLIENTS: usize = 512;
 /// The source and the destination of a migration.
 const MAX_FRONT_ENDS: usize = 2;
+/// The connections to one nexus that may be waiting for an earlier one's jobs to end.
+const MAX_WAITING: usize = 16;
 const STOP: u64 = u64::MAX;
 const CONTROL: u64 = u64::MAX - 1;
 
@@ -63,6 +65,8 @@ impl Peer {
 pub struct Peers {
     /// By nexus.
     front_ends: Vec<Vec<Peer>>,
+    /// By nexus: each connection that is waiting has a clone.
+    waiting: Vec<Arc<()>>,
     clients: Vec<Peer>,
 }
 
@@ -70,6 +74,7 @@ impl Peers {
     pub fn new(sockets: &Sockets) -> Self {
         Self {
             front_ends: sockets.nexuses.iter().map(|_| Vec::new()).collect(),
+            waiting: sockets.nexuses.iter().map(|_| Arc::default()).collect(),
             clients: Vec::new(),
         }
     }
@@ -126,13 +131,18 @@ impl Peers {
         context: &Context,
     ) -> io::Result<()> {
         let peers = &mut self.front_ends[nexus.0];
-        peers.extract_if(.., |peer| !peer.is_connected()).for_each(Peer::close);
-        if peers.len() == MAX_FRONT_ENDS {
+        let connected = peers.iter().filter(|peer| peer.is_connected()).count();
+        let waiting = Arc::clone(&self.waiting[nexus.0]);
+        if connected == MAX_FRONT_ENDS || Arc::strong_count(&waiting) > MAX_WAITING + 1 {
             report_error(context, Some(nexus), TURNED_AWAY.into());
             return Ok(());
         }
+        let gone = Vec::from_iter(peers.extract_if(.., |peer| !peer.is_connected()));
         let engine = context.engine.clone();
         peers.push(Peer::start("vhost-user", stream, move |stream| {
+            // Their threads may be waiting for a disk, which the acceptor must not.
+            gone.into_iter().for_each(Peer::close);
+            drop(waiting);
             connection::serve(stream, nexus, &engine)
         })?);
         Ok(())

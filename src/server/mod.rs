@@ -90,10 +90,10 @@ impl Server {
             let saved = options.checkpoint.iter().find(|it| it.id == lun.id);
             lun.wwid = lun.wwid.or(saved.map(|it| it.wwid));
         }
-        let mut array = Array::new(config, options.seed, Box::new(state.clone()));
+        let mut array = Array::new(config, options.seed);
         array.admin(START_CAUSE).set_tracing(options.trace);
-        let (mut engine, handle) =
-            Engine::new(array, u64::from_ne_bytes(random().map_err(cannot)?)).map_err(cannot)?;
+        let id = u64::from_ne_bytes(random().map_err(cannot)?);
+        let mut engine = Engine::new(array, Arc::new(state.clone()), id).map_err(cannot)?;
         let images = stores::map_all(&mut engine, &configured, &state)?;
         engine.array.restore(options.checkpoint);
         let sockets = claim.bind()?;
@@ -103,7 +103,7 @@ impl Server {
 
         let stopper = Stopper(Arc::new(EventFd::new(EFD_NONBLOCK | EFD_CLOEXEC).map_err(cannot)?));
         let history = History::new(options.trace);
-        let context = Context { engine: handle, dir: options.dir, state, history };
+        let context = Context { engine: Handle::of(&engine), dir: options.dir, state, history };
         let guard = StopOnDrop(stopper.clone());
         let engine = spawn("engine", move || {
             let _guard = guard;

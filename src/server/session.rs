@@ -29,16 +29,26 @@ pub struct Session<'a> {
     pub context: &'a Context,
 }
 
+fn stopped<T>() -> Result<T, Error> {
+    Err(Error::refused("the array has stopped"))
+}
+
 impl Session<'_> {
     /// Runs `call` on the engine.
     pub fn call<T: Send + 'static>(
         &self,
         call: impl FnOnce(&mut Engine) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Error> {
-        self.context
-            .engine
-            .call(call)
-            .unwrap_or_else(|| Err(Error::refused("the array has stopped")))
+        self.context.engine.call(call).unwrap_or_else(stopped)
+    }
+
+    /// Runs `attempt` on the engine until it has a value or fails.
+    pub fn call_until<T: Send + 'static>(
+        &self,
+        mut attempt: impl FnMut(&mut Engine) -> Result<Option<T>, Error> + Send + 'static,
+    ) -> Result<T, Error> {
+        let attempt = move |engine: &mut Engine| attempt(engine).transpose();
+        self.context.engine.call_until(attempt).unwrap_or_else(stopped)
     }
 
     /// As [`Self::poll`], with a `probe` that runs on the engine.

@@ -184,7 +184,7 @@ fn encode(image: &Path, state: &SavedLun) -> serde_json::Result<Vec<u8>> {
 }
 
 impl Nvram for StateDir {
-    fn save(&mut self, image: &Path, state: &SavedLun) -> Result<(), String> {
+    fn save(&self, image: &Path, state: &SavedLun) -> Result<(), String> {
         if self.saved == Saved::Ignore {
             return Ok(());
         }

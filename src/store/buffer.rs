@@ -27,6 +27,14 @@ pub struct Buffer {
 }
 
 impl Buffer {
+    /// A buffer of zeros in memory of its own, which is no guest's.
+    pub(super) fn private(len: usize) -> Result<(GuestRam, Self), OpError> {
+        let ram = GuestRam::from_ranges(&[(GuestAddress(0), len.max(1))]);
+        let mut buffer = Self::default();
+        buffer.push(0, len);
+        Ok((ram.map_err(|_| OpError::Buffer)?, buffer))
+    }
+
     pub fn len(&self) -> usize {
         self.len
     }

@@ -1,24 +1,26 @@
 //! The store of every LUN, and the order in which jobs may run on each.
 
 use std::collections::VecDeque;
-use std::io;
 use std::sync::Arc;
 
 use arrayvec::ArrayVec;
-use vm_memory::GuestAddress;
 use vmm_sys_util::eventfd::EventFd;
 
 use super::batch::{self, Batch, MAX_BATCH};
 use super::execute::execute;
 use super::pool::{Finished, Pool};
 use super::{
-    Buffer, Compare, GuestRam, Image, Job, Memory, Op, OpError, OpResult, Output, Range, Ticket,
+    Buffer, Compare, GuestRam, Image, Job, Memory, Op, OpResult, Order, Output, Range, Ticket,
 };
 
 /// How many jobs of one image run at once. Flushes have a queue of their own, so that many slow
 /// flushes cannot hold up reads and writes.
 const MAX_DATA_JOBS: usize = 64;
 const MAX_FLUSH_JOBS: usize = 32;
+/// While this many jobs of all images are running, a queue starts only its first few. So threads are
+/// bounded, and yet no image waits for another's.
+const MAX_SHARED_JOBS: usize = 96;
+const ASSURED_JOBS: usize = 4;
 
 #[derive(Debug)]
 pub enum Store {
@@ -30,14 +32,24 @@ pub enum Store {
 struct JobQueue {
     queue: VecDeque<Job>,
     running: usize,
-    /// The running job is exclusive, so no other may start.
+    /// No job may start until those that are running have ended.
     exclusive: bool,
+    /// How many of its jobs, running or not, have an order.
+    ordered: usize,
+    /// No job may start until further notice.
+    held: bool,
 }
 
 impl JobQueue {
+    /// Whether a read may be served at once, ahead of the queue.
+    fn lets_reads_pass(&self) -> bool {
+        !self.exclusive && !self.held && self.ordered == 0
+    }
+
     fn admit(&mut self, limit: usize) -> Option<Job> {
-        let alone = self.queue.front()?.op.is_exclusive();
-        if self.exclusive || self.running >= if alone { 1 } else { limit } {
+        let next = self.queue.front()?;
+        let alone = next.op.is_exclusive() || next.order != Order::Any;
+        if self.exclusive || self.held || self.running >= if alone { 1 } else { limit } {
             return None;
         }
         self.running += 1;
@@ -67,19 +79,30 @@ impl Disk {
     ) -> Option<batch::Read<'a>> {
         let Store::Image(image) = &self.store else { return None };
         Some(batch::Read {
-            file: image.without_waiting(range).filter(|_| !self.data.exclusive)?,
+            file: image.without_waiting(range).filter(|_| self.data.lets_reads_pass())?,
             offset: range.offset,
             into: buffer.whole(ram, range.len as usize)?,
         })
     }
 
-    fn dispatch(&mut self, pool: &Pool) {
+    fn dispatch(&mut self, pool: &mut Pool) {
         let Store::Image(image) = &self.store else { return };
-        while let Some(job) =
-            self.data.admit(MAX_DATA_JOBS).or_else(|| self.flushes.admit(MAX_FLUSH_JOBS))
+        for (queue, most) in [(&mut self.data, MAX_DATA_JOBS), (&mut self.flushes, MAX_FLUSH_JOBS)]
         {
-            pool.submit(job, Arc::clone(image));
+            while let Some(job) =
+                queue.admit(if pool.open < MAX_SHARED_JOBS { most } else { ASSURED_JOBS })
+            {
+                pool.submit(job, Arc::clone(image));
+            }
         }
+    }
+}
+
+impl Store {
+    /// Waits for stable storage. An error names the image.
+    pub fn flush(&self) -> Result<(), String> {
+        let Self::Image(image) = self else { return Ok(()) };
+        image.flush().map_err(|error| format!("{}: cannot flush: {error}", image.path().display()))
     }
 }
 
@@ -118,34 +141,48 @@ impl Disks {
             .all(|disk| matches!(&disk.store, Store::Memory(it) if it.is_blank()))
     }
 
-    /// Drops the store. The caller has cancelled or awaited its jobs.
-    pub fn remove(&mut self, lun: u16) {
-        self.disks[usize::from(lun)] = None;
+    pub fn get(&mut self, lun: u16) -> Option<&mut Store> {
+        Some(&mut self.disks.get_mut(usize::from(lun))?.as_mut()?.store)
     }
 
-    pub fn resize(&mut self, lun: u16, size: u64) -> io::Result<()> {
-        match &mut self.disk(lun).store {
-            Store::Memory(memory) => memory.resize(size),
-            Store::Image(image) => image.reserve(size)?,
+    pub fn image(&mut self, lun: u16) -> Option<Arc<Image>> {
+        match self.get(lun)? {
+            Store::Image(image) => Some(Arc::clone(image)),
+            Store::Memory(_) => None,
         }
-        Ok(())
     }
 
-    /// Flushes one image, or all, on the calling thread. An error names its image.
-    pub fn flush(&self, lun: Option<u16>) -> Result<(), String> {
-        let disks = lun.map_or(&self.disks[..], |lun| &self.disks[lun.into()..=lun.into()]);
-        let errors: Vec<_> = disks
-            .iter()
-            .flatten()
-            .filter_map(|disk| match &disk.store {
-                Store::Image(image) => image
-                    .flush()
-                    .err()
-                    .map(|error| format!("{}: cannot flush: {error}", image.path().display())),
-                Store::Memory(_) => None,
-            })
-            .collect();
+    /// The caller has cancelled or awaited the jobs that move data.
+    pub fn remove(&mut self, lun: u16) -> Option<Store> {
+        self.disks[usize::from(lun)].take().map(|disk| disk.store)
+    }
+
+    /// Flushes every image, on the calling thread.
+    pub fn flush(&self) -> Result<(), String> {
+        let errors = self.disks.iter().flatten().filter_map(|disk| disk.store.flush().err());
+        let errors = Vec::from_iter(errors);
         if errors.is_empty() { Ok(()) } else { Err(errors.join("\n")) }
+    }
+
+    /// Whether a job other than a flush is running on the LUN.
+    pub fn is_busy(&mut self, lun: u16) -> bool {
+        self.disk(lun).data.running != 0
+    }
+
+    pub fn is_any_busy(&self) -> bool {
+        self.disks.iter().flatten().any(|disk| disk.data.running != 0)
+    }
+
+    /// While a LUN is held, only its flushes start.
+    pub fn set_held(&mut self, lun: u16, held: bool) {
+        self.disk(lun).data.held = held;
+        self.dispatch(lun);
+    }
+
+    /// Lets no read or write of a busy LUN start before those that are running have ended.
+    pub fn finish_first(&mut self, lun: u16) {
+        let queue = &mut self.disk(lun).data;
+        queue.exclusive = queue.running != 0;
     }
 
     /// Does the operation now if that takes no waiting. Otherwise it has to be submitted.
@@ -160,24 +197,10 @@ impl Disks {
         match (&mut disk.store, op) {
             (Store::Memory(_), Op::Verify(_, Compare::Nothing)) => Some(Ok(Output::Nothing)),
             (Store::Memory(memory), _) => Some(execute(memory, op, ram, buffer)),
-            (Store::Image(image), &Op::Read(range)) if !disk.data.exclusive => {
+            (Store::Image(image), &Op::Read(range)) if disk.data.lets_reads_pass() => {
                 image.read_cached(range, ram, buffer).then_some(Ok(Output::Nothing))
             }
             _ => None,
-        }
-    }
-
-    /// Does an operation on the calling thread, with `data` as its buffer. The caller has awaited the
-    /// LUN's jobs.
-    pub fn run_with_data(&mut self, lun: u16, op: &Op, data: &[u8]) -> OpResult {
-        let ram = GuestRam::from_ranges(&[(GuestAddress(0), data.len().max(1))])
-            .map_err(|_| OpError::Buffer)?;
-        let mut buffer = Buffer::default();
-        buffer.push(0, data.len());
-        buffer.write(&ram, data)?;
-        match &mut self.disk(lun).store {
-            Store::Memory(memory) => execute(memory, op, &ram, &buffer),
-            Store::Image(image) => execute(&mut &**image, op, &ram, &buffer),
         }
     }
 
@@ -212,7 +235,12 @@ impl Disks {
 
     pub fn submit(&mut self, job: Job) {
         let lun = job.lun;
-        self.disk(lun).queue_for(&job.op).queue.push_back(job);
+        let JobQueue { queue, ordered, .. } = self.disk(lun).queue_for(&job.op);
+        *ordered += usize::from(job.order != Order::Any);
+        match job.order {
+            Order::First => queue.insert(queue.partition_point(|it| it.order == Order::First), job),
+            Order::Any | Order::InTurn => queue.push_back(job),
+        }
         self.dispatch(lun);
     }
 
@@ -241,15 +269,16 @@ impl Disks {
         {
             let queue_for = disk.queue_for(&job.op);
             queue_for.running -= 1;
-            queue_for.exclusive = false;
-            disk.dispatch(&self.pool);
+            queue_for.ordered -= usize::from(job.order != Order::Any);
+            queue_for.exclusive &= queue_for.running != 0;
+            disk.dispatch(&mut self.pool);
         }
         Some((job, outcome))
     }
 
     fn dispatch(&mut self, lun: u16) {
         if let Some(disk) = &mut self.disks[usize::from(lun)] {
-            disk.dispatch(&self.pool);
+            disk.dispatch(&mut self.pool);
         }
     }
 }

@@ -101,6 +101,16 @@ pub(super) fn execute(
             return result;
         }
         Op::Restore(range) => records::restore(medium, range, buffer.copy(ram, 0, buffer.len())?)?,
+        Op::Staged(ref op, ref data) => {
+            let (ram, buffer) = Buffer::private(data.len())?;
+            buffer.write(&ram, data)?;
+            return execute(medium, op, &ram, &buffer);
+        }
+        Op::Load(ref op, len) => {
+            let (ram, buffer) = Buffer::private(len)?;
+            execute(medium, op, &ram, &buffer)?;
+            return buffer.copy(&ram, 0, len).map(Output::Loaded);
+        }
         Op::Protected(ref op, ref tagging) => {
             let format = medium.tag_format().expect("the LUN and its store have one format");
             if let Some(rest) = (Transfer { format, tagging, ram, buffer }).run(medium, op)? {

@@ -6,7 +6,7 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::sync::{PoisonError, RwLock};
+use std::sync::{Mutex, PoisonError, RwLock};
 
 use arrayvec::ArrayVec;
 use rustix::fs::{FallocateFlags, OFlags};
@@ -57,6 +57,7 @@ pub struct Image {
     /// next flush succeed.
     flush_failed: AtomicBool,
     flushes: RwLock<()>,
+    resizes: Mutex<()>,
     tags: Option<TagFile>,
 }
 
@@ -104,6 +105,7 @@ impl Image {
                 .then_some(flags),
             flush_failed: AtomicBool::new(false),
             flushes: RwLock::new(()),
+            resizes: Mutex::new(()),
             tags: None,
         })
     }
@@ -129,9 +131,10 @@ impl Image {
         self.size.load(Relaxed)
     }
 
-    /// Makes sure that the image has at least `size` bytes. A file is extended, and never
-    /// truncated.
-    pub fn reserve(&self, size: u64) -> io::Result<()> {
+    /// Makes sure that the image has at least `size` bytes, and runs `then` before any other resize
+    /// can follow. A file is extended, and never truncated.
+    pub fn reserve<T>(&self, size: u64, then: impl FnOnce() -> T) -> io::Result<T> {
+        let _alone = self.resizes.lock().unwrap_or_else(PoisonError::into_inner);
         let actual = self.measure()?;
         if actual < size {
             if self.is_device || self.read_only {
@@ -143,7 +146,7 @@ impl Image {
             self.file.sync_all()?;
         }
         self.size.store(size, Relaxed);
-        Ok(())
+        Ok(then())
     }
 
     /// The file, if a read of this range from it can be told not to wait.

@@ -6,7 +6,7 @@ use memmap2::{Advice, MmapMut, MmapOptions, UncheckedAdvice};
 use vm_memory::VolatileSlice;
 
 use super::medium::Medium;
-use super::{OpError, Range, Run, TagFormat};
+use super::{OpError, Range, Run, TagFormat, headroom};
 
 /// Address space is taken in chunks of this size, on first write.
 const CHUNK: u64 = 1 << 30;
@@ -131,12 +131,18 @@ impl Medium for Memory {
 
     fn write(&mut self, offset: u64, from: &[VolatileSlice<'_>]) -> Result<(), OpError> {
         pieces(offset, from, |piece, slice| {
-            let chunk = self
-                .chunk_to_write(piece.offset)
-                .map_err(|error| OpError::Write(piece.offset, error))?;
+            let failure = |error| OpError::Write(piece.offset, error);
+            let chunk = self.chunk_to_write(piece.offset).map_err(failure)?;
             let bytes = within_chunk(piece);
-            slice.copy_to(&mut chunk.bytes[bytes.clone()]);
-            chunk.mark(bytes.start / PAGE..bytes.end.div_ceil(PAGE));
+            let pages = bytes.start / PAGE..bytes.end.div_ceil(PAGE);
+            let new = pages.clone().filter(|&page| !chunk.is_mapped(page)).count();
+            if new != 0 {
+                headroom::take((new * PAGE) as u64).map_err(failure)?;
+            }
+            slice.copy_to(&mut chunk.bytes[bytes]);
+            if new != 0 {
+                chunk.mark(pages);
+            }
             Ok(())
         })
     }

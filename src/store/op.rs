@@ -1,6 +1,7 @@
 //! The operations on a store, and how they can turn out.
 
 use std::io;
+use std::sync::Arc;
 
 use super::Tagging;
 use crate::scsi::protection::TagField;
@@ -73,6 +74,10 @@ pub enum Op {
     Atomic(Range, Box<Op>),
     /// Runs the operation with the tags of its blocks. Every write of a store that has tags is one.
     Protected(Box<Op>, Box<Tagging>),
+    /// Runs the operation with these bytes as its buffer.
+    Staged(Box<Op>, Arc<[u8]>),
+    /// Runs the operation with a buffer of its own, of this size, which becomes the output.
+    Load(Box<Op>, usize),
 }
 
 impl Op {
@@ -81,6 +86,7 @@ impl Op {
         match self {
             Self::Or(_) | Self::CompareWrite(_) | Self::WriteVerify(..) => true,
             Self::Replace(..) | Self::Atomic(..) => true,
+            Self::Staged(op, _) => op.is_exclusive(),
             Self::Protected(op, _) => {
                 op.is_exclusive()
                     || matches!(**op, Self::Write(range) if range.len > MAX_CONCURRENT_COPY)
@@ -97,7 +103,7 @@ impl Op {
     /// Whether the operation names no bytes.
     pub fn is_empty(&self) -> bool {
         match self {
-            Self::Protected(op, _) => op.is_empty(),
+            Self::Protected(op, _) | Self::Staged(op, _) | Self::Load(op, _) => op.is_empty(),
             Self::Read(range)
             | Self::Restore(range)
             | Self::Write(range)
@@ -133,7 +139,7 @@ impl Op {
     /// The bytes that the operation changes.
     pub fn written(&mut self) -> &mut [Range] {
         match self {
-            Self::Protected(op, _) => op.written(),
+            Self::Protected(op, _) | Self::Staged(op, _) | Self::Load(op, _) => op.written(),
             Self::Write(range)
             | Self::Restore(range)
             | Self::WriteVerify(range, _)
@@ -180,6 +186,8 @@ pub enum Output {
     Runs(Vec<Run>),
     /// The snapshot of [`Op::Replace`], which has as many bytes for each 512 of the range.
     Replaced(Vec<u8>),
+    /// Of [`Op::Load`].
+    Loaded(Vec<u8>),
 }
 
 pub type OpResult = Result<Output, OpError>;

@@ -12,8 +12,7 @@ use vmm_sys_util::eventfd::EventFd;
 use super::execute::execute;
 use super::{Buffer, GuestRam, Image, Op, OpError, OpResult};
 
-/// Threads are started as they are needed, up to this many, and end when they have been idle.
-const MAX_THREADS: usize = 96;
+/// Threads are started as they are needed, one for each job, and end when they have been idle.
 const IDLE: Duration = Duration::from_secs(10);
 
 /// The submitter's name for a job.
@@ -23,11 +22,22 @@ pub struct Ticket {
     pub serial: u64,
 }
 
+/// When a job may run, among those of its image.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Order {
+    Any,
+    /// Alone, after those that came before it, and before any read or write that comes later.
+    InTurn,
+    /// The same, but ahead of those that have not begun.
+    First,
+}
+
 #[derive(Debug)]
 pub struct Job {
     pub ticket: Ticket,
     pub lun: u16,
     pub op: Op,
+    pub order: Order,
     pub ram: Arc<GuestRam>,
     pub buffer: Buffer,
 }
@@ -59,24 +69,30 @@ struct Shared {
 }
 
 #[derive(Debug)]
-pub(super) struct Pool(Arc<Shared>);
+pub(super) struct Pool {
+    shared: Arc<Shared>,
+    /// The jobs that have been submitted and not taken.
+    pub open: usize,
+}
 
 impl Pool {
     /// `wake` is signalled when a job finishes.
     pub fn new(wake: EventFd) -> Self {
-        Self(Arc::new(Shared {
+        let shared = Arc::new(Shared {
             queues: Mutex::default(),
             job_ready: Condvar::new(),
             job_finished: Condvar::new(),
             any_finished: AtomicBool::new(false),
             wake,
-        }))
+        });
+        Self { shared, open: 0 }
     }
 
-    pub fn submit(&self, job: Job, image: Arc<Image>) {
-        let mut queues = self.0.lock();
-        if queues.ready.len() >= queues.idle && queues.threads < MAX_THREADS {
-            let shared = Arc::clone(&self.0);
+    pub fn submit(&mut self, job: Job, image: Arc<Image>) {
+        self.open += 1;
+        let mut queues = self.shared.lock();
+        if queues.ready.len() >= queues.idle {
+            let shared = Arc::clone(&self.shared);
             match thread::Builder::new()
                 .name("disk".into())
                 .stack_size(256 << 10)
@@ -87,37 +103,38 @@ impl Pool {
                     let outcome = Err(OpError::Flush(io::Error::other(format!(
                         "no thread could be started: {error}"
                     ))));
-                    return self.0.finish(&mut queues, Finished { job, image, outcome });
+                    return self.shared.finish(&mut queues, Finished { job, image, outcome });
                 }
                 Err(_) => {}
             }
         }
         queues.ready.push_back((job, image));
         drop(queues);
-        self.0.job_ready.notify_one();
+        self.shared.job_ready.notify_one();
     }
 
     /// Takes a finished job. With `wait`, the caller knows that one is under way.
-    pub fn take(&self, wait: bool) -> Option<Finished> {
-        if !wait && !self.0.any_finished.load(Ordering::Acquire) {
+    pub fn take(&mut self, wait: bool) -> Option<Finished> {
+        if !wait && !self.shared.any_finished.load(Ordering::Acquire) {
             return None;
         }
         let none_yet = |queues: &mut Queues| wait && queues.finished.is_empty();
         let mut queues = self
-            .0
+            .shared
             .job_finished
-            .wait_while(self.0.lock(), none_yet)
+            .wait_while(self.shared.lock(), none_yet)
             .unwrap_or_else(PoisonError::into_inner);
         let finished = queues.finished.pop_front();
-        self.0.any_finished.store(!queues.finished.is_empty(), Ordering::Release);
+        self.shared.any_finished.store(!queues.finished.is_empty(), Ordering::Release);
+        self.open -= usize::from(finished.is_some());
         finished
     }
 }
 
 impl Drop for Pool {
     fn drop(&mut self) {
-        self.0.lock().closed = true;
-        self.0.job_ready.notify_all();
+        self.shared.lock().closed = true;
+        self.shared.job_ready.notify_all();
     }
 }
 

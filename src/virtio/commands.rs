@@ -4,9 +4,10 @@ use std::sync::Arc;
 
 use super::Engine;
 use super::device::TakenChain;
-use super::tasks::{BatchedRead, State, Task};
-use crate::array::{Command, Outcome, Step, Then};
-use crate::store::{Job, Op, OpResult, Output};
+use super::tasks::{Answer, BatchedRead, State, Task};
+use crate::array::{Command, Outcome, Step, Then, Wait, WaitKey};
+use crate::config::LunId;
+use crate::store::{Job, Op, OpResult, Order, Output, Ticket};
 
 impl Engine {
     /// Runs the commands that were taken from one ring in one turn. All but the last are reads or
@@ -51,19 +52,34 @@ impl Engine {
     /// Takes a command as far as it goes without waiting. Only one that must wait enters the task
     /// set.
     fn advance(&mut self, serial: u64, taken: Box<TakenChain>, mut command: Command) {
+        if self.is_losing_cache(command.lun) {
+            let wait = Wait { key: WaitKey::CacheLoss(command.lun), until: None };
+            self.keep(serial, State::Waiting(wait), taken, command);
+            return;
+        }
         let ram = &self.devices[command.nexus.0].memory.ram;
         let step =
             self.array.step(&mut command, &|list| taken.chain.data_out.read(ram, 0, list).is_ok());
-        if self.array.has_effects() {
-            self.apply_effects();
-        }
+        let jobs = if self.array.has_effects() { self.noting_jobs(|_| ()).1 } else { Vec::new() };
         match step {
-            Step::Done(outcome) => self.complete(taken, command, outcome),
-            Step::Wait(wait) => {
-                _ = self.tasks.insert(Task { serial, state: State::Waiting(wait), taken, command })
+            Step::Done(outcome) if jobs.is_empty() => self.complete(taken, command, outcome),
+            Step::Done(outcome) => {
+                let ticket = self.keep(serial, State::Answering, taken, command);
+                self.answers.push((jobs, Answer::Command(ticket, outcome)));
             }
+            Step::Wait(wait) => _ = self.keep(serial, State::Waiting(wait), taken, command),
             Step::Media { op, then } => self.run_on_store(serial, taken, command, op, then),
         }
+    }
+
+    fn keep(
+        &mut self,
+        serial: u64,
+        state: State,
+        taken: Box<TakenChain>,
+        command: Command,
+    ) -> Ticket {
+        self.tasks.insert(Task { serial, state, taken, command })
     }
 
     fn run_on_store(
@@ -74,7 +90,7 @@ impl Engine {
         op: Op,
         then: Then,
     ) {
-        let (lun, ram) = (command.lun.0, &self.devices[command.nexus.0].memory.ram);
+        let (lun, ram) = (command.store_lun().0, &self.devices[command.nexus.0].memory.ram);
         if let Op::Read(range) = op
             && self.batching
             && then == Then::Complete
@@ -96,36 +112,40 @@ impl Engine {
         op: Op,
         then: Then,
     ) {
-        let (lun, ram) = (command.lun.0, &self.devices[command.nexus.0].memory.ram);
+        let (lun, ram) = (command.store_lun().0, &self.devices[command.nexus.0].memory.ram);
         let (ram, buffer) = (Arc::clone(ram), std::mem::take(taken.chain.data()));
         let state = State::OnDisk { moves_data: op.moves_data(), then };
-        let ticket = self.tasks.insert(Task { serial, state, taken, command });
-        self.disks.submit(Job { ticket, lun, op, ram, buffer });
+        let ticket = self.keep(serial, state, taken, command);
+        self.disks.submit(Job { ticket, lun, op, order: Order::Any, ram, buffer });
     }
 
     fn store_done(
         &mut self,
         serial: u64,
         taken: Box<TakenChain>,
-        command: Command,
+        mut command: Command,
         result: OpResult,
         then: Then,
     ) {
         match then {
             Then::Flush if result.is_ok() => {
+                self.array.written_through(&mut command);
                 self.run_on_store(serial, taken, command, Op::Flush, Then::Complete)
             }
             // The command resumes from the task set, which checks that its queue has not stopped
             // meanwhile.
             Then::Resume if result.is_ok() => {
-                let ticket =
-                    self.tasks.insert(Task { serial, state: State::Ready, taken, command });
+                let ticket = self.keep(serial, State::Ready, taken, command);
                 self.tasks.ready.push_back(ticket);
             }
-            _ => {
-                let outcome = self.array.store_done(&command, result);
-                self.complete(taken, command, outcome);
-            }
+            _ => match self.array.store_done(&mut command, result) {
+                Some(outcome) => self.complete(taken, command, outcome),
+                // A copy goes on in the engine's next turn, so that a long one holds up nothing.
+                None => {
+                    let wait = Wait { key: WaitKey::Latency, until: Some(self.array.now()) };
+                    self.keep(serial, State::Waiting(wait), taken, command);
+                }
+            },
         }
     }
 
@@ -137,8 +157,9 @@ impl Engine {
     pub(super) fn resume_ready(&mut self) {
         while let Some(ticket) = self.tasks.ready.pop_front() {
             let can_go = |task: &Task| {
+                let queue = task.taken.queue;
                 matches!(task.state, State::Ready)
-                    && self.devices[task.taken.queue.nexus.0].queues[task.taken.queue.index].started
+                    && self.devices[queue.nexus.0].queues[queue.index].takes_work()
             };
             if self.tasks.get(ticket).is_some_and(can_go)
                 && let Some(task) = self.tasks.remove(ticket)
@@ -151,16 +172,26 @@ impl Engine {
     /// Returns false if no job has finished.
     pub(super) fn finish_one_job(&mut self, wait: bool) -> bool {
         let Some((job, result)) = self.disks.finished(wait) else { return false };
+        let lun = LunId(job.lun);
         if let Some(mut task) = self.tasks.remove(job.ticket) {
             let chain = &mut task.taken.chain;
             *(if task.taken.is_read { &mut chain.data_in } else { &mut chain.data_out }) =
                 job.buffer;
             let then =
                 if let State::OnDisk { then, .. } = task.state { then } else { Then::Complete };
-            self.store_done(task.serial, task.taken, task.command, result, then);
-        } else if let Some(work) = self.tasks.background.remove(&job.ticket.serial) {
-            self.array.background_done(work, result);
+            match self.tasks.aborts.remove(&task.serial) {
+                None => self.store_done(task.serial, task.taken, task.command, result, then),
+                Some(reason) => {
+                    // The cache and the log must still learn what the job has done.
+                    self.array.store_done(&mut task.command, result);
+                    self.end_aborted(task, &reason);
+                }
+            }
+        } else {
+            self.background_job_done(job.ticket.serial, lun, result);
         }
+        self.lose_cache_if_due(lun);
+        self.give_due_answers();
         true
     }
 }

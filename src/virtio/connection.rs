@@ -103,6 +103,14 @@ fn extent(region: &VhostUserSingleMemoryRegion) -> Extent {
     Extent { guest: region.guest_phys_addr, front_end: region.user_addr, size: region.memory_size }
 }
 
+fn queue_index(index: u32) -> Result<usize> {
+    Some(index as usize).filter(|&index| index < QUEUES).ok_or_else(|| {
+        refuse(format!(
+            "there is no queue {index}; give the device num_queues={REQUEST_QUEUES} or fewer"
+        ))
+    })
+}
+
 fn not_offered<T>() -> Result<T> {
     Err(Error::InvalidOperation("that feature was not offered"))
 }
@@ -123,12 +131,7 @@ impl Session {
         + Send
         + 'static,
     ) -> Result<T> {
-        let index = index as usize;
-        if index >= QUEUES {
-            return Err(refuse(format!(
-                "there is no queue {index}; give the device num_queues={REQUEST_QUEUES} or fewer"
-            )));
-        }
+        let index = queue_index(index)?;
         self.call(move |engine, front_end| call(engine, front_end, index))?.map_err(refuse)
     }
 
@@ -152,11 +155,7 @@ impl Session {
     /// this thread, where that holds up no command.
     fn publish_memory(&self) -> Result<()> {
         let table = self.regions.table().map_err(cannot_map)?;
-        self.call(move |engine, front_end| {
-            engine.finish_jobs(|task| task.taken.queue.nexus == front_end.nexus);
-            std::mem::replace(&mut engine.device_of(front_end).memory, table)
-        })
-        .map(drop)
+        self.call(move |engine, front_end| engine.replace_memory(front_end, table)).map(drop)
     }
 
     /// Unmaps the removed regions, unless the front end sends another message in time.
@@ -290,9 +289,9 @@ impl VhostUserBackendReqHandlerMut for Session {
     }
 
     fn get_vring_base(&mut self, index: u32) -> Result<VhostUserVringState> {
-        let base =
-            self.on_queue(index, |engine, front_end, index| Ok(engine.stop(front_end, index)))?;
-        Ok(VhostUserVringState::new(index, base.into()))
+        let (front_end, queue) = (self.front_end, queue_index(index)?);
+        let base = self.engine.call_until(move |engine| engine.stop(front_end, queue));
+        Ok(VhostUserVringState::new(index, base.ok_or(Error::Disconnected)?.into()))
     }
 
     fn set_vring_kick(&mut self, index: u8, kick: Option<File>) -> Result<()> {

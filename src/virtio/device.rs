@@ -58,6 +58,8 @@ pub struct Queue {
     pub ring: Option<Ring>,
     /// Only a started queue may touch guest memory.
     pub started: bool,
+    /// The front end has asked for a stop, which waits for the queue's jobs.
+    pub stopping: bool,
     /// The driver damaged the ring. Nothing more is taken until the device is reset.
     pub broken: bool,
     /// While the engine polls the ring: when it last found work there.
@@ -72,9 +74,15 @@ impl Queue {
         !self.started && self.enabled && self.kick.is_some() && self.config.addresses.is_some()
     }
 
+    /// Whether its commands may begin a job.
+    pub fn takes_work(&self) -> bool {
+        self.started && !self.stopping
+    }
+
     /// The ring, if chains may be taken from it.
     pub fn open_ring(&mut self) -> Option<&mut Ring> {
-        self.ring.as_mut().filter(|_| self.started && self.enabled && !self.broken)
+        let is_open = self.takes_work() && self.enabled && !self.broken;
+        self.ring.as_mut().filter(|_| is_open)
     }
 
     pub fn interrupt(&self) {

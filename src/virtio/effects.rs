@@ -1,14 +1,12 @@
-//! Carries out the array's effects. The main one aborts commands, after which none of them may
-//! write to a store or to guest memory.
+//! Carries out the array's effects. The main one aborts commands, and none of those may write to a
+//! store or to guest memory once it is answered, or its abort is.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
 
 use super::Engine;
 use super::tasks::{State, Task};
-use crate::array::{AbortReason, Background, Effect, STORE_CAUSE, Scope};
-use crate::config::{LunId, NexusId};
-use crate::store::{Buffer, Job, Op, OpError, Ticket};
+use crate::array::{AbortReason, Effect, Scope};
+use crate::config::NexusId;
 
 impl Engine {
     pub(super) fn apply_effects(&mut self) {
@@ -21,39 +19,40 @@ impl Engine {
                 }
                 Effect::Notify(nexus, change) => self.notify(nexus, change),
                 Effect::Background(work, op) => self.run_in_background(work, op),
-                Effect::Write(lun, op, data) => {
-                    self.finish_jobs(|task| task.command.lun == lun);
-                    if let Err(error) = self.disks.run_with_data(lun.0, &op, &data)
-                        && !matches!(error, OpError::Miscompare(_))
-                    {
-                        self.array.warn(None, format!("LUN {lun}: {error}"), STORE_CAUSE);
+                Effect::Write(nexus, lun, op) => self.write_late(nexus, lun, op),
+                Effect::LoseCaches(failure) => self.fail_caches(failure),
+                Effect::Save => {
+                    while let Some(job) = self.array.next_save() {
+                        self.saver.submit(job);
                     }
-                }
-                Effect::LoseCaches(failure) => {
-                    self.finish_jobs_and_flushes(|task| failure.luns.contains(&task.command.lun));
-                    self.array.lose_caches(failure);
                 }
                 Effect::Warn(message) => log::warn!("{message}"),
             }
         }
     }
 
-    /// Aborts commands. A job that a disk thread has begun cannot be cancelled, so it is awaited
-    /// here, and its command completes normally if that was its last step.
+    /// Aborts commands. A job that a disk thread has begun cannot be cancelled, so its command is
+    /// answered when it ends, and whoever has asked for the abort awaits that.
     fn abort(&mut self, scope: Scope, reason: AbortReason) {
         self.cancel_jobs(scope);
-        self.finish_jobs(|task| task.command.is_in(scope));
-        // The jobs that just finished may have queued flushes.
-        self.cancel_jobs(scope);
         for ticket in self.tasks.find(|task| task.command.is_in(scope)) {
-            let Some(mut task) = self.tasks.remove(ticket) else { continue };
-            match self.array.abort(&mut task.command, &reason) {
-                Ok(outcome) => self.complete(task.taken, task.command, outcome),
-                Err(wait) => _ = self.tasks.insert(Task { state: State::Waiting(wait), ..task }),
+            if self.tasks.moves_data(ticket) {
+                self.tasks.abort_later(ticket, &reason);
+                self.awaited.push(ticket);
+            } else if let Some(task) = self.tasks.remove(ticket) {
+                self.end_aborted(task, &reason);
             }
         }
+        self.awaited.extend(self.own_jobs.in_scope(scope));
         if let (AbortReason::NexusLoss, Some(nexus)) = (reason, scope.nexus) {
             self.functions.release_nexus(nexus);
+        }
+    }
+
+    pub(super) fn end_aborted(&mut self, mut task: Task, reason: &AbortReason) {
+        match self.array.abort(&mut task.command, reason) {
+            Ok(outcome) => self.complete(task.taken, task.command, outcome),
+            Err(wait) => _ = self.tasks.insert(Task { state: State::Waiting(wait), ..task }),
         }
     }
 
@@ -65,7 +64,7 @@ impl Engine {
             .slab
             .iter()
             .filter(|(_, task)| is_covered(task))
-            .map(|(_, task)| task.command.lun)
+            .map(|(_, task)| task.command.store_lun())
             .collect();
         for lun in luns {
             for ticket in
@@ -76,50 +75,22 @@ impl Engine {
         }
     }
 
-    /// Ends the commands and functions of a device whose rings are gone.
+    /// Ends the commands and functions of a device whose rings are gone. A job that has begun goes on
+    /// without its command, and no other starts on its LUN before it ends, since the driver may
+    /// return at once and write the same blocks.
     pub(super) fn end_all(&mut self, nexus: NexusId) {
         self.abort(Scope { nexus: Some(nexus), ..Scope::default() }, AbortReason::Abandoned);
+        let queues = &self.devices[nexus.0].queues;
+        let has_no_ring =
+            |task: &Task| task.command.nexus == nexus && !queues[task.taken.queue.index].started;
+        for ticket in self.tasks.find(has_no_ring) {
+            let Some(task) = self.tasks.remove(ticket) else { continue };
+            self.tasks.aborts.remove(&ticket.serial);
+            let lun = task.command.store_lun();
+            self.own_jobs.add(ticket.serial, Some(nexus), lun);
+            self.disks.finish_first(lun.0);
+            self.end_aborted(task, &AbortReason::Abandoned);
+        }
         self.functions.forget(nexus);
-    }
-
-    /// Waits for those jobs of these tasks that use guest memory or change a store. A flush does
-    /// neither, and can take seconds.
-    pub(super) fn finish_jobs(&mut self, wanted: impl Fn(&Task) -> bool) {
-        let moves_data = |task: &Task| matches!(task.state, State::OnDisk { moves_data: true, .. });
-        for ticket in self.tasks.find(|task| moves_data(task) && wanted(task)) {
-            while self.tasks.get(ticket).is_some_and(moves_data) {
-                self.finish_one_job(true);
-            }
-        }
-    }
-
-    /// As [`Self::finish_jobs`], and waits for flushes too.
-    pub(super) fn finish_jobs_and_flushes(&mut self, wanted: impl Fn(&Task) -> bool) {
-        let is_busy = |task: &Task| matches!(task.state, State::OnDisk { .. }) && wanted(task);
-        while self.tasks.slab.iter().any(|(_, task)| is_busy(task)) {
-            self.finish_one_job(true);
-        }
-    }
-
-    fn run_in_background(&mut self, work: Background, op: Op) {
-        let (ram, buffer) = (Arc::default(), Buffer::default());
-        match self.disks.run_now(work.lun.0, &op, &ram, &buffer) {
-            Some(result) => self.array.background_done(work, result),
-            None => {
-                let ticket = Ticket { slot: usize::MAX, serial: self.tasks.next_serial() };
-                self.tasks.background.insert(ticket.serial, work);
-                self.disks.submit(Job { ticket, lun: work.lun.0, op, ram, buffer });
-            }
-        }
-    }
-
-    /// Flushes and closes the store of a LUN that the array has just unmapped.
-    pub fn close_store(&mut self, lun: LunId, cause: &str) {
-        self.apply_effects();
-        self.tasks.background.retain(|_, work| work.lun != lun);
-        if let Err(error) = self.disks.flush(Some(lun.0)) {
-            self.array.warn(None, error, cause);
-        }
-        self.disks.remove(lun.0);
     }
 }

@@ -1,4 +1,4 @@
-//! The thread that owns the array: its event loop, and the handle by which other threads call it.
+//! The thread that owns the array: what it owns, and its event loop.
 
 use std::fs::File;
 use std::io;
@@ -11,12 +11,15 @@ use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
 use vmm_sys_util::timerfd::TimerFd;
 
 use super::device::{Device, QueueId, TakenChain};
-use super::tasks::{BatchedRead, Tasks};
+use super::own_jobs::{OwnJobs, PendingLoss};
+use super::saver::Saver;
+use super::tasks::{Answer, BatchedRead, Tasks};
 use super::waiting_functions::WaitingFunctions;
 use super::wire::QUEUES;
+use crate::array::saved::Nvram;
 use crate::array::{Array, Command, Time};
 use crate::config::NexusId;
-use crate::store::Disks;
+use crate::store::{Disks, Ticket};
 
 /// How long an empty ring is polled before the engine sleeps. Polling saves the driver a kick and
 /// the engine a wake-up, and is used only while commands arrive within this time of each other.
@@ -26,7 +29,8 @@ const LOOK_INTERVAL: Duration = Duration::from_micros(50);
 /// The epoll token of the timer and of the wake-up descriptor, which only end the engine's sleep.
 const WAKE: u64 = u64::MAX;
 
-type Call = Box<dyn FnOnce(&mut Engine) + Send>;
+/// It is called again until it returns true.
+pub(super) type Call = Box<dyn FnMut(&mut Engine) -> bool + Send>;
 
 pub struct Engine {
     pub array: Array,
@@ -37,6 +41,13 @@ pub struct Engine {
     pub(super) standbys: Vec<Device>,
     pub(super) tasks: Tasks,
     pub(super) functions: WaitingFunctions,
+    pub(super) own_jobs: OwnJobs,
+    pub(super) losses: Vec<PendingLoss>,
+    pub(super) saver: Saver,
+    /// The jobs that must end before the present call, command or function is answered.
+    pub(super) awaited: Vec<Ticket>,
+    /// Each with the jobs that it waits for.
+    pub(super) answers: Vec<(Vec<Ticket>, Answer)>,
     /// The queues whose rings are being polled.
     pub(super) polled: Vec<QueueId>,
     /// The queues whose drivers may need an interrupt.
@@ -53,57 +64,33 @@ pub struct Engine {
     timer_set_for: Option<Time>,
     started: Instant,
     calls: mpsc::Receiver<Call>,
-    stopping: bool,
-}
-
-/// Runs closures on the engine's thread.
-#[derive(Debug, Clone)]
-pub struct Handle {
-    calls: mpsc::Sender<Call>,
-    wake: Arc<EventFd>,
-}
-
-impl Handle {
-    /// Returns once the closure has run and its effects are carried out, or `None` if the engine
-    /// has stopped.
-    pub fn call<T: Send + 'static>(
-        &self,
-        call: impl FnOnce(&mut Engine) -> T + Send + 'static,
-    ) -> Option<T> {
-        let (sender, result) = mpsc::sync_channel(1);
-        let call = move |engine: &mut Engine| {
-            let value = call(engine);
-            // A timer of zero length must expire before the caller gets its result.
-            engine.tick();
-            engine.settle();
-            sender.send(value).ok();
-        };
-        self.calls.send(Box::new(call)).ok()?;
-        self.wake.write(1).ok()?;
-        result.recv().ok()
-    }
-
-    /// Makes [`Engine::run`] return.
-    pub fn stop(&self) {
-        self.call(|engine| engine.stopping = true);
-    }
+    pub(super) caller: mpsc::Sender<Call>,
+    pub(super) wake: Arc<EventFd>,
+    /// The calls that wait for a disk.
+    parked: Vec<Call>,
+    pub(super) stopping: bool,
 }
 
 impl Engine {
-    pub fn new(array: Array, server_id: u64) -> io::Result<(Self, Handle)> {
+    pub fn new(array: Array, nvram: Arc<dyn Nvram>, server_id: u64) -> io::Result<Self> {
         let (epoll, wake, timer) =
             (Epoll::new()?, EventFd::new(EFD_NONBLOCK | EFD_CLOEXEC)?, TimerFd::new()?);
         for fd in [wake.as_raw_fd(), timer.as_raw_fd()] {
             epoll.ctl(ControlOperation::Add, fd, edge(WAKE))?;
         }
-        let (sender, calls) = mpsc::channel();
-        let engine = Self {
+        let ((caller, calls), wake) = (mpsc::channel(), Arc::new(wake));
+        Ok(Self {
             disks: Disks::new(wake.try_clone()?),
             devices: array.topology().nexuses().map(|_| Device::default()).collect(),
             standbys: array.topology().nexuses().map(|_| Device::default()).collect(),
             array,
             tasks: Tasks::default(),
             functions: WaitingFunctions::default(),
+            own_jobs: OwnJobs::default(),
+            losses: Vec::new(),
+            saver: Saver::new(nvram, Arc::clone(&wake)),
+            awaited: Vec::new(),
+            answers: Vec::new(),
             polled: Vec::new(),
             unsignalled: Vec::new(),
             turn: Vec::new(),
@@ -115,9 +102,11 @@ impl Engine {
             timer_set_for: None,
             started: Instant::now(),
             calls,
+            caller,
+            wake,
+            parked: Vec::new(),
             stopping: false,
-        };
-        Ok((engine, Handle { calls: sender, wake: Arc::new(wake) }))
+        })
     }
 
     /// Serves until stopped, then flushes every image.
@@ -125,9 +114,12 @@ impl Engine {
         let served = self.serve().map_err(|error| format!("the event loop failed: {error}"));
         // Running jobs are completed. Held commands stay in the inflight buffers, for the next
         // server.
-        self.finish_jobs(|_| true);
+        while self.finish_one_save(true) {}
+        while self.disks.is_any_busy() {
+            self.finish_one_job(true);
+        }
         self.settle();
-        served.and(self.disks.flush(None))
+        served.and(self.disks.flush())
     }
 
     fn serve(&mut self) -> io::Result<()> {
@@ -136,14 +128,16 @@ impl Engine {
         while !self.stopping {
             self.tick();
             // One call in each turn, so that neither clients nor rings can starve the other.
-            let called = self.calls.try_recv().map(|call| call(self)).is_ok();
-            while self.finish_one_job(false) {}
+            let called = self.calls.try_recv().map(|call| self.run_or_park(call)).is_ok();
+            while self.finish_one_job(false) || self.finish_one_save(false) {}
             let before = worked;
             if self.poll_rings(window) {
                 worked = self.array.now();
                 window = if worked - before <= POLL_WINDOW { POLL_WINDOW } else { Duration::ZERO };
             }
             self.settle();
+            self.retry_calls();
+            self.awaited.clear();
 
             let idle = !called && self.polled.is_empty();
             if idle || self.array.now() - looked >= LOOK_INTERVAL {
@@ -166,6 +160,30 @@ impl Engine {
             }
         }
         Ok(())
+    }
+
+    fn run_or_park(&mut self, mut call: Call) {
+        if !call(self) {
+            self.parked.push(call);
+        }
+    }
+
+    fn retry_calls(&mut self) {
+        if !self.parked.is_empty() {
+            std::mem::take(&mut self.parked).into_iter().for_each(|call| self.run_or_park(call));
+            self.settle();
+        }
+    }
+
+    /// Returns false if no save has ended.
+    fn finish_one_save(&mut self, wait: bool) -> bool {
+        let Some((job, result)) = self.saver.finished(wait) else { return false };
+        self.array.save_done(job, result);
+        self.settle();
+        self.retry_calls();
+        self.array.undo_unadopted_saves();
+        self.settle();
+        true
     }
 
     /// Reads the clock, and does what has come due.

@@ -3,9 +3,10 @@
 use super::Engine;
 use super::chain::ChainError;
 use super::device::{QueueId, TakenChain};
+use super::tasks::Answer;
 use super::waiting_functions::Waiting;
 use super::wire::{self, CONTROL_QUEUE, Control, EVENT_QUEUE};
-use crate::array::FunctionRequest;
+use crate::array::{FunctionRequest, FunctionResponse, Wait, WaitKey};
 use crate::config::NexusId;
 
 impl Engine {
@@ -40,24 +41,37 @@ impl Engine {
 
     /// The commands that the function ends reach their used rings before its response does.
     fn run_function(&mut self, taken: Box<TakenChain>, mut request: FunctionRequest) {
-        let result =
-            self.array.manage(&mut request, |scope| self.tasks.command_in(scope).is_some());
-        self.apply_effects();
-        match result {
-            Ok(response) => self.respond(taken, &[wire::function_response_code(response)], 0),
-            Err(wait) => self.functions.push(Waiting { taken, request, wait }),
-        }
+        let (result, jobs) = self.noting_jobs(|Self { array, tasks, .. }| {
+            array.manage(&mut request, |scope| tasks.command_in(scope).is_some())
+        });
+        let (wait, response) = match result {
+            Ok(response) if jobs.is_empty() => return self.answer_function(taken, response),
+            Ok(response) => {
+                let key = WaitKey::Jobs(self.tasks.next_serial());
+                self.answers.push((jobs, Answer::Function(key)));
+                (Wait { key, until: None }, Some(response))
+            }
+            Err(wait) => (wait, None),
+        };
+        self.functions.push(Waiting { taken, request, wait, response });
+    }
+
+    fn answer_function(&mut self, taken: Box<TakenChain>, response: FunctionResponse) {
+        self.respond(taken, &[wire::function_response_code(response)], 0);
     }
 
     /// Runs the functions whose wait is over, on the devices that are running.
     pub(super) fn resume_functions(&mut self) {
-        while let Some(Waiting { taken, request, .. }) =
+        while let Some(Waiting { taken, request, response, .. }) =
             self.functions.take_due(self.array.now(), |nexus| {
                 let device = &self.devices[nexus.0];
                 device.queues[CONTROL_QUEUE].started && device.wants_chains(CONTROL_QUEUE)
             })
         {
-            self.run_function(taken, request);
+            match response {
+                Some(response) => self.answer_function(taken, response),
+                None => self.run_function(taken, request),
+            }
             self.resume_ready();
         }
     }

@@ -4,6 +4,9 @@
 //! One thread, the [`Engine`], owns the array, every ring and every store, so commands take no
 //! lock and an abort cannot race with what it aborts. Other threads reach it through a [`Handle`].
 
+mod answers;
+mod background;
+mod calls;
 mod chain;
 mod commands;
 pub mod connection;
@@ -17,18 +20,21 @@ mod front_ends;
 mod inflight;
 mod management;
 mod memory;
+mod own_jobs;
 mod pending_events;
 mod queues;
 mod requests;
 mod ring;
+mod saver;
 mod setup;
 mod sigbus;
 mod tasks;
 mod waiting_functions;
 mod wire;
 
+pub use calls::Handle;
 #[cfg(fuzzing)]
 pub use chain::fuzz as fuzz_chain;
-pub use engine::{Engine, Handle};
+pub use engine::Engine;
 pub use front_ends::TURNED_AWAY;
 pub use wire::REQUEST_QUEUES;

@@ -8,8 +8,9 @@ use super::Engine;
 use super::device::{Call, Device, Queue, QueueConfig, QueueId};
 use super::features::PROTOCOL_FEATURES;
 use super::front_ends::{FrontEnd, TURNED_AWAY};
-use super::memory::SHARE_RAM;
+use super::memory::{MemoryTable, SHARE_RAM};
 use super::ring::Ring;
+use super::tasks::{State, Task};
 use super::wire::CONTROL_QUEUE;
 use crate::config::NexusId;
 
@@ -134,22 +135,30 @@ impl Engine {
         Ok(())
     }
 
-    /// Stops a queue, and returns the index to go on from. Commands that are held stay held.
-    pub(super) fn stop(&mut self, front_end: FrontEnd, index: usize) -> u16 {
+    /// Stops a queue, and returns the index to go on from, or `None` until its jobs have ended.
+    /// Commands that are held stay held.
+    pub(super) fn stop(&mut self, front_end: FrontEnd, index: usize) -> Option<u16> {
         if self.is_standby(front_end) {
             let queue = self.device_of(front_end).queue(index);
             queue.kick = None;
-            return queue.config.base;
+            return Some(queue.config.base);
         }
         let id = QueueId { nexus: front_end.nexus, index };
+        let migrates = self.device(id.nexus).logging().is_some();
+        let is_awaited = |task: &Task| match task.state {
+            State::OnDisk { moves_data: true, .. } => true,
+            // On another nexus, a command that only awaits its flush or answer would be run again.
+            State::OnDisk { .. } | State::Answering => migrates,
+            State::Waiting(_) | State::Ready => false,
+        };
+        let waits = self.tasks.slab.iter().any(|(_, it)| it.taken.queue == id && is_awaited(it));
+        self.queue(id).stopping = waits;
+        if waits {
+            return None;
+        }
         self.debug(id.nexus, format_args!("queue {index} stops"));
-        self.finish_jobs(|task| task.taken.queue == id);
-        if self.device(id.nexus).logging().is_some() {
-            // On another nexus, a write that only awaits its flush would be run a second time.
-            self.finish_jobs_and_flushes(|task| task.taken.queue == id);
-            if !self.array.has_outlived_server(id.nexus) {
-                self.expect_running_guests();
-            }
+        if migrates && !self.array.has_outlived_server(id.nexus) {
+            self.expect_running_guests();
         }
         self.send_interrupts();
         self.set_kick(id, None).ok();
@@ -164,7 +173,19 @@ impl Engine {
             ring.note_unanswered(&device.memory.ram, heads);
             device.log_used_ring(index);
         }
-        device.queues[index].config.base
+        Some(device.queues[index].config.base)
+    }
+
+    /// Gives back the old table, which the caller must keep until the jobs that use it have ended.
+    pub(super) fn replace_memory(
+        &mut self,
+        front_end: FrontEnd,
+        table: MemoryTable,
+    ) -> MemoryTable {
+        if !self.is_standby(front_end) {
+            self.awaited.extend(self.tasks.find(|task| task.command.nexus == front_end.nexus));
+        }
+        std::mem::replace(&mut self.device_of(front_end).memory, table)
     }
 
     /// In the order of arrival.

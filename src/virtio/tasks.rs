@@ -5,7 +5,7 @@ use std::collections::{BTreeSet, HashMap, VecDeque};
 use slab::Slab;
 
 use super::device::{QueueId, TakenChain};
-use crate::array::{Background, Command, Scope, Then, Time, Wait, WaitKey};
+use crate::array::{AbortReason, Background, Command, Outcome, Scope, Then, Time, Wait, WaitKey};
 use crate::store::{Range, Ticket};
 
 /// The most chains kept for reuse.
@@ -22,6 +22,16 @@ pub enum State {
         moves_data: bool,
         then: Then,
     },
+    /// It is done, but for the jobs of the commands that it has aborted.
+    Answering,
+}
+
+/// An answer that waits for jobs to end.
+#[derive(Debug)]
+pub enum Answer {
+    Command(Ticket, Outcome),
+    /// That of the function which waits for this key.
+    Function(WaitKey),
 }
 
 #[derive(Debug)]
@@ -51,6 +61,8 @@ pub struct Tasks {
     timers: BTreeSet<(Time, u64, usize)>,
     pub ready: VecDeque<Ticket>,
     pub background: HashMap<u64, Background>,
+    /// By serial: why a task is to be aborted when its job ends.
+    pub aborts: HashMap<u64, AbortReason>,
     #[expect(clippy::vec_box, reason = "the boxes are what is reused")]
     spare: Vec<Box<TakenChain>>,
 }
@@ -127,6 +139,19 @@ impl Tasks {
     /// `None` if the task has ended, even if another has its slot.
     pub fn get(&self, ticket: Ticket) -> Option<&Task> {
         self.slab.get(ticket.slot).filter(|task| task.serial == ticket.serial)
+    }
+
+    /// Whether the task has a job that uses guest memory or changes a store. A flush does neither.
+    pub fn moves_data(&self, ticket: Ticket) -> bool {
+        self.get(ticket)
+            .is_some_and(|it| matches!(it.state, State::OnDisk { moves_data: true, .. }))
+    }
+
+    /// The first reason stands, unless the initiator then abandons the command.
+    pub fn abort_later(&mut self, ticket: Ticket, reason: &AbortReason) {
+        if *reason == AbortReason::Abandoned || !self.aborts.contains_key(&ticket.serial) {
+            self.aborts.insert(ticket.serial, reason.clone());
+        }
     }
 
     pub fn insert(&mut self, task: Task) -> Ticket {

@@ -1,7 +1,8 @@
-//! Task management functions that a fault rule delays or holds.
+//! Task management functions that a fault rule delays or holds, or that wait for the jobs of
+//! the commands which they have ended.
 
 use super::device::TakenChain;
-use crate::array::{FunctionRequest, Time, Wait, WaitKey};
+use crate::array::{FunctionRequest, FunctionResponse, Time, Wait, WaitKey};
 use crate::config::NexusId;
 
 #[derive(Debug)]
@@ -9,6 +10,8 @@ pub struct Waiting {
     pub taken: Box<TakenChain>,
     pub request: FunctionRequest,
     pub wait: Wait,
+    /// Present once it has been carried out.
+    pub response: Option<FunctionResponse>,
 }
 
 /// In the order of arrival.
@@ -43,7 +46,7 @@ impl WaitingFunctions {
     }
 
     pub fn release_nexus(&mut self, nexus: NexusId) {
-        self.end_waits(|function| function.request.nexus == nexus);
+        self.end_waits(|function| function.request.nexus == nexus && function.response.is_none());
     }
 
     fn end_waits(&mut self, wanted: impl Fn(&Waiting) -> bool) {

@@ -1,4 +1,4 @@
-//! What all four suites share: waiting for a condition, and processes that end with their test.
+//! What the suites share: waiting for a condition, and processes that end with their test.
 //! Each suite says how long it waits (`PATIENCE`) and how often it looks (`RETRY`).
 #![allow(dead_code, reason = "no suite needs all of it")]
 

@@ -8,14 +8,14 @@ const SUITES: &str =
     r"iscsi-test-cu --list | grep -E '^SCSI\.[^.]+$' | grep -vx SCSI.ReportLUNs | tac | paste -sd,";
 
 #[test]
-fn libiscsi_passes_153_tests_with_512_byte_blocks_and_150_with_4096() {
+fn libiscsi_passes_168_tests_with_512_byte_blocks_and_165_with_4096() {
     let array = Array::serve("[[lun]]\nblock_size = 512\n[[lun]]\nblock_size = 4096");
     let mut guest = Guest::boot(&array, &[]);
     guest.stop_multipathd();
     // Where a physical block holds several logical ones, UnmapSingle wants the first descriptor
     // to start past the block that it asked for. SBC-3 has it start at that block.
     // Four tests of WRITE SAME need such a physical block, and skip the LUN of 4096-byte blocks.
-    let expected = [(153, vec!["GetLBAStatus.UnmapSingle"]), (150, vec![])];
+    let expected = [(168, vec!["GetLBAStatus.UnmapSingle"]), (165, vec![])];
     let runs = [0, 1].map(|lun| {
         let paths = format!("$(alua-dev --sg a1 {lun}) $(alua-dev --sg a2 {lun})");
         let (_, output) =

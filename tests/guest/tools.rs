@@ -33,6 +33,7 @@ fn the_standard_tools_decode_and_drive_the_array() {
     mpathpersist_registers_each_hba_on_all_target_ports(&array, guest);
     quieten(guest);
     sg_vpd_decodes_the_designators_and_the_mode_page_policies(&array, guest);
+    sg_xcopy_copies_blocks_and_the_results_are_held(guest);
     sg_rtpg_decodes_states_preference_and_an_offline_port(&array, guest);
     sg_stpg_moves_ownership_and_takes_a_port_offline(&array, guest);
     sdparm_changes_a_page_for_those_who_share_it(&array, guest);
@@ -48,6 +49,21 @@ fn mpathpersist_registers_each_hba_on_all_target_ports(array: &Array, guest: &mu
     assert_eq!(registered(), 4);
     guest.sh("mpathpersist --out --register --param-alltgpt --param-rk=0xa1 /dev/mapper/mpatha");
     assert_eq!(registered(), 0);
+}
+
+fn sg_xcopy_copies_blocks_and_the_results_are_held(guest: &mut Guest) {
+    drain(guest);
+    guest.sh("head -c 1M /dev/urandom >/tmp/data; sg_dd if=/tmp/data of=/dev/a1 bs=512 seek=8
+         sg_xcopy if=/dev/a1 of=/dev/a1 bs=512 bpt=1024 skip=8 seek=5000 count=2048 list_id=7
+         sg_dd if=/dev/b1 of=/tmp/back bs=512 skip=5000 count=2048; cmp /tmp/data /tmp/back");
+    assert_says(
+        &guest.sh("sg_copy_results --status --list_id=7 /dev/a1"),
+        &["Operation completed without errors", "Segments processed: 1", "Transfer count: 524288"],
+    );
+    assert_says(
+        &guest.sh("sg_copy_results --params /dev/a1"),
+        &["Maximum segment length: 16777216 bytes", "Copy from block device to block device"],
+    );
 }
 
 fn sg_vpd_decodes_the_designators_and_the_mode_page_policies(array: &Array, guest: &mut Guest) {

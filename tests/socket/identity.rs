@@ -7,10 +7,10 @@ use crate::harness::*;
 fn standard_inquiry_describes_a_multiport_spc_4_disk() {
     let array = Array::new("");
     let data = array.path("a1").good(&inquiry());
-    // A disk, SPC-4, HISUP with format 2 and no NORMACA; then TPGS 01b, MULTIP and CMDQUE.
+    // A disk, SPC-4, HISUP with format 2 and no NORMACA; then TPGS 01b, 3PC, MULTIP and CMDQUE.
     assert_eq!(data[..4], hex("00 00 06 12"));
     assert_eq!(usize::from(data[4]), data.len() - 5);
-    assert_eq!(data[5..8], hex("10 10 02"));
+    assert_eq!(data[5..8], hex("18 10 02"));
     assert_eq!(&data[8..32], b"VHOST   ALUA ARRAY      ");
     assert_mentions(&decoded_by("sg_inq -d", &data), &["TPGS=1", "MultiP=1", "SPC-4", "SBC-3"]);
 }

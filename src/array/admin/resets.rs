@@ -2,6 +2,7 @@
 
 use super::Admin;
 use crate::array::disruption::{ClearingEvent, clear, fail_caches, lose_nexus};
+use crate::array::lun::Unsaved;
 use crate::array::types::events::{About, EventKind};
 use crate::array::types::{Keep, Refusal};
 use crate::config::{LunId, NexusId, Place};
@@ -11,11 +12,15 @@ use crate::scsi::sense::Asc;
 const MAX_SCRIPTED: usize = 64;
 
 impl Admin<'_> {
-    pub fn reset_nexus(&mut self, nexus: NexusId, new_identity: bool) -> Result<(), Refusal> {
+    /// Gives false, and has changed nothing, while the new identity is being saved. It is then to be
+    /// called again as soon as a save has ended.
+    pub fn reset_nexus(&mut self, nexus: NexusId, new_identity: bool) -> Result<bool, Refusal> {
         if new_identity {
-            self.luns
-                .renew_identity(nexus, self.fabric, self.cx.topology())
-                .map_err(Refusal::NotNow)?;
+            match self.luns.renew_identity(nexus, self.fabric, &mut self.cx) {
+                Ok(()) => {}
+                Err(Unsaved::Pending) => return Ok(false),
+                Err(Unsaved::Failed(why)) => return Err(Refusal::NotNow(why)),
+            }
             let cause = self.cx.cause();
             for lun in self.luns.iter_mut() {
                 lun.pathing.forget(nexus);
@@ -25,7 +30,7 @@ impl Admin<'_> {
         }
         lose_nexus(nexus, self.luns, self.fabric, &mut self.cx);
         self.fabric[nexus].bring_up(&mut self.cx);
-        Ok(())
+        Ok(true)
     }
 
     pub fn reset_lun(&mut self, lun: LunId) -> Result<(), Refusal> {

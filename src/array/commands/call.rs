@@ -3,13 +3,15 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::copy_plan::CopyPlan;
 use crate::array::context::Context;
 use crate::array::fabric::Initiator;
+use crate::array::lun::Unsaved;
 use crate::array::types::{Outcome, Step, Then};
 use crate::config::{LunId, NexusId, PortId};
 use crate::scsi::block::Extent;
 use crate::scsi::cdb::Cdb;
-use crate::scsi::sense::Sense;
+use crate::scsi::sense::{Asc, Key, Sense};
 use crate::store::{Damage, Op, Range};
 
 /// How far a command got before it had to wait.
@@ -21,6 +23,8 @@ pub enum CommandState {
     PastLatency,
     /// It has passed every check, and the flush that it asked for is done.
     Flushed,
+    /// It has passed every check, and runs its handler again when a save has ended.
+    Saving,
     /// It was aborted during a stall, and gets TRANSPORT_FAILURE when the stall ends.
     AbortedInStall,
     /// A SET TARGET PORT GROUPS whose transition has begun.
@@ -39,6 +43,8 @@ pub struct Progress {
     pub on_success: Option<Box<OnSuccess>>,
     /// An error of the store is to be reported as a failed self-test.
     pub is_self_test: bool,
+    /// It is a part of a copy. It leaves unit attentions for the host to meet.
+    pub is_part: bool,
     /// What it writes, if its LUN's cache is volatile.
     pub written: Option<Box<[Range]>>,
     pub alteration: Option<Box<Alteration>>,
@@ -49,6 +55,21 @@ impl Progress {
     pub fn cdb_tail(&self) -> Option<&[u8; 16]> {
         match self.extension.as_deref()? {
             Extension::CdbTail(tail) => Some(tail),
+            Extension::Copy(_) => None,
+        }
+    }
+
+    pub fn copy(&self) -> Option<&CopyPlan> {
+        match self.extension.as_deref()? {
+            Extension::Copy(plan) => Some(plan),
+            Extension::CdbTail(_) => None,
+        }
+    }
+
+    pub fn copy_mut(&mut self) -> Option<&mut CopyPlan> {
+        match self.extension.as_deref_mut()? {
+            Extension::Copy(plan) => Some(plan),
+            Extension::CdbTail(_) => None,
         }
     }
 }
@@ -58,6 +79,8 @@ impl Progress {
 pub enum Extension {
     /// The second half of a 32-byte CDB.
     CdbTail([u8; 16]),
+    /// Of an EXTENDED COPY that has passed every check.
+    Copy(CopyPlan),
 }
 
 /// The sense data that a fault rule gives a command if that succeeds.
@@ -139,6 +162,15 @@ impl Call<'_> {
         (std::mem::replace(&mut self.progress.state, CommandState::Flushed)
             != CommandState::Flushed)
             .then_some(Step::Media { op: Op::Flush, then: Then::Resume })
+    }
+
+    /// Ends the handler for a change that does not hold. The command fails with `asc`, unless the
+    /// change is only pending.
+    pub fn unsaved(&mut self, why: Unsaved, asc: Asc) -> Outcome {
+        if let Unsaved::Pending = why {
+            self.progress.state = CommandState::Saving;
+        }
+        Sense::new(Key::HARDWARE_ERROR, asc).into()
     }
 
     /// Copies a parameter list out of guest memory, once. The caller has bounded `len`.

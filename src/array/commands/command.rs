@@ -1,6 +1,7 @@
 //! A command from its arrival to its completion.
 
 use super::call::{Call, DataOut, Extension, Progress};
+use super::copy_plan::Part;
 use super::row::{Blocks, Row};
 use super::table;
 use crate::array::context::{Cause, Context};
@@ -27,6 +28,8 @@ pub struct Command {
     /// The command is counted among its nexus's held ones.
     pub(in crate::array) waiting: bool,
     pub(in crate::array) progress: Progress,
+    /// The read or write that an EXTENDED COPY has under way.
+    pub(in crate::array) part: Option<Box<Command>>,
 }
 
 impl Command {
@@ -50,7 +53,26 @@ impl Command {
             tags: 0,
             waiting: false,
             progress: Progress::default(),
+            part: None,
         }
+    }
+
+    /// A READ (16) or WRITE (16) for a copy.
+    pub(in crate::array) fn part(nexus: NexusId, part: &Part) -> Self {
+        let (opcode, data_out, data_in) =
+            if part.writes { (0x8a, part.len, 0) } else { (0x88, 0, part.len) };
+        let mut cdb = [0; 16];
+        cdb[0] = opcode;
+        cdb[2..10].copy_from_slice(&part.extent.lba.to_be_bytes());
+        cdb[10..14].copy_from_slice(&(part.extent.blocks as u32).to_be_bytes());
+        let mut command = Self::new(nexus, part.lun, 0, Cdb(cdb), data_out, data_in);
+        command.progress.is_part = true;
+        command
+    }
+
+    /// The LUN whose store a `Step::Media` is for.
+    pub fn store_lun(&self) -> LunId {
+        self.part.as_ref().map_or(self.lun, |part| part.lun)
     }
 
     /// Gives the command a buffer for protection information, of `len` bytes.
@@ -65,8 +87,15 @@ impl Command {
         }
     }
 
+    /// A copy also belongs to each LUN that it reads or writes.
     pub fn is_in(&self, scope: Scope) -> bool {
-        scope.covers(self.nexus, self.lun) && scope.tag.is_none_or(|tag| tag == self.tag)
+        let covers = |lun| scope.covers(self.nexus, lun);
+        match scope.tag {
+            Some(tag) => tag == self.tag && covers(self.lun),
+            None => {
+                covers(self.lun) || self.progress.copy().is_some_and(|it| it.luns().any(covers))
+            }
+        }
     }
 
     /// Whether this is a READ or a WRITE, whose work is the size of its buffer.

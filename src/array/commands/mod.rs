@@ -3,6 +3,8 @@
 mod block;
 mod call;
 mod command;
+mod copy;
+mod copy_plan;
 mod diagnostics;
 mod mode_pages;
 mod pathing;

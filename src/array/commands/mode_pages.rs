@@ -77,7 +77,8 @@ pub fn select(luns: &mut Luns, _: &Fabric, call: &mut Call<'_>) -> Handled {
         }
     }
     let before = luns[lun][nexus].modes;
-    luns.select_pages(nexus, lun, sent, save, &mut call.cx)?;
+    luns.select_pages(nexus, lun, sent, save, &mut call.cx)
+        .map_err(|why| call.unsaved(why, Asc::INTERNAL_TARGET_FAILURE))?;
     // A host that has cleared WCE stops flushing, and one that has set SWP may expect the medium
     // not to change any more (SPC-4 7.5.8).
     let after = luns[lun][nexus].modes;

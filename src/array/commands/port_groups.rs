@@ -47,7 +47,7 @@ pub fn set(luns: &mut Luns, fabric: &mut Fabric, call: &mut Call<'_>) -> Handled
         let members = luns.members(call.lun);
         let failed = Sense::new(Key::HARDWARE_ERROR, Asc::SET_TARGET_PORT_GROUPS_FAILED);
         luns.save_access_states(call.nexus, &members, &outcome, &mut call.cx)
-            .map_err(|_| failed)?;
+            .map_err(|why| call.unsaved(why, failed.asc))?;
 
         let id = luns.new_transition();
         for lun in members {

@@ -9,6 +9,7 @@ use crate::array::types::{AbortReason, Effect, Outcome, Scope};
 use crate::config::{Config, InitiatorPorts};
 use crate::scsi::cdb::{bad_length, bad_parameter};
 use crate::scsi::reservation::{self, FullStatus, Kind, MoveParameters, Parameters, TransportId};
+use crate::scsi::sense::Asc;
 
 pub fn reserve(lun: &mut Lun, call: &mut Call<'_>) -> Handled {
     set_reserved(lun, call, true)
@@ -125,7 +126,8 @@ fn change(
         None => held.kind.to_string(),
     });
     let message = format!("registrations: {}; {held}", state.registrations.len());
-    luns.set_reservations(call.nexus, call.lun, state, fabric, &mut call.cx)?;
+    luns.set_reservations(call.nexus, call.lun, state, fabric, &mut call.cx)
+        .map_err(|why| call.unsaved(why, Asc::INTERNAL_TARGET_FAILURE))?;
     call.cx.record_on_path(EventKind::Reservation, call.nexus, call.lun, message);
 
     // A registration under a former identity belongs to another initiator port, so the nexus gets

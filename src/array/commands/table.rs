@@ -9,7 +9,7 @@ use super::row::Handler::{OnLun, OnLuns, OnNexus, OnPorts, Stateless};
 use super::row::Returns::{Data, Page, VpdPage};
 use super::row::States::{Active, Standby, Transitioning, Unavailable};
 use super::row::{Needs, Row, row};
-use super::{block, diagnostics, mode_pages, pathing, port_groups, primary, reservations};
+use super::{block, copy, diagnostics, mode_pages, pathing, port_groups, primary, reservations};
 use crate::array::lun::Lun;
 use crate::array::lun::Sharing::{Assignment, Free, OwnRules, PassesPersistent, Reader, Writer};
 use crate::scsi::cdb::{Cdb, bad_field};
@@ -107,6 +107,9 @@ pub static ROWS: &[Row] = &[
     row("WRITE(32)", &usage_32(0xfa), Active, Writer, Write, OnLun(block::write)).action(0x0b).needs(Needs::Type2).plain_io(),
     row("WRITE AND VERIFY(32)", &usage_32(0xf2), Active, Writer, Write, OnLun(block::write_verify)).action(0x0c).needs(Needs::Type2),
     row("WRITE SAME(32)", &usage_32(0xe9), Active, Writer, Write, OnLun(block::write_same)).action(0x0d).needs(Needs::Type2),
+    row("EXTENDED COPY", &[0x83, 0x1f, 0, 0, 0, 0, 0, 0, 0, 0, X, X, X, X, 0, 0], Active, Writer, Medium, OnLuns(copy::extended_copy)).action(0),
+    row("RECEIVE COPY RESULTS: COPY STATUS", COPY_RESULTS, Active, Writer, Other, OnLun(copy::copy_status)).action(0).returns(Data),
+    row("RECEIVE COPY RESULTS: OPERATING PARAMETERS", COPY_RESULTS, Active, Writer, Other, Stateless(copy::operating_parameters)).action(3).returns(Data),
     row("READ(16)", &[0x88, 0x1a, X, X, X, X, X, X, X, X, X, X, X, X, 0x1f, 0], Active, Reader, Read, OnLun(block::read)).plain_io().protect(),
     row("COMPARE AND WRITE", &[0x89, 0x1a, X, X, X, X, X, X, X, X, 0, 0, 0, X, 0x1f, 0], Active, Writer, Write, OnLun(block::compare_and_write)).atomic().protect(),
     row("WRITE(16)", &[0x8a, 0x1a, X, X, X, X, X, X, X, X, X, X, X, X, 0x1f, 0], Active, Writer, Write, OnLun(block::write)).plain_io().protect(),
@@ -136,6 +139,7 @@ pub static ROWS: &[Row] = &[
     row("CONTROL ACCESS", &[0xd4, 0, 0, 0, 0, 0, 0, X, X, 0], Active, Assignment, Other, OnLun(pathing::control_access)).needs(Needs::Pathing),
 ];
 
+const COPY_RESULTS: &[u8] = &[0x84, 0x1f, X, 0, 0, 0, 0, 0, 0, 0, X, X, X, X, 0, 0];
 const PR_IN: &[u8] = &[0x5e, 0x1f, 0, 0, 0, 0, 0, X, X, 0];
 const PR_OUT: &[u8] = &[0x5f, 0x1f, X, 0, 0, X, X, X, X, 0];
 

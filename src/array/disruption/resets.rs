@@ -25,6 +25,8 @@ enum State {
     /// Work that an IMMED command left running.
     BackgroundOperations,
     DeferredErrors,
+    /// What RECEIVE COPY RESULTS would give.
+    CopyResults,
     /// Current values, which revert to the saved ones.
     ModePages,
     Reserve,
@@ -46,12 +48,13 @@ const KEEP: bool = false;
 /// changes the data, the capacity, the saved mode pages or the pending attentions, to which
 /// each adds its own.
 #[rustfmt::skip]
-const EFFECTS: [(State, [bool; 4]); 12] = [
+const EFFECTS: [(State, [bool; 4]); 13] = [
     // First, because restoring the states depends on IALUAE, which reverts with the mode pages.
     (State::AccessStates,             [KEEP,  KEEP,  KEEP,  CLEAR]),
     (State::Tasks,                    [CLEAR, CLEAR, CLEAR, CLEAR]),
     (State::BackgroundOperations,     [KEEP,  CLEAR, CLEAR, CLEAR]),
     (State::DeferredErrors,           [CLEAR, CLEAR, CLEAR, CLEAR]),
+    (State::CopyResults,              [CLEAR, CLEAR, CLEAR, CLEAR]),
     (State::ModePages,                [CLEAR, CLEAR, CLEAR, CLEAR]),
     (State::Reserve,                  [CLEAR, CLEAR, CLEAR, CLEAR]),
     (State::PersistentReservations,   [KEEP,  KEEP,  KEEP,  CLEAR]),
@@ -115,6 +118,7 @@ pub fn clear(event: ClearingEvent, luns: &mut Luns, fabric: &mut Fabric, cx: &mu
             State::DeferredErrors => each_lun(&|lun| {
                 nexuses.iter().for_each(|&nexus| _ = lun[nexus].pending.take_deferred())
             }),
+            State::CopyResults => each_lun(&|lun| lun.copy_manager.forget(in_scope)),
             State::ModePages => luns.revert_pages(scope.nexus, &ids, fabric, cx),
             State::Reserve => each_lun(&|lun| {
                 lun.reserved_by = lun.reserved_by.filter(|&holder| !in_scope(holder))

@@ -97,7 +97,8 @@ impl LateWrites {
             }
             write.record(EventKind::Data, "lands late", cx);
             write.op.written().iter().for_each(|&range| lun.write_cache.write_through(range));
-            cx.emit(Effect::Write(write.lun, write.op, write.data));
+            let op = Op::Staged(write.op.into(), write.data.into());
+            cx.emit(Effect::Write(write.sender.nexus, write.lun, op));
         }
     }
 }

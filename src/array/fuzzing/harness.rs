@@ -11,10 +11,10 @@ use super::invariants::Checker;
 use crate::array::saved::{Nvram, SavedLun};
 use crate::array::status::Status;
 use crate::array::{Array, Command, Effect, Medium, Outcome, Step, Then, Wait};
-use crate::config::{Config, LunConfig};
+use crate::config::{Config, LunConfig, LunId};
 use crate::scsi::inquiry::Wwid;
 use crate::scsi::protection::Protection;
-use crate::store::{Buffer, Disks, GuestRam, Memory, Output, Store, TagFormat};
+use crate::store::{Buffer, Disks, GuestRam, Memory, Op, Output, Store, TagFormat};
 
 const LUN_SIZE: u64 = 1 << 20;
 pub const BUFFER: usize = 16 << 10;
@@ -24,7 +24,7 @@ pub const BUFFER: usize = 16 << 10;
 pub struct FakeNvram(pub Arc<Mutex<(Option<String>, bool)>>);
 
 impl Nvram for FakeNvram {
-    fn save(&mut self, _: &Path, state: &SavedLun) -> Result<(), String> {
+    fn save(&self, _: &Path, state: &SavedLun) -> Result<(), String> {
         let (kept, failing) = &mut *self.0.lock().unwrap();
         if *failing {
             return Err("the disk is full".into());
@@ -51,7 +51,7 @@ pub struct Harness {
 
 /// LUN 0 is given an image path, so that it saves state.
 fn power_on(config: &Config, nvram: &FakeNvram) -> Array {
-    let mut array = Array::new(config.clone(), 0, Box::new(nvram.clone()));
+    let mut array = Array::new(config.clone(), 0);
     for lun in &config.luns {
         let image = (lun.id.0 == 0).then(PathBuf::new);
         let kept = nvram.0.lock().unwrap().0.clone().filter(|_| image.is_some());
@@ -136,9 +136,12 @@ impl Harness {
                 let Command { data_out, data_in, tags, .. } = sent.command;
                 buffer.push(0, data_out + data_in + tags as usize);
                 self.ram.write_slice(&sent.data, GuestAddress(0)).unwrap();
-                let outcome =
-                    self.disks.run_now(sent.command.lun.0, &op, &self.ram, &buffer).unwrap();
-                self.array.store_done(&sent.command, outcome)
+                let lun = sent.command.store_lun();
+                let result = self.disks.run_now(lun.0, &op, &self.ram, &buffer).unwrap();
+                match self.array.store_done(&mut sent.command, result) {
+                    Some(outcome) => outcome,
+                    None => return self.run(sent),
+                }
             }
         };
         assert_ne!(outcome, Outcome::BadBuffer, "an operation reached past its buffer");
@@ -148,6 +151,10 @@ impl Harness {
         let completion = self.array.complete(sent.command, outcome);
         assert!(completion.transferred <= room && completion.sense.len() <= 96);
         attention
+    }
+
+    fn write(&mut self, lun: LunId, op: &Op) {
+        self.disks.run_now(lun.0, op, &self.ram, &Buffer::default());
     }
 
     /// Does what a transport does with effects and with waits that are over.
@@ -170,10 +177,18 @@ impl Harness {
                     Effect::Background(work, _) => {
                         self.array.background_done(work, Ok(Output::Nothing))
                     }
-                    Effect::Write(lun, op, data) => {
-                        drop(self.disks.run_with_data(lun.0, &op, &data))
+                    Effect::Write(_, lun, op) => self.write(lun, &op),
+                    Effect::LoseCaches(failure) => {
+                        for (lun, restores) in self.array.lose_caches(failure) {
+                            restores.iter().for_each(|op| self.write(lun, op));
+                        }
                     }
-                    Effect::LoseCaches(failure) => self.array.lose_caches(failure),
+                    Effect::Save => {
+                        while let Some(job) = self.array.next_save() {
+                            let result = job.write(&self.nvram);
+                            self.array.save_done(job, result);
+                        }
+                    }
                     Effect::Notify(..) | Effect::Warn(_) => {}
                 }
             }
@@ -191,7 +206,13 @@ impl Harness {
                     let (sent, _) = self.waiting.remove(due);
                     self.run(sent)
                 }
-                None => break,
+                None => {
+                    self.array.undo_unadopted_saves();
+                    if !self.array.has_effects() {
+                        break;
+                    }
+                    false
+                }
             };
         }
         let held: u64 = self.array.sample().nexuses.values().map(|traffic| traffic.held).sum();

@@ -4,12 +4,15 @@
 mod access;
 mod attention;
 mod checkpoint;
+mod copy_manager;
 mod mode_changes;
 mod mode_pages;
 mod pathing;
 mod persistence;
 mod reservations;
+mod save_job;
 pub mod saved;
+mod saving;
 mod set;
 mod transitions;
 mod unit;
@@ -17,9 +20,12 @@ mod write_cache;
 
 pub use self::access::{Access, AccessStates, Plan};
 pub use self::checkpoint::LunCheckpoint;
+pub use self::copy_manager::RunningCopy;
 pub use self::mode_pages::sharers;
 pub use self::pathing::Pathing;
 pub use self::reservations::{Reservations, Sharing, SideEffects};
+pub use self::save_job::SaveJob;
+pub use self::saving::Unsaved;
 pub use self::set::Luns;
 pub use self::unit::{Lun, Medium, StaleView};
 pub use self::write_cache::Loss;

@@ -1,13 +1,14 @@
 //! Changing and reverting mode pages. One page is shared by all LUNs, so these work on the set.
 
 use super::mode_pages::sharers;
+use super::saving::Unsaved;
 use super::set::Luns;
 use crate::array::context::Context;
 use crate::array::fabric::Fabric;
 use crate::array::types::events::EventKind;
 use crate::config::{LunId, NexusId, Place};
 use crate::scsi::mode::Page;
-use crate::scsi::sense::{Asc, Sense};
+use crate::scsi::sense::Asc;
 
 impl Luns {
     /// Makes `sent` the current values for a nexus. With `save`, every page is saved first.
@@ -18,7 +19,7 @@ impl Luns {
         sent: Vec<(Page, Vec<u8>)>,
         save: bool,
         cx: &mut Context<'_>,
-    ) -> Result<(), Sense> {
+    ) -> Result<(), Unsaved> {
         let config = cx.config;
         let before = Page::ALL.map(|page| self.pages(lun, config).current(page, nexus));
         let mut after = before.clone();

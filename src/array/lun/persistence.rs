@@ -6,15 +6,13 @@ use super::access::AccessStates;
 use super::mode_pages::Values;
 use super::reservations::Reservations;
 use super::saved::SavedLun;
+use super::saving::Unsaved;
 use super::set::Luns;
 use super::unit::{Lun, Medium};
 use crate::array::context::Context;
 use crate::array::fabric::Fabric;
 use crate::config::{Config, LunConfig, LunId, NexusId, Topology};
 use crate::scsi::alua::{AluaMode, StatusCode};
-use crate::scsi::sense::{Asc, Key, Sense};
-
-const CANNOT_SAVE: Sense = Sense::new(Key::HARDWARE_ERROR, Asc::INTERNAL_TARGET_FAILURE);
 
 /// The nexuses whose identity is not their first, with that of `renewed` counted up.
 fn identities(
@@ -74,46 +72,27 @@ impl Luns {
         Ok(())
     }
 
-    /// Edits and saves the state of each LUN. If one fails, those before it are put back.
-    fn save(&mut self, luns: &[LunId], edit: impl Fn(&Lun, &mut SavedLun)) -> Result<(), String> {
-        let mut done = Vec::new();
-        for &id in luns {
+    fn edited(&self, luns: &[LunId], edit: impl Fn(&Lun, &mut SavedLun)) -> Vec<(LunId, SavedLun)> {
+        let edited = |&id: &LunId| {
             let mut state = self[id].saved.clone();
             edit(&self[id], &mut state);
-            match self.write(id, state) {
-                Ok(before) => done.push((id, before)),
-                Err(error) => {
-                    for (id, before) in done {
-                        self.write(id, before).ok();
-                    }
-                    return Err(error);
-                }
-            }
-        }
-        Ok(())
+            (id, state)
+        };
+        luns.iter().map(edited).collect()
     }
 
-    /// Returns what was saved before. A memory LUN saves nothing.
-    fn write(&mut self, id: LunId, state: SavedLun) -> Result<SavedLun, String> {
-        if state != self[id].saved
-            && let Some(image) = self[id].image.clone()
-        {
-            self.nvram.save(&image, &state)?;
-        }
-        Ok(std::mem::replace(&mut self[id].saved, state))
-    }
-
-    /// As [`Self::save`], on behalf of a command.
+    /// Edits and saves the state of each LUN, on behalf of a command.
     fn save_for(
         &mut self,
         nexus: NexusId,
         luns: &[LunId],
         edit: impl Fn(&Lun, &mut SavedLun),
         cx: &mut Context<'_>,
-    ) -> Result<(), Sense> {
-        self.save(luns, edit).map_err(|error| {
-            cx.warn(Some(nexus), format!("{error}; the command fails and changes nothing"));
-            CANNOT_SAVE
+    ) -> Result<(), Unsaved> {
+        self.save(self.edited(luns, edit), cx).inspect_err(|unsaved| {
+            if let Unsaved::Failed(error) = unsaved {
+                cx.warn(Some(nexus), format!("{error}; the command fails and changes nothing"));
+            }
         })
     }
 
@@ -124,7 +103,7 @@ impl Luns {
         luns: &[LunId],
         access_states: &AccessStates,
         cx: &mut Context<'_>,
-    ) -> Result<(), Sense> {
+    ) -> Result<(), Unsaved> {
         if cx.config.alua != AluaMode::Explicit {
             return Ok(());
         }
@@ -140,7 +119,7 @@ impl Luns {
         reservations: Reservations,
         fabric: &Fabric,
         cx: &mut Context<'_>,
-    ) -> Result<(), Sense> {
+    ) -> Result<(), Unsaved> {
         let topology = cx.topology();
         let edit = |_: &Lun, state: &mut SavedLun| {
             state.set_reservations(&reservations, topology);
@@ -160,7 +139,7 @@ impl Luns {
         own: Values,
         shared: Values,
         cx: &mut Context<'_>,
-    ) -> Result<(), Sense> {
+    ) -> Result<(), Unsaved> {
         let luns = if shared == self.shared_pages.saved { vec![id] } else { self.ids() };
         let topology = cx.topology();
         let edit = |lun: &Lun, state: &mut SavedLun| {
@@ -177,10 +156,11 @@ impl Luns {
         &mut self,
         nexus: NexusId,
         fabric: &mut Fabric,
-        topology: &Topology,
-    ) -> Result<(), String> {
-        let identities = identities(Some(nexus), fabric, topology);
-        self.save(&self.ids(), |_, state| state.identities.clone_from(&identities))?;
+        cx: &mut Context<'_>,
+    ) -> Result<(), Unsaved> {
+        let identities = identities(Some(nexus), fabric, cx.topology());
+        let wanted = self.edited(&self.ids(), |_, state| state.identities.clone_from(&identities));
+        self.save(wanted, cx)?;
         fabric[nexus].identity = fabric[nexus].identity.wrapping_add(1);
         Ok(())
     }

@@ -18,9 +18,9 @@ use crate::scsi::mode::Page;
 use crate::scsi::reservation::Kind;
 
 /// The array's non-volatile memory.
-pub trait Nvram: Send {
+pub trait Nvram: Send + Sync {
     /// Replaces what is kept for an image, whole or not at all. An error names the file.
-    fn save(&mut self, image: &Path, state: &SavedLun) -> Result<(), String>;
+    fn save(&self, image: &Path, state: &SavedLun) -> Result<(), String>;
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]

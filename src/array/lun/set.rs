@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use super::attention::Attention;
 use super::mode_pages::{Copies, Pages};
-use super::saved::Nvram;
+use super::save_job::Saves;
 use super::unit::Lun;
 use crate::array::context::Context;
 use crate::array::fabric::{Fabric, Nexus};
@@ -20,6 +20,7 @@ use crate::scsi::protection::Protection;
 use crate::scsi::sense::{Asc, Key, Sense};
 
 /// Indexing panics for a LUN that does not exist, so look it up first.
+#[derive(Default)]
 pub struct Luns {
     by_number: Vec<Option<Box<Lun>>>,
     groups: HashMap<u16, Vec<LunId>>,
@@ -28,30 +29,22 @@ pub struct Luns {
     by_image: HashMap<PathBuf, LunId>,
     /// The mode pages that all LUNs share.
     pub(super) shared_pages: Copies,
-    pub(super) nvram: Box<dyn Nvram>,
+    pub(super) saves: Saves,
     /// Numbers transitions, and generations of background work.
     serial: u64,
 }
 
 impl Luns {
-    pub fn new(nvram: Box<dyn Nvram>) -> Self {
-        Self {
-            by_number: Vec::new(),
-            groups: HashMap::new(),
-            by_wwid: BTreeSet::new(),
-            by_image: HashMap::new(),
-            shared_pages: Copies::default(),
-            nvram,
-            serial: 0,
-        }
-    }
-
     pub fn len(&self) -> usize {
         self.by_wwid.len()
     }
 
     pub fn of_wwid(&self, wwid: Wwid) -> Option<LunId> {
-        self.by_wwid.range((wwid, LunId(0))..=(wwid, LunId(LunId::MAX))).next().map(|it| it.1)
+        self.all_of_wwid(wwid).next()
+    }
+
+    pub fn all_of_wwid(&self, wwid: Wwid) -> impl Iterator<Item = LunId> {
+        self.by_wwid.range((wwid, LunId(0))..=(wwid, LunId(LunId::MAX))).map(|it| it.1)
     }
 
     pub fn of_image(&self, image: &std::path::Path) -> Option<LunId> {

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 
 use super::access::Access;
 use super::attention::Pending;
+use super::copy_manager::CopyManager;
 use super::mode_pages::{Copies, Modes};
 use super::pathing::Pathing;
 use super::reservations::{Reservations, Sharing};
@@ -59,6 +60,7 @@ pub struct Lun {
     pub reserved_by: Option<NexusId>,
     pub reservations: Reservations,
     pub pathing: Pathing,
+    pub copy_manager: CopyManager,
     pub counters: Counters,
     pub activity: LunActivity,
     /// For each port that lags.
@@ -115,6 +117,7 @@ impl Lun {
             reserved_by: None,
             reservations: Default::default(),
             pathing: Default::default(),
+            copy_manager: Default::default(),
             counters: Default::default(),
             activity: LunActivity::new(topology),
             stale_views: BTreeMap::new(),

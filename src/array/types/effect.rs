@@ -55,6 +55,13 @@ pub struct CacheFailure {
     pub(in crate::array) cause: Arc<str>,
 }
 
+impl CacheFailure {
+    /// The same failure, for some of its LUNs.
+    pub fn of(&self, luns: Vec<LunId>) -> Self {
+        Self { luns, cause: Arc::clone(&self.cause), ..*self }
+    }
+}
+
 /// What the array needs done outside itself.
 #[derive(Debug)]
 pub enum Effect {
@@ -65,11 +72,13 @@ pub enum Effect {
     /// Run this operation, for which no command waits, and pass the result to
     /// `Array::background_done`.
     Background(Background, Op),
-    /// Run this operation on this data, after the LUN's jobs and before anything else.
-    Write(LunId, Op, Vec<u8>),
-    /// Finish the jobs of these LUNs, so that the caches know of every write. Then pass this to
-    /// `Array::lose_caches`.
+    /// Run this late write of that nexus, after the LUN's jobs and before anything else on it.
+    Write(NexusId, LunId, Op),
+    /// Finish the jobs of each of these LUNs, so that its cache knows of every write. Then pass it
+    /// to `Array::lose_caches`.
     LoseCaches(CacheFailure),
+    /// Write what `Array::next_save` gives.
+    Save,
     /// Write this to the server's log.
     Warn(String),
 }

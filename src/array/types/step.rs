@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use super::{Time, TransitionId};
-use crate::config::NexusId;
+use crate::config::{LunId, NexusId};
 use crate::scsi::sense::{Sense, Status};
 use crate::store::Op;
 
@@ -42,6 +42,12 @@ pub enum WaitKey {
     Stall(NexusId),
     Transition(TransitionId),
     Latency,
+    /// The end of any save.
+    Save,
+    /// These two are the transport's: a cache that has yet to lose its writes, and the jobs that
+    /// an abort awaits.
+    CacheLoss(LunId),
+    Jobs(u64),
 }
 
 /// How a command ended, before that is encoded for its initiator.

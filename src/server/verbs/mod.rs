@@ -54,7 +54,7 @@ pub fn perform(session: &Session<'_>, verb: Verb) -> Result<Value, Error> {
                 ))
             })
         }
-        Verb::Reset(reset) => request.change(move |array| reset::apply(array, reset)),
+        Verb::Reset(reset) => reset::perform(request, reset),
         Verb::Lun(action) => lun::perform(request, action),
         Verb::Fault(fault) => fault::perform(request, fault),
         Verb::Attention { code, at } => request.change(move |array| {

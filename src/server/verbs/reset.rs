@@ -1,18 +1,26 @@
 //! The effects of `reset`.
 
-use crate::array::{Admin, Keep};
+use serde_json::Value;
+
+use super::request::{Request, no_result};
+use crate::array::Keep;
 use crate::control::{self, Error, Reset};
 
-pub fn apply(array: &mut Admin<'_>, reset: Reset) -> Result<(), Error> {
-    match reset {
-        Reset::Nexus { nexus, new_identity } => {
-            array.reset_nexus(array.topology().nexus(&nexus)?, new_identity)?
+pub fn perform(request: Request<'_>, reset: Reset) -> Result<Value, Error> {
+    let Request { session, cause, .. } = request;
+    session.call_until(move |engine| {
+        let mut array = engine.array.admin(cause.as_str());
+        match &reset {
+            Reset::Nexus { nexus, new_identity } => {
+                let is_done = array.reset_nexus(array.topology().nexus(nexus)?, *new_identity)?;
+                return Ok(is_done.then(no_result));
+            }
+            Reset::Lun { lun } => array.reset_lun(*lun)?,
+            Reset::Hard => array.reset_hard(),
+            Reset::Power(options) => array.reset_power(keep(options)),
         }
-        Reset::Lun { lun } => array.reset_lun(lun)?,
-        Reset::Hard => array.reset_hard(),
-        Reset::Power(options) => array.reset_power(keep(&options)),
-    }
-    Ok(())
+        Ok(Some(no_result()))
+    })
 }
 
 pub fn keep(options: &control::Keep) -> Keep {

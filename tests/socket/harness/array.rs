@@ -234,6 +234,11 @@ impl Array {
 
 impl Drop for Array {
     fn drop(&mut self) {
+        // A server cannot end while its tracer is holding one of its calls.
+        let runs = self.server.borrow_mut().as_mut().is_some_and(|server| !server.has_ended());
+        if std::thread::panicking() && runs && self.process_status("TracerPid") != 0 {
+            self.release_tracer();
+        }
         let died = self.server.take().and_then(|mut server| server.0.try_wait().unwrap());
         let log = self.log();
         if std::thread::panicking() {
