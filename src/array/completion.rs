@@ -100,7 +100,7 @@ impl Array {
                 if sense.is_none() {
                     completion.response = ServiceResponse::Complete(Status::Good);
                 }
-                self.count_success(&command);
+                self.count_success(&command, command.progress.transferred as u64);
             }
             Outcome::Check(error) => {
                 failed = error.key != Key::UNIT_ATTENTION;
@@ -150,8 +150,9 @@ impl Array {
         if asked && !always_fixed { Format::Descriptor } else { Format::Fixed }
     }
 
-    fn count_success(&mut self, command: &Command) {
-        let (nexus, bytes) = (&mut self.fabric[command.nexus], command.progress.transferred as u64);
+    #[inline]
+    pub(super) fn count_success(&mut self, command: &Command, bytes: u64) {
+        let nexus = &mut self.fabric[command.nexus];
         let Some(lun) = self.luns.get_mut(command.lun) else { return };
         let (commands, total, logged) = match command.row.map(|row| row.class) {
             Some(Class::Read) => {

@@ -4,7 +4,7 @@
 //!
 //! [`Array`] only owns the parts and lends them out. Imports run down this list:
 //!
-//! - `dispatch`, `completion`, `task_management`, `queries`, `copying`, `alteration`, `caching`: the methods of [`Array`]
+//! - `dispatch`, `plain_io`, `completion`, `task_management`, `queries`, `copying`, `alteration`, `caching`: the methods of [`Array`]
 //! - `admin`: the verbs
 //! - `faults`: fault rules
 //! - `commands`: the command table and the handlers
@@ -29,6 +29,7 @@ mod faults;
 #[cfg(any(test, fuzzing))]
 pub mod fuzzing;
 mod lun;
+mod plain_io;
 mod queries;
 mod task_management;
 mod types;

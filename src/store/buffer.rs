@@ -107,6 +107,7 @@ impl Buffer {
     }
 
     /// The first `len` bytes, if they are in one piece.
+    #[inline]
     pub(super) fn whole<'a>(&self, ram: &'a GuestRam, len: usize) -> Option<VolatileSlice<'a>> {
         let &(address, size) = self.segments.first()?;
         contiguous(ram, address, len).filter(|_| len <= size)

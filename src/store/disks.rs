@@ -204,6 +204,26 @@ impl Disks {
         }
     }
 
+    /// Copies between a memory LUN and a buffer that is in one piece. Returns false, with nothing changed,
+    /// if that takes more than a copy.
+    #[inline]
+    pub fn copy_plainly(
+        &mut self,
+        lun: u16,
+        range: Range,
+        is_read: bool,
+        (ram, buffer): (&GuestRam, &Buffer),
+    ) -> bool {
+        let Store::Memory(memory) = &mut self.disk(lun).store else { return false };
+        let bytes = memory.written_mut(range).zip(buffer.whole(ram, range.len as usize));
+        match bytes {
+            Some((stored, buffer)) if is_read => buffer.copy_from(stored),
+            Some((stored, buffer)) => _ = buffer.copy_to(stored),
+            None => return false,
+        }
+        true
+    }
+
     /// Whether a read should be kept for [`Self::read_together`].
     pub fn suits_batch(&mut self, lun: u16, range: Range, ram: &GuestRam, buffer: &Buffer) -> bool {
         self.disk(lun).batched(range, ram, buffer).is_some() && self.batch.is_usable()

@@ -69,6 +69,16 @@ impl Memory {
         }
     }
 
+    /// The bytes of the range, if they are in one chunk and have all been written.
+    #[inline]
+    pub(super) fn written_mut(&mut self, range: Range) -> Option<&mut [u8]> {
+        let chunk = self.chunks.get_mut((range.offset / CHUNK) as usize)?.as_mut()?;
+        let bytes = within_chunk(range);
+        let is_written =
+            (bytes.start / PAGE..bytes.end.div_ceil(PAGE)).all(|it| chunk.is_mapped(it));
+        chunk.bytes.get_mut(bytes).filter(|_| is_written)
+    }
+
     fn chunk(&self, offset: u64) -> Option<&Chunk> {
         self.chunks.get((offset / CHUNK) as usize)?.as_deref()
     }

@@ -19,7 +19,11 @@ impl Engine {
             }
         }
         self.batching = commands.len() > 1;
-        for (taken, command) in commands.drain(..) {
+        for (mut taken, command) in commands.drain(..) {
+            if self.run_plainly(&mut taken, &command) {
+                self.respond_good(taken);
+                continue;
+            }
             if !command.is_plain_io() {
                 // This command may abort others, and an abort does not see the reads in the batch.
                 self.read_batch();
@@ -28,6 +32,19 @@ impl Engine {
             self.advance(serial, taken, command);
         }
         self.read_batch();
+    }
+
+    /// Returns false, with nothing changed, for a command that must go the long way.
+    #[inline]
+    fn run_plainly(&mut self, taken: &mut TakenChain, command: &Command) -> bool {
+        let Some(range) = self.array.plain_range(command) else { return false };
+        let (ram, is_read) = (&*self.devices[command.nexus.0].memory.ram, taken.is_read);
+        let is_done =
+            self.disks.copy_plainly(command.lun.0, range, is_read, (ram, taken.chain.data()));
+        if is_done {
+            self.array.count_plain_io(command, range);
+        }
+        is_done
     }
 
     fn read_batch(&mut self) {

@@ -26,6 +26,9 @@ use crate::store::{Disks, Ticket};
 const POLL_WINDOW: Duration = Duration::from_micros(60);
 /// How often a busy engine looks for kicks on the other rings.
 const LOOK_INTERVAL: Duration = Duration::from_micros(50);
+/// How often a busy engine lets other threads have its core. A client's thread that shares it would
+/// otherwise wait for the end of a time slice, of several milliseconds.
+const YIELD_INTERVAL: Duration = Duration::from_micros(250);
 /// The epoll token of the timer and of the wake-up descriptor, which only end the engine's sleep.
 const WAKE: u64 = u64::MAX;
 
@@ -125,6 +128,7 @@ impl Engine {
     fn serve(&mut self) -> io::Result<()> {
         let mut events = [EpollEvent::default(); 64];
         let (mut window, mut worked, mut looked) = (Duration::ZERO, Time::ZERO, Time::ZERO);
+        let mut rested = Time::ZERO;
         while !self.stopping {
             self.tick();
             // One call in each turn, so that neither clients nor rings can starve the other.
@@ -149,6 +153,12 @@ impl Engine {
                     Err(error) if error.kind() == io::ErrorKind::Interrupted => 0,
                     result => result?,
                 };
+                if idle {
+                    rested = self.started.elapsed();
+                } else if looked >= rested + YIELD_INTERVAL {
+                    std::thread::yield_now();
+                    rested = self.started.elapsed();
+                }
                 for token in
                     events[..count].iter().map(EpollEvent::data).filter(|&token| token != WAKE)
                 {

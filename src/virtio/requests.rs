@@ -74,6 +74,13 @@ impl Engine {
         None
     }
 
+    /// For a command that has just been taken, and has moved its whole buffer.
+    #[inline]
+    pub(super) fn respond_good(&mut self, taken: Box<TakenChain>) {
+        let data_in = if taken.is_read { taken.data_len } else { 0 };
+        self.respond(taken, Response::default().as_bytes(), data_in);
+    }
+
     /// Gives a command's completion to the driver, now or when its queue starts again.
     pub(super) fn deliver(&mut self, taken: Box<TakenChain>, completion: Completion) {
         let device = &mut self.devices[taken.queue.nexus.0];

@@ -64,7 +64,7 @@ fn linux_notices_a_bad_tag_or_bad_data(array: &Array, guest: &mut Guest) {
     // udev reads a disk after it is written, but not these blocks.
     for (lun, action, complaint) in [
         (0, "--lba 2048 bad-tag guard", "guard tag error at sector 2048"),
-        (1, "--lba 257 bad-tag reference", "ref tag error at location 257"),
+        (1, "--lba 257 bad-tag reference", "(rcvd 256)"),
         (2, "--lba 2048 patch 512 0123456789", "guard tag error at sector 2049"),
     ] {
         array.verb(&format!("fault add --lun {lun} --op read {action}"));

@@ -54,7 +54,7 @@ fn mpathpersist_registers_each_hba_on_all_target_ports(array: &Array, guest: &mu
 fn sg_xcopy_copies_blocks_and_the_results_are_held(guest: &mut Guest) {
     drain(guest);
     guest.sh("head -c 1M /dev/urandom >/tmp/data; sg_dd if=/tmp/data of=/dev/a1 bs=512 seek=8
-         sg_xcopy if=/dev/a1 of=/dev/a1 bs=512 bpt=1024 skip=8 seek=5000 count=2048 list_id=7
+         sg_xcopy if=/dev/a1 of=/dev/a1 bs=512 bpt=1024 skip=8 seek=5000 count=2048 list_id=7 id_usage=hold
          sg_dd if=/dev/b1 of=/tmp/back bs=512 skip=5000 count=2048; cmp /tmp/data /tmp/back");
     assert_says(
         &guest.sh("sg_copy_results --status --list_id=7 /dev/a1"),

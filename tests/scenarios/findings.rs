@@ -3,10 +3,11 @@
 
 /// Each with the words of its failure, and the start of the lines that cause it. Debian 13 has older
 /// faults that fail the last two even without their causes.
-pub const FINDINGS: [(&str, &str, &[&str]); 5] = [
+pub const FINDINGS: [(&str, &str, &[&str]); 6] = [
+    ("rescanned-path", "not so: b=10", &["disks delete", "expect paths b1=gone"]),
     ("lost-priority", "not so: a=50", &["fault add", "expect hits"]),
     ("unchecked-wwid", "a map mixes LUNs", &["fault add"]),
-    ("unregistered-path", "Invalid exchange", &["fault add"]),
+    ("unregistered-path", "lacks the key that others have", &["fault add"]),
     ("key-returns", "--within 15s none", &[]),
     ("fenced-last-path", "--within 15s 0xa1", &[]),
 ];

@@ -14,8 +14,9 @@ fn disagrees(guest: &Attached, cause: &str, words: &str, repair: &str) {
 
 fn each_disagreement_is_named(guest: &Attached) {
     let on_b1 = |verb| format!("guest multipathd {verb} path $(basename $(alua-dev b1))");
-    let gone = "disks delete b1\nexpect paths b1=gone";
-    disagrees(guest, gone, "a working path has no disk: LUN 0 on b1", "disks scan");
+    // Linux takes a new disk for optimized, so one of b's would come back with the wrong priority.
+    let gone = "disks delete a2\nexpect paths a2=gone";
+    disagrees(guest, gone, "a working path has no disk: LUN 0 on a2", "disks scan");
     disagrees(guest, &on_b1("del"), "a working path is in no map: LUN 0 on b1", &on_b1("add"));
     disagrees(guest, &on_b1("fail"), "a working path is not up: LUN 0 on b1", &on_b1("reinstate"));
     disagrees(

@@ -155,6 +155,11 @@ impl Faults {
         }
     }
 
+    #[inline]
+    pub fn has_rules_for(&self, nexus: NexusId) -> bool {
+        !self.by_nexus[nexus.0].is_empty()
+    }
+
     /// The hit of the oldest rule that matches a command. `meets_attention` tells whether the command
     /// would not run for a unit attention, and `has_tags` whether its LUN has protection information.
     #[inline]
@@ -166,7 +171,7 @@ impl Faults {
         has_tags: impl Fn() -> bool,
         cx: &mut Context<'_>,
     ) -> Option<Hit> {
-        if self.by_nexus[command.nexus.0].is_empty() {
+        if !self.has_rules_for(command.nexus) {
             return None;
         }
         let matches = |spec: &RuleSpec| {

@@ -28,7 +28,7 @@ impl Harness {
             data.truncate(choices.byte().into());
         }
         let data_in =
-            if data.is_empty() { choices.pick(&[BUFFER, BUFFER, BUFFER, 0, 7]) } else { 0 };
+            if data.is_empty() { choices.pick(&[BUFFER, BUFFER, 4096, 512, 512, 0, 7]) } else { 0 };
         let tags = choices.pick(&[0, 0, 0, 8, 16]).min(data.len());
         let (head, tail) = (cdb.first_chunk().unwrap(), cdb.last_chunk().unwrap());
         // Mostly as a host does, which sends a command again after an attention.
@@ -47,7 +47,10 @@ fn command(choices: &mut Choices<'_>, alua: AluaMode) -> (Vec<u8>, Vec<u8>) {
     match choices.below(16) {
         0 => (vec![0x00], Vec::new()),
         1 => (vec![0x28, 0, 0, 0, 0, choices.byte(), 0, 0, 1], Vec::new()),
-        2 | 3 => (vec![0x2a, 0, 0, 0, 0, choices.byte(), 0, 0, 1], vec![choices.byte(); 4096]),
+        2 | 3 => (
+            vec![0x2a, 0, 0, 0, 0, choices.byte(), 0, 0, 1],
+            vec![choices.byte(); choices.pick(&[512, 4096])],
+        ),
         4 => (vec![0xa3, 0x0a, 0, 0, 0, 0, 0, 0, 1, 0], Vec::new()),
         5 => {
             let mut list = vec![0; 4];

@@ -8,6 +8,7 @@ use vm_memory::{Bytes, GuestAddress};
 use vmm_sys_util::eventfd::EventFd;
 
 use super::invariants::Checker;
+use crate::array::commands::CommandState;
 use crate::array::saved::{Nvram, SavedLun};
 use crate::array::status::Status;
 use crate::array::{Array, Command, Effect, Medium, Outcome, Step, Then, Wait};
@@ -119,10 +120,18 @@ impl Harness {
 
     /// Returns whether the command met a unit attention.
     pub fn run(&mut self, mut sent: SentCommand) -> bool {
+        let is_new = sent.command.progress.state == CommandState::Arrived;
+        let plain = self.array.plain_range(&sent.command).filter(|_| is_new);
         let step = self.array.step(&mut sent.command, &|list| {
             list.copy_from_slice(&sent.data[..list.len()]);
             true
         });
+        if let Some(range) = plain {
+            let op = if sent.data.is_empty() { Op::Read(range) } else { Op::Write(range) };
+            let is_same =
+                matches!(&step, Step::Media { op: it, then: Then::Complete } if *it == op);
+            assert!(is_same && sent.command.progress.alteration.is_none(), "the short way differs");
+        }
         let outcome = match step {
             Step::Done(outcome) => outcome,
             Step::Wait(wait) => {

@@ -33,7 +33,7 @@ pub struct Pathing {
 }
 
 impl Pathing {
-    fn is_open(&self) -> bool {
+    pub fn is_open(&self) -> bool {
         self.assigned_paths.is_empty()
     }
 

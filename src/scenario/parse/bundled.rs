@@ -42,7 +42,7 @@ pub const BUNDLED: &[Bundled] = bundled! {
     Basics: "demo" "takeover" "giveback" "rolling-upgrade" "all-paths-down" "cable-pull"
         "hot-unplug";
     Transitions: "slow-takeover" "busy-takeover" "overdue-takeover" "transitioning-path"
-        "missed-change" "split-view" "lost-priority";
+        "missed-change" "split-view" "lost-priority" "rescanned-path";
     Paths: "lying-path" "shaky-link" "silent-then-dead" "hung-lun" "aborted-command"
         "found-unavailable" "failed-scan" "last-path-hang" "queueing-returns";
     Timeouts: "silent-path" "abort-recovery" "lun-reset-recovery" "device-offline" "late-completion"
