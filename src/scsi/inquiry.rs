@@ -218,9 +218,10 @@ fn mode_page_policy(vpd: &Vpd<'_>, data: &mut Vec<u8>) {
 }
 
 fn block_limits(vpd: &Vpd<'_>, data: &mut Vec<u8>) {
+    const WSNZ: u8 = 0x01;
     const UGAVALID: u32 = 1 << 31;
     let geometry = vpd.geometry;
-    data.extend([0, block::MAX_COMPARE_AND_WRITE]);
+    data.extend([WSNZ, block::MAX_COMPARE_AND_WRITE]);
     data.put16(geometry.per_physical() as u16);
     data.put32(geometry.max_transfer() as u32);
     // Neither an optimal transfer length nor a limit on PRE-FETCH.

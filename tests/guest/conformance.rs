@@ -11,14 +11,14 @@ const SUITES: &str = r"{ iscsi-test-cu --list | grep -E '^SCSI\.[^.]+$|^SCSI\.Ex
 const TOO_LARGE_WITH_4096: &str = "SCSI.ExtendedCopy.(Simple|Large)";
 
 #[test]
-fn libiscsi_passes_170_tests_with_512_byte_blocks_and_165_with_4096() {
+fn libiscsi_passes_168_tests_with_512_byte_blocks_and_163_with_4096() {
     let array = Array::serve("[[lun]]\nblock_size = 512\n[[lun]]\nblock_size = 4096");
     let mut guest = Guest::boot(&array, &[]);
     guest.stop_multipathd();
     // Where a physical block holds several logical ones, UnmapSingle wants the first descriptor
     // to start past the block that it asked for. SBC-3 has it start at that block.
     // Four tests of WRITE SAME need such a physical block, and skip the LUN of 4096-byte blocks.
-    let expected = [(170, vec!["GetLBAStatus.UnmapSingle"]), (165, vec![])];
+    let expected = [(168, vec!["GetLBAStatus.UnmapSingle"]), (163, vec![])];
     let runs = [(0, "none"), (1, TOO_LARGE_WITH_4096)].map(|(lun, left_out)| {
         let tests = format!("{SUITES} | grep -vxE '{left_out}' | paste -sd,");
         let paths = format!("$(alua-dev --sg a1 {lun}) $(alua-dev --sg a2 {lun})");
@@ -29,7 +29,7 @@ fn libiscsi_passes_170_tests_with_512_byte_blocks_and_165_with_4096() {
         println!("{} skipped: {}", skipped.len(), skipped.join(" "));
         (passed.len(), failed, output)
     });
-    let claim = "165 tests pass without skipping, and none fails";
+    let claim = "163 tests pass without skipping, and none fails";
     assert!(include_str!("../../README.md").contains(claim));
     for ((passed, failed, output), (passes, failures)) in runs.into_iter().zip(expected) {
         assert_eq!(failed, failures, "{output}");

@@ -238,12 +238,10 @@ fn write_same_keeps_to_the_limits_that_it_advertises() {
         a1.good(&write_same(0, most, &blocks(1, 1)));
         assert_eq!(a1.good(&read(u64::from(most) - 1, 2)), [blocks(1, 1), blocks(0, 1)].concat());
         a1.expect(&write_same(0, most + 1, &blocks(2, 1)), "05/24/00");
-        // WSNZ is clear, so a count of zero means the rest of the disk, if that is within the limit.
-        assert_eq!(limits[4] & 1, 0);
-        a1.expect(&write_same(0, 0, &blocks(3, 1)), "05/24/00");
-        a1.expect(&write_same(END, 0, &blocks(3, 1)), "05/21/00");
-        a1.good(&write_same(END - 3, 0, &blocks(3, 1)));
-        assert_eq!(a1.good(&read(END - 4, 4)), [blocks(0, 1), blocks(3, 3)].concat());
+        // WSNZ is set, so a count of zero does not mean the rest of the disk.
+        assert_eq!(limits[4] & 1, 1);
+        a1.expect(&write_same(END - 3, 0, &blocks(3, 1)), "05/24/00");
+        assert_eq!(a1.good(&read(END - 4, 4)), blocks(0, 4));
     });
 }
 

@@ -109,7 +109,7 @@ fn a_bad_list_is_refused_before_anything_is_copied() {
         (changed(48, 0xe0), "05/26/07"),
         (changed(108, 0x03), "05/26/09"),
         (copy(&vec![own.clone(); 9], &[]), "05/26/06"),
-        (copy(&[own.clone()], &vec![good.clone(); 17]), "05/26/08"),
+        (copy(std::slice::from_ref(&own), &vec![good.clone(); 17]), "05/26/08"),
         (second(own.clone(), segment((0, 0), (0, 40_000), 32_769)), "05/26/00"),
         (second(own.clone(), segment((0, 0), (2, 0), 8)), "0A/08/04"),
         (second(own.clone(), segment((0, 0), (0, 131_071), 2)), "0A/00/00"),

@@ -161,8 +161,8 @@ fn an_image_with_every_job_stuck_leaves_threads_for_the_others() {
     let array = with_stuck(&format!("{WRITES},fdatasync"), "disk.raw", "");
     let paths = array.paths(["a1", "a2", "b1", "b2"]);
     for path in &paths {
-        (0..20).for_each(|_| drop(path.submit(&write(0, &blocks(1, 1)))));
-        (0..10).for_each(|_| drop(path.submit(&synchronize_cache())));
+        (0..20).for_each(|_| _ = path.submit(&write(0, &blocks(1, 1))));
+        (0..10).for_each(|_| _ = path.submit(&synchronize_cache()));
     }
     await_stuck(&array, 96);
     all_else_goes_on(&array, &paths[0]);

@@ -142,14 +142,10 @@ pub fn compare_and_write(lun: &mut Lun, call: &mut Call<'_>) -> Handled {
 
 pub fn write_same(lun: &mut Lun, call: &mut Call<'_>) -> Handled {
     let sync = check_writable(lun, call)?;
-    let (mut extent, count_at) = call.extent();
-    // WSNZ is clear, so a count of zero means "to the end", from a block that exists.
-    if extent.blocks == 0 {
-        extent.blocks = lun.geometry.blocks.saturating_sub(extent.lba).max(1);
-    }
-    let range = bytes_of(lun.geometry, extent)?;
-    if extent.blocks > lun.geometry.max_write_same() {
-        return Err(bad_field(count_at).into());
+    let range = range(lun, call, Geometry::max_write_same)?;
+    // WSNZ is set: zero does not mean "to the end".
+    if range.len == 0 {
+        return Err(bad_field(call.extent().1).into());
     }
     let (no_data_out, unmap) = (call.cdb.flags() & 0x01 != 0, call.cdb.flags() & 0x08 != 0);
     let block = (!no_data_out).then_some(lun.geometry.block_size);
