@@ -10,30 +10,35 @@ const SUITES: &str = r"{ iscsi-test-cu --list | grep -E '^SCSI\.[^.]+$|^SCSI\.Ex
 /// These two read 2048 blocks at once, and a virtio-scsi HBA carries only 126 segments of 64 KiB.
 const TOO_LARGE_WITH_4096: &str = "SCSI.ExtendedCopy.(Simple|Large)";
 
-#[test]
-fn libiscsi_passes_168_tests_with_512_byte_blocks_and_163_with_4096() {
-    let array = Array::serve("[[lun]]\nblock_size = 512\n[[lun]]\nblock_size = 4096");
+#[track_caller]
+fn passes(block_size: u32, left_out: &str, passes: usize, failures: &[&str]) {
+    let array = Array::serve(&format!("[[lun]]\nblock_size = {block_size}"));
     let mut guest = Guest::boot(&array, &[]);
     guest.stop_multipathd();
-    // Where a physical block holds several logical ones, UnmapSingle wants the first descriptor
-    // to start past the block that it asked for. SBC-3 has it start at that block.
-    // Four tests of WRITE SAME need such a physical block, and skip the LUN of 4096-byte blocks.
-    let expected = [(168, vec!["GetLBAStatus.UnmapSingle"]), (163, vec![])];
-    let runs = [(0, "none"), (1, TOO_LARGE_WITH_4096)].map(|(lun, left_out)| {
-        let tests = format!("{SUITES} | grep -vxE '{left_out}' | paste -sd,");
-        let paths = format!("$(alua-dev --sg a1 {lun}) $(alua-dev --sg a2 {lun})");
-        let (_, output) = guest.run(&format!("iscsi-test-cu --dataloss --test=$({tests}) {paths}"));
-        assert!(output.contains("Run Summary:"), "{output}");
-        let Tally { passed, skipped, failed } = Tally::of(&output);
-        println!("LUN {lun}: {} passed, failed {failed:?}", passed.len());
-        println!("{} skipped: {}", skipped.len(), skipped.join(" "));
-        (passed.len(), failed, output)
-    });
-    let claim = "163 tests pass without skipping, and none fails";
-    assert!(include_str!("../../README.md").contains(claim));
-    for ((passed, failed, output), (passes, failures)) in runs.into_iter().zip(expected) {
-        assert_eq!(failed, failures, "{output}");
-        assert_eq!(passed, passes, "{output}");
+    let tests = format!("{SUITES} | grep -vxE '{left_out}' | paste -sd,");
+    let paths = "$(alua-dev --sg a1) $(alua-dev --sg a2)";
+    let (_, output) = guest.run(&format!("iscsi-test-cu --dataloss --test=$({tests}) {paths}"));
+    assert!(output.contains("Run Summary:"), "{output}");
+    let Tally { passed, skipped, failed } = Tally::of(&output);
+    println!("{block_size}: {} passed, failed {failed:?}", passed.len());
+    println!("{} skipped: {}", skipped.len(), skipped.join(" "));
+    assert_eq!(failed, failures, "{output}");
+    assert_eq!(passed.len(), passes, "{output}");
+}
+
+#[test]
+fn libiscsi_passes_what_the_readme_claims() {
+    let claim = " tests pass without skipping, and none fails";
+    let (before, _) = include_str!("../../README.md").split_once(claim).unwrap();
+    passes(4096, TOO_LARGE_WITH_4096, before.rsplit(' ').next().unwrap().parse().unwrap(), &[]);
+}
+
+mod full {
+    /// Where a physical block holds several logical ones, UnmapSingle wants the first descriptor to
+    /// start past the block that it asked for. SBC-3 has it start at that block.
+    #[test]
+    fn libiscsi_passes_168_tests_with_512_byte_blocks() {
+        super::passes(512, "none", 168, &["GetLBAStatus.UnmapSingle"]);
     }
 }
 

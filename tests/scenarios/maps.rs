@@ -29,7 +29,8 @@ fn each_disagreement_is_named(guest: &Attached) {
         guest,
         "multipath-conf detect_checker no path_checker none\nexpect paths 4\nport b1 offline",
         "a dead path is taken to be up: LUN 0 on b1",
-        "port b1 online",
+        // Undoing the setting while b1 was offline has left it with priority 1, as in `lost-priority`.
+        "port b1 online\nexpect paths b1=up\nguest multipathd reconfigure",
     );
     disagrees(
         guest,
@@ -59,17 +60,21 @@ fn a_fenced_workload_fails_once_a_write_succeeds(guest: &Attached) {
     assert_mentions(&output.err, &["a write succeeded while this host was fenced"]);
 }
 
-#[test]
-fn maps_are_judged_against_the_array() {
-    let scratch = Scratch::new();
-    scratch.write("array.toml", "[[lun]]\nsize = '64M'");
-    let guest = scratch.attach("--config array.toml", &[LAUNCH], |arguments| arguments);
-    guest.run("expect maps", 0);
-    each_disagreement_is_named(&guest);
-    an_administrators_steps_take_effect(&guest);
-    a_fenced_workload_fails_once_a_write_succeeds(&guest);
+mod full {
+    use super::*;
 
-    let replaced = "lun remove 0 --silent\nlun add 0 --size 64M --silent\n\
+    #[test]
+    fn maps_are_judged_against_the_array() {
+        let scratch = Scratch::new();
+        scratch.write("array.toml", "[[lun]]\nsize = '64M'");
+        let guest = scratch.attach("--config array.toml", &[LAUNCH], |arguments| arguments);
+        guest.run("expect maps", 0);
+        each_disagreement_is_named(&guest);
+        an_administrators_steps_take_effect(&guest);
+        a_fenced_workload_fails_once_a_write_succeeds(&guest);
+
+        let replaced = "lun remove 0 --silent\nlun add 0 --size 64M --silent\n\
         guest --within 30s alua-paths 4\nexpect maps --within 0s";
-    assert_mentions(&guest.run(replaced, 1).err, &["a map mixes LUNs: LUN 0 on a1"]);
+        assert_mentions(&guest.run(replaced, 1).err, &["a map mixes LUNs: LUN 0 on a1"]);
+    }
 }
