@@ -1,10 +1,15 @@
 //! The limit of any back end on one core: copying random blocks of 256 MiB to or from 32 buffers, with
 //! no rings and no SCSI. `scripts/bench` runs it, as `bare_copy read|write BYTES SECONDS`.
 
+// The array's own ways of copying, without which this would be no limit.
+#[path = "../src/store/cache_hints.rs"]
+mod cache_hints;
+
 use std::error::Error;
 use std::hint::black_box;
 use std::time::{Duration, Instant};
 
+use cache_hints::Mapping;
 use memmap2::{Advice, MmapMut};
 
 const DISK: usize = 256 << 20;
@@ -20,19 +25,26 @@ fn main() -> Result<(), Box<dyn Error>> {
     if !(1..=DISK / BUFFERS).contains(&size) {
         return Err("BYTES is from 1 to 8 MiB".into());
     }
-    let (mut disk, mut buffers) = (MmapMut::map_anon(DISK)?, MmapMut::map_anon(BUFFERS * size)?);
+    let mut disk = Mapping::from(MmapMut::map_anon(DISK)?);
+    let mut buffers = MmapMut::map_anon(BUFFERS * size)?;
     // As a memory LUN has, once it is written.
     disk.advise(Advice::HugePage).ok();
     disk.fill(1);
     buffers.fill(2);
 
+    let blocks = (DISK / size) as u32;
     let (mut random, mut copies, start) = (oorandom::Rand32::new(1), 0, Instant::now());
     while start.elapsed() < time {
-        let blocks = [(); BUFFERS].map(|()| random.rand_range(0..(DISK / size) as u32) as usize);
-        blocks.iter().for_each(|block| _ = black_box(disk[block * size]));
-        for (block, buffer) in blocks.iter().zip(buffers.chunks_mut(size)) {
-            let block = &mut disk[block * size..][..size];
-            if writes { block.copy_from_slice(buffer) } else { buffer.copy_from_slice(block) }
+        let starts = [(); BUFFERS].map(|()| random.rand_range(0..blocks) as usize * size);
+        for (index, buffer) in buffers.chunks_mut(size).enumerate() {
+            if writes {
+                disk.write_uncached(starts[index], buffer.into());
+                continue;
+            }
+            if let Some(&next) = starts.get(index + 1) {
+                disk.prefetch(next..next + size.min(4096));
+            }
+            buffer.copy_from_slice(&disk[starts[index]..][..size]);
         }
         black_box((&mut disk, &mut buffers));
         copies += BUFFERS;

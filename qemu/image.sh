@@ -59,7 +59,12 @@ make_image() {
     [[ ! $modules ]] || name_missing_modules
     make_initrd
     make_disk
-    echo "$KERNEL_OPTIONS" >"$out/cmdline"
+    # Debian 12's initramfs takes the UUID for that of a path, which the map keeps it from mounting.
+    if $boot_from_array && [[ $release == bookworm ]]; then
+        echo "${KERNEL_OPTIONS/root=UUID=$ROOT_UUID/root=/dev/mapper/mpatha}"
+    else
+        echo "$KERNEL_OPTIONS"
+    fi >"$out/cmdline"
     echo "$MEMORY" >"$out/memory"
     ! $boot_from_array || touch "$out/root-on-array"
     discard "$root"

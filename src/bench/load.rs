@@ -10,6 +10,9 @@ use oorandom::Rand64;
 use super::disk::Disk;
 use super::plan::{Plan, Work};
 
+/// `--poll` sleeps after this long, which is also how it notices a back end that has gone.
+const MAX_SPIN: Duration = Duration::from_millis(10);
+
 /// The measurements of one socket, or of several merged.
 pub struct Totals {
     pub elapsed: Duration,
@@ -116,6 +119,7 @@ impl<'a> Load<'a> {
             })
         };
         let mut open = (0..depth).filter_map(|slot| submit(disk, slot, Duration::ZERO)).count();
+        let mut answered = Duration::ZERO;
         while open > 0 {
             disk.notify()?;
             // One reading of the clock serves a whole batch of completions.
@@ -136,8 +140,10 @@ impl<'a> Load<'a> {
                     open -= usize::from(submit(disk, slot, now).is_none());
                 }
             }
-            if batch.is_none() {
-                disk.sleep()?;
+            match batch {
+                Some(now) => answered = now,
+                None if self.plan.poll && start.elapsed() - answered < MAX_SPIN => {}
+                None => disk.sleep()?,
             }
         }
         Ok(Totals { elapsed: start.elapsed(), kicks: disk.kicks, sleeps: disk.sleeps, ..totals })

@@ -47,6 +47,9 @@ pub struct Plan {
     /// Overwrite the span with random data before measuring
     #[arg(long)]
     pub fill: bool,
+    /// Spin while nothing has completed, so that the time to wake up is not measured
+    #[arg(long)]
+    pub poll: bool,
     /// Set the FUA bit, so that each write waits for stable storage
     #[arg(long)]
     pub fua: bool,

@@ -35,8 +35,6 @@ const BISECT_SKIP: u8 = 125;
 
 pub fn main() -> ExitCode {
     env_logger::Builder::from_env(env_logger::Env::new().default_filter_or("warn"))
-        // virtio-queue would log each malformed request, bypassing the array's rate limit.
-        .filter_module("virtio_queue", log::LevelFilter::Off)
         .format(|line, record| {
             let (time, level) = (line.timestamp_millis(), record.level());
             writeln!(line, "{time} {level:5} {}", printable(&record.args().to_string()))

@@ -215,13 +215,8 @@ impl Disks {
         (ram, buffer): (&GuestRam, &Buffer),
     ) -> bool {
         let Store::Memory(memory) = &mut self.disk(lun).store else { return false };
-        let bytes = memory.written_mut(range).zip(buffer.whole(ram, range.len as usize));
-        match bytes {
-            Some((stored, buffer)) if is_read => buffer.copy_from(stored),
-            Some((stored, buffer)) => _ = buffer.copy_to(stored),
-            None => return false,
-        }
-        true
+        let buffer = buffer.whole(ram, range.len as usize);
+        buffer.is_some_and(|buffer| memory.copy_written(range.offset, is_read, buffer))
     }
 
     /// Whether a read should be kept for [`Self::read_together`].
@@ -245,11 +240,11 @@ impl Disks {
         self.batch.read(&reads)
     }
 
-    /// Prefetches the start of a memory LUN's data into the processor's cache. Does nothing for an
-    /// image.
-    pub fn prefetch(&mut self, lun: u16, offset: u64) {
+    /// Starts to fetch a memory LUN's bytes into the processor's cache.
+    #[inline]
+    pub fn prefetch(&mut self, lun: u16, range: Range) {
         if let Store::Memory(memory) = &self.disk(lun).store {
-            memory.prefetch(offset);
+            memory.prefetch(range);
         }
     }
 

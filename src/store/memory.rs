@@ -2,9 +2,10 @@
 
 use std::io;
 
-use memmap2::{Advice, MmapMut, MmapOptions, UncheckedAdvice};
+use memmap2::{Advice, MmapOptions, UncheckedAdvice};
 use vm_memory::VolatileSlice;
 
+use super::cache_hints::Mapping;
 use super::medium::Medium;
 use super::{OpError, Range, Run, TagFormat, headroom};
 
@@ -25,7 +26,7 @@ pub struct Memory {
 
 #[derive(Debug)]
 struct Chunk {
-    bytes: MmapMut,
+    bytes: Mapping,
     /// One bit for each page that was written and not unmapped since, as far as the last such page.
     mapped: Vec<u64>,
 }
@@ -61,22 +62,35 @@ impl Memory {
         }
     }
 
-    /// Has the processor fetch the start of a page, and with it the page's address translation.
-    pub(super) fn prefetch(&self, offset: u64) {
-        let at = (offset % CHUNK) as usize;
-        if let Some(chunk) = self.chunk(offset).filter(|chunk| chunk.is_mapped(at / PAGE)) {
-            std::hint::black_box(chunk.bytes[at]);
+    #[inline]
+    pub(super) fn prefetch(&self, range: Range) {
+        if let Some(chunk) = self.chunk(range.offset) {
+            chunk.bytes.prefetch(within_chunk(range));
         }
     }
 
-    /// The bytes of the range, if they are in one chunk and have all been written.
+    /// Reads or writes bytes that are in one chunk and have all been written. Returns false for
+    /// any others.
     #[inline]
-    pub(super) fn written_mut(&mut self, range: Range) -> Option<&mut [u8]> {
-        let chunk = self.chunks.get_mut((range.offset / CHUNK) as usize)?.as_mut()?;
-        let bytes = within_chunk(range);
-        let is_written =
-            (bytes.start / PAGE..bytes.end.div_ceil(PAGE)).all(|it| chunk.is_mapped(it));
-        chunk.bytes.get_mut(bytes).filter(|_| is_written)
+    pub(super) fn copy_written(
+        &mut self,
+        offset: u64,
+        is_read: bool,
+        buffer: VolatileSlice<'_>,
+    ) -> bool {
+        let Some(Some(chunk)) = self.chunks.get_mut((offset / CHUNK) as usize) else {
+            return false;
+        };
+        let bytes = within_chunk(Range { offset, len: buffer.len() as u64 });
+        // No page past the end of a chunk is mapped.
+        if !(bytes.start / PAGE..bytes.end.div_ceil(PAGE)).all(|it| chunk.is_mapped(it)) {
+            return false;
+        }
+        match is_read {
+            true => buffer.copy_from(&chunk.bytes[bytes]),
+            false => chunk.bytes.write_uncached(bytes.start, buffer),
+        }
+        true
     }
 
     fn chunk(&self, offset: u64) -> Option<&Chunk> {
@@ -207,7 +221,7 @@ impl Chunk {
         // With huge pages, each scattered write would take 2 MiB. A kernel without them
         // refuses the advice, and needs none.
         bytes.advise(Advice::NoHugePage).ok();
-        Ok(Self { bytes, mapped: Vec::new() })
+        Ok(Self { bytes: bytes.into(), mapped: Vec::new() })
     }
 
     fn is_mapped(&self, page: usize) -> bool {

@@ -2,6 +2,7 @@
 
 mod batch;
 mod buffer;
+mod cache_hints;
 mod disks;
 mod execute;
 mod headroom;
@@ -18,6 +19,7 @@ mod tagging;
 
 pub use batch::MAX_BATCH;
 pub use buffer::{Buffer, GuestRam, contiguous};
+pub use cache_hints::fence_stores;
 pub use disks::{Disks, Store};
 pub use image::{Access, Image, OpenError};
 pub use medium::TagFormat;

@@ -124,6 +124,7 @@ impl Chain {
     }
 }
 
+#[inline]
 fn read_descriptor(ram: &GuestRam, address: u64) -> Option<Descriptor> {
     match contiguous(ram, address, size_of::<Descriptor>()) {
         Some(slice) => slice.get_ref(0).ok().map(|descriptor| descriptor.load()),

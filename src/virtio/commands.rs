@@ -3,27 +3,33 @@
 use std::sync::Arc;
 
 use super::Engine;
-use super::device::TakenChain;
+use super::device::{QueueId, TakenChain};
 use super::tasks::{Answer, BatchedRead, State, Task};
 use crate::array::{Command, Outcome, Step, Then, Wait, WaitKey};
 use crate::config::LunId;
-use crate::store::{Job, Op, OpResult, Order, Output, Ticket};
+use crate::store::{Job, Op, OpResult, Order, Output, Range, Ticket, fence_stores};
+
+/// The part of a read's data that is fetched while the turn's other chains are taken, and the part
+/// that is fetched while the command before it is copied. The processor fetches the rest by itself.
+pub const FETCHED_EARLY: Range = Range { offset: 0, len: 1536 };
+const FETCHED_NEXT: Range = Range { offset: 1536, len: 2560 };
 
 impl Engine {
     /// Runs the commands that were taken from one ring in one turn. All but the last are reads or
     /// writes.
-    pub(super) fn begin(&mut self, commands: &mut Vec<(Box<TakenChain>, Command)>) {
-        for (_, command) in commands.iter().skip(1) {
-            if let Some(offset) = self.array.store_offset(command) {
-                self.disks.prefetch(command.lun.0, offset);
-            }
-        }
+    pub(super) fn begin(&mut self, id: QueueId, commands: &mut Vec<(Box<TakenChain>, Command)>) {
         self.batching = commands.len() > 1;
-        for (mut taken, command) in commands.drain(..) {
+        let mut commands = commands.drain(..);
+        while let Some((mut taken, command)) = commands.next() {
+            if let [(taken, command), ..] = commands.as_slice() {
+                self.prefetch(taken, command, FETCHED_NEXT);
+            }
             if self.run_plainly(&mut taken, &command) {
                 self.respond_good(taken);
                 continue;
             }
+            // What this command does to the others must find them answered.
+            self.publish(id);
             if !command.is_plain_io() {
                 // This command may abort others, and an abort does not see the reads in the batch.
                 self.read_batch();
@@ -31,7 +37,21 @@ impl Engine {
             let serial = self.tasks.next_serial();
             self.advance(serial, taken, command);
         }
+        fence_stores();
+        self.publish(id);
         self.read_batch();
+    }
+
+    /// Starts to fetch a part of what a read will copy.
+    #[inline]
+    pub(super) fn prefetch(&mut self, taken: &TakenChain, command: &Command, part: Range) {
+        if taken.is_read
+            && let Some(offset) = self.array.store_offset(command)
+        {
+            let len = part.end().min(taken.data_len as u64).saturating_sub(part.offset);
+            let range = Range { offset: offset.wrapping_add(part.offset), len };
+            self.disks.prefetch(command.lun.0, range);
+        }
     }
 
     /// Returns false, with nothing changed, for a command that must go the long way.

@@ -25,7 +25,8 @@ const LAST_BATCH_HEAD: usize = 12;
 const USED_IDX: usize = 14;
 /// The size of that header, and of each entry after it.
 const ENTRY: usize = 16;
-/// The offset of the counter in an entry, whose first byte is its inflight flag.
+/// Offsets in an entry, whose first byte is its inflight flag.
+const NEXT: usize = 6;
 const COUNTER: usize = 8;
 /// Every queue has room for the largest ring, whatever `queue_size` the front end names: QEMU 10
 /// says 128, and lets Linux make rings of 1024.
@@ -125,11 +126,15 @@ impl Tracker {
         if buffer.load::<u16>(self.base + VERSION) != 1 {
             (0..MAX_RING_SIZE).for_each(|head| buffer.store(self.entry(head), 0u8));
             buffer.store(self.base + DESC_NUM, MAX_RING_SIZE);
-        } else if buffer.load::<u16>(self.base + USED_IDX) != used {
-            // The back end died between completing a command and noting that it had.
-            let last: u16 = buffer.load(self.base + LAST_BATCH_HEAD);
-            if last < self.ring_size {
-                buffer.store(self.entry(last), 0u8);
+        } else {
+            // The back end can have died between completing a batch and noting that it had.
+            let unnoted = used.wrapping_sub(buffer.load(self.base + USED_IDX));
+            let mut head: u16 = buffer.load(self.base + LAST_BATCH_HEAD);
+            for _ in 0..unnoted.min(self.ring_size) {
+                if head < self.ring_size {
+                    buffer.store(self.entry(head), 0u8);
+                    head = buffer.load(self.entry(head) + NEXT);
+                }
             }
         }
         buffer.store(self.base + USED_IDX, used);
@@ -149,13 +154,34 @@ impl Tracker {
         self.buffer.store(self.entry(head), 1u8);
     }
 
-    /// Call this before the used index moves, so that `recover` can tell which head moved it.
+    /// Call this before the used index moves, so that `recover` can tell which heads moved it.
     pub fn completing(&self, head: u16) {
+        let last: u16 = self.buffer.load(self.base + LAST_BATCH_HEAD);
+        self.buffer.store(self.entry(head) + NEXT, last);
         self.buffer.store(self.base + LAST_BATCH_HEAD, head);
     }
 
-    pub fn completed(&self, head: u16, used: u16) {
-        self.buffer.store(self.entry(head), 0u8);
+    pub fn completed(&self, heads: &[u16], used: u16) {
+        heads.iter().for_each(|&head| self.buffer.store(self.entry(head), 0u8));
         self.buffer.store(self.base + USED_IDX, used);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_batch_is_taken_up_again_only_if_the_used_index_had_not_moved() {
+        for (used, open) in [(65535, &[5, 1, 7, 2][..]), (2, &[7])] {
+            let (description, file) =
+                Inflight::create(&VhostUserInflight::new(0, 0, 1, 8), 1).unwrap();
+            let buffer = Arc::new(Inflight::open(&description, file).unwrap());
+            let mut tracker = buffer.tracker(0, 8).unwrap();
+            tracker.recover(65535);
+            [5, 1, 7, 2].into_iter().for_each(|head| tracker.taken(head));
+            [2, 5, 1].into_iter().for_each(|head| tracker.completing(head));
+            assert_eq!(buffer.tracker(0, 8).unwrap().recover(used), open);
+        }
     }
 }

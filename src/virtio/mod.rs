@@ -28,6 +28,7 @@ mod ring;
 mod saver;
 mod setup;
 mod sigbus;
+mod split;
 mod tasks;
 mod waiting_functions;
 mod wire;

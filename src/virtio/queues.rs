@@ -7,7 +7,7 @@ use virtio_bindings::virtio_scsi::VIRTIO_SCSI_F_T10_PI;
 use super::Engine;
 use super::chain::{Chain, ChainError};
 use super::device::{QueueId, TakenChain};
-use super::ring::RingError;
+use super::split::RingError;
 use super::wire::{self, CONTROL_QUEUE, EVENT_QUEUE, Event, RESPONSE_SIZE, Request};
 use crate::array::events::DRIVER_CAUSE;
 
@@ -121,6 +121,14 @@ impl Engine {
 
     /// Writes a response if there is room for it, and gives the chain back.
     pub(super) fn respond(&mut self, taken: Box<TakenChain>, response: &[u8], data_in: usize) {
+        let id = taken.queue;
+        self.add_used(taken, response, data_in);
+        self.publish(id);
+    }
+
+    /// As [`Self::respond`], but the driver sees the chain only after [`Self::publish`].
+    #[inline]
+    pub(super) fn add_used(&mut self, taken: Box<TakenChain>, response: &[u8], data_in: usize) {
         let (id, room) = (taken.queue, taken.chain.response.len());
         let device = &mut self.devices[id.nexus.0];
         let ram = &device.memory.ram;
@@ -129,21 +137,32 @@ impl Engine {
             CONTROL_QUEUE | EVENT_QUEUE => response.len(),
             _ => room + data_in,
         };
-        if let Some(ring) = &mut device.queues[id.index].ring {
-            match ring.add_used(ram, taken.head, written) {
-                Ok(()) if ring.unsignalled() == 1 => self.unsignalled.push(id),
-                Ok(()) => {}
-                Err(error) => self.break_queue(id, &error),
-            }
+        if let Some(ring) = &mut device.queues[id.index].ring
+            && let Err(error) = ring.add_used(ram, taken.head, written)
+        {
+            self.break_queue(id, &error);
         }
         let device = &self.devices[id.nexus.0];
         if let Some(log) = device.logging() {
             // The whole data buffer, since a read that failed may have filled some of it.
             let Chain { response, data_in, .. } = &taken.chain;
             response.segments().chain(data_in.segments()).for_each(|(at, len)| log.mark(at, len));
-            device.log_used_ring(id.index);
         }
         self.tasks.reuse(taken);
+    }
+
+    pub(super) fn publish(&mut self, id: QueueId) {
+        let device = &mut self.devices[id.nexus.0];
+        let ring = device.queues[id.index].ring.as_mut();
+        let Some(ring) = ring.filter(|ring| ring.has_unpublished()) else { return };
+        if ring.unsignalled() == 0 {
+            self.unsignalled.push(id);
+        }
+        let result = ring.publish(&device.memory.ram);
+        device.log_used_ring(id.index);
+        if let Err(error) = result {
+            self.break_queue(id, &error);
+        }
     }
 
     pub(super) fn send_interrupts(&mut self) {

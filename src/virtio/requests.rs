@@ -5,6 +5,7 @@ use zerocopy::{FromZeros, IntoBytes};
 
 use super::Engine;
 use super::chain::ChainError;
+use super::commands::FETCHED_EARLY;
 use super::device::{Device, QueueId, TakenChain};
 use super::queues::TURN_CHAINS;
 use super::wire::{self, RESPONSE_SIZE, Request, Response};
@@ -28,10 +29,11 @@ impl Engine {
             if let Some((taken, command)) = self.accept(taken, parsed) {
                 // Other commands can do much work with small buffers, so each ends the turn.
                 bytes += if command.is_plain_io() { taken.data_len } else { TURN_BYTES };
+                self.prefetch(&taken, &command, FETCHED_EARLY);
                 commands.push((taken, command));
             }
         }
-        self.begin(&mut commands);
+        self.begin(id, &mut commands);
         self.turn = commands;
         chains
     }
@@ -75,10 +77,11 @@ impl Engine {
     }
 
     /// For a command that has just been taken, and has moved its whole buffer.
+    /// [`Self::publish`] must follow.
     #[inline]
     pub(super) fn respond_good(&mut self, taken: Box<TakenChain>) {
         let data_in = if taken.is_read { taken.data_len } else { 0 };
-        self.respond(taken, Response::default().as_bytes(), data_in);
+        self.add_used(taken, Response::default().as_bytes(), data_in);
     }
 
     /// Gives a command's completion to the driver, now or when its queue starts again.

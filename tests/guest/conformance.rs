@@ -7,18 +7,36 @@ use crate::harness::{Array, Guest};
 /// first, and ReceiveCopyResults must, as it would take the results of ExtendedCopy for its own.
 const SUITES: &str = r"{ iscsi-test-cu --list | grep -E '^SCSI\.[^.]+$|^SCSI\.ExtendedCopy\.' |
     grep -vxE 'SCSI.(ReportLUNs|ExtendedCopy|ReceiveCopyResults)' | tac; echo SCSI.ReceiveCopyResults; }";
-/// These two read 2048 blocks at once, and a virtio-scsi HBA carries only 126 segments of 64 KiB.
-const TOO_LARGE_WITH_4096: &str = "SCSI.ExtendedCopy.(Simple|Large)";
+/// It needs a LUN that is write-protected.
+const READ_ONLY: &str = "SCSI.ReadOnly";
+/// Each reads half of the LUN at once, up to 2048 blocks, and a virtio-scsi HBA carries only 126
+/// segments of 64 KiB. The first is content with a small LUN.
+const SIMPLE_COPY: &str = "SCSI.ExtendedCopy.Simple";
+const LARGE_COPY: &str = "SCSI.ExtendedCopy.Large";
+
+/// The tool takes a unit attention that is pending as it starts for a failure.
+fn run_tool(guest: &mut Guest, tests: &str) -> String {
+    let paths = "$(alua-dev --sg a1) $(alua-dev --sg a2)";
+    guest.until(&format!("for path in {paths}; do sg_turs -l $path || exit; done"));
+    let (_, output) = guest.run(&format!("iscsi-test-cu --dataloss --test={tests} {paths}"));
+    let Some((results, _)) = output.split_once("Run Summary:") else { panic!("{output}") };
+    results.to_owned()
+}
 
 #[track_caller]
 fn passes(block_size: u32, left_out: &str, passes: usize, failures: &[&str]) {
     let array = Array::serve(&format!("[[lun]]\nblock_size = {block_size}"));
     let mut guest = Guest::boot(&array, &[]);
     guest.stop_multipathd();
-    let tests = format!("{SUITES} | grep -vxE '{left_out}' | paste -sd,");
-    let paths = "$(alua-dev --sg a1) $(alua-dev --sg a2)";
-    let (_, output) = guest.run(&format!("iscsi-test-cu --dataloss --test=$({tests}) {paths}"));
-    assert!(output.contains("Run Summary:"), "{output}");
+    let left_out = [left_out, READ_ONLY, SIMPLE_COPY].join("|");
+    let mut output =
+        run_tool(&mut guest, &format!("$({SUITES} | grep -vxE '{left_out}' | paste -sd,)"));
+    guest.sh("sdparm --set SWP $(alua-dev --sg a1)");
+    output += &run_tool(&mut guest, READ_ONLY);
+    guest.sh("sdparm --clear SWP $(alua-dev --sg a1)");
+    array.verb("lun resize 0 8M");
+    output += &run_tool(&mut guest, SIMPLE_COPY);
+
     let Tally { passed, skipped, failed } = Tally::of(&output);
     println!("{block_size}: {} passed, failed {failed:?}", passed.len());
     println!("{} skipped: {}", skipped.len(), skipped.join(" "));
@@ -30,15 +48,15 @@ fn passes(block_size: u32, left_out: &str, passes: usize, failures: &[&str]) {
 fn libiscsi_passes_what_the_readme_claims() {
     let claim = " tests pass without skipping, and none fails";
     let (before, _) = include_str!("../../README.md").split_once(claim).unwrap();
-    passes(4096, TOO_LARGE_WITH_4096, before.rsplit(' ').next().unwrap().parse().unwrap(), &[]);
+    passes(4096, LARGE_COPY, before.rsplit(' ').next().unwrap().parse().unwrap(), &[]);
 }
 
 mod full {
     /// Where a physical block holds several logical ones, UnmapSingle wants the first descriptor to
     /// start past the block that it asked for. SBC-3 has it start at that block.
     #[test]
-    fn libiscsi_passes_168_tests_with_512_byte_blocks() {
-        super::passes(512, "none", 168, &["GetLBAStatus.UnmapSingle"]);
+    fn libiscsi_passes_169_tests_with_512_byte_blocks() {
+        super::passes(512, "none", 169, &["GetLBAStatus.UnmapSingle"]);
     }
 }
 

@@ -29,6 +29,18 @@ fn by_default_it_only_reads_and_its_count_is_the_arrays() {
 }
 
 #[test]
+fn with_poll_it_sleeps_only_for_a_command_that_is_slow() {
+    let array = Array::new(IMAGE);
+    array.verb("fault add delay 1ms");
+    let result = bench(&array, "--depth 1 --poll");
+    // It spins for 10 ms before each sleep.
+    assert!(result["sleeps"].as_f64().unwrap() <= 100.0 * result["seconds"].as_f64().unwrap());
+    array.verb("fault clear");
+    array.verb("fault add delay 500ms");
+    assert!(bench(&array, "--depth 1 --poll")["sleeps"].as_u64() > Some(0));
+}
+
+#[test]
 fn writes_stay_inside_the_span_and_fill_covers_all_of_it() {
     for options in ["--fill --work idle", "--fill --work write --fua"] {
         let array = Array::new(IMAGE);

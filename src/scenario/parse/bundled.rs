@@ -44,7 +44,7 @@ pub const BUNDLED: &[Bundled] = bundled! {
     Transitions: "slow-takeover" "busy-takeover" "overdue-takeover" "transitioning-path"
         "missed-change" "split-view" "lost-priority" "rescanned-path";
     Paths: "lying-path" "shaky-link" "silent-then-dead" "hung-lun" "aborted-command"
-        "found-unavailable" "failed-scan" "last-path-hang" "queueing-returns";
+        "found-unavailable" "failed-scan" "last-path-hang" "queueing-returns" "stopped-reconfigure";
     Timeouts: "silent-path" "abort-recovery" "lun-reset-recovery" "device-offline" "late-completion"
         "silent-controller" "stays-offline";
     Luns: "quiet-unmap" "live-resize" "uneven-resize";
