@@ -12,7 +12,7 @@ const GROUPS: [&str; 4] = [
     "demo takeover giveback rolling-upgrade all-paths-down cable-pull hot-unplug uneven-resize",
     "slow-takeover busy-takeover transitioning-path lying-path shaky-link silent-then-dead \
      missed-change split-view aborted-command hung-lun quiet-unmap shared-key forgotten-host live-resize",
-    "overdue-takeover",
+    "overdue-takeover stopped-reconfigure",
     "fencing",
 ];
 

@@ -76,5 +76,8 @@ mod full {
         let replaced = "lun remove 0 --silent\nlun add 0 --size 64M --silent\n\
         guest --within 30s alua-paths 4\nexpect maps --within 0s";
         assert_mentions(&guest.run(replaced, 1).err, &["a map mixes LUNs: LUN 0 on a1"]);
+
+        let stopped = "guest kill -STOP $(cat /run/multipathd.pid)\nrestart-multipathd";
+        assert_mentions(&guest.run(stopped, 1).err, &["has not ended 90 s after", "T (stopped)"]);
     }
 }
