@@ -10,7 +10,7 @@ const SUITES: &str = r"{ iscsi-test-cu --list | grep -E '^SCSI\.[^.]+$|^SCSI\.Ex
 /// It needs a LUN that is write-protected.
 const READ_ONLY: &str = "SCSI.ReadOnly";
 /// Each reads half of the LUN at once, up to 2048 blocks, and a virtio-scsi HBA carries only 126
-/// segments of 64 KiB. The first is content with a small LUN.
+/// segments. The first is content with a small LUN.
 const SIMPLE_COPY: &str = "SCSI.ExtendedCopy.Simple";
 const LARGE_COPY: &str = "SCSI.ExtendedCopy.Large";
 
@@ -20,7 +20,8 @@ fn run_tool(guest: &mut Guest, tests: &str) -> String {
     guest.until(&format!("for path in {paths}; do sg_turs -l $path || exit; done"));
     let (_, output) = guest.run(&format!("iscsi-test-cu --dataloss --test={tests} {paths}"));
     let Some((results, _)) = output.split_once("Run Summary:") else { panic!("{output}") };
-    results.to_owned()
+    // The tool's opening lines speak of skipping designators, and would count against the last test.
+    results[results.find("Suite: ").unwrap()..].to_owned()
 }
 
 #[track_caller]
@@ -34,7 +35,7 @@ fn passes(block_size: u32, left_out: &str, passes: usize, failures: &[&str]) {
     guest.sh("sdparm --set SWP $(alua-dev --sg a1)");
     output += &run_tool(&mut guest, READ_ONLY);
     guest.sh("sdparm --clear SWP $(alua-dev --sg a1)");
-    array.verb("lun resize 0 8M");
+    array.verb("lun resize 0 2M");
     output += &run_tool(&mut guest, SIMPLE_COPY);
 
     let Tally { passed, skipped, failed } = Tally::of(&output);
