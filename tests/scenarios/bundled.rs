@@ -8,12 +8,13 @@ use crate::{data_faults, field_cases, real_hosts};
 
 /// Each group is one run. A scenario that needs a new array comes first in its group, and one
 /// that changes its LUNs for good comes last, to save boots.
-const GROUPS: [&str; 4] = [
+const GROUPS: [&str; 5] = [
     "demo takeover giveback rolling-upgrade all-paths-down cable-pull hot-unplug uneven-resize",
     "slow-takeover busy-takeover transitioning-path lying-path shaky-link silent-then-dead \
      missed-change split-view aborted-command hung-lun quiet-unmap shared-key forgotten-host live-resize",
-    "overdue-takeover stopped-reconfigure",
+    "overdue-takeover",
     "fencing",
+    "stopped-reconfigure",
 ];
 
 fn passes(group: &str) -> String {
@@ -146,6 +147,11 @@ mod full {
     #[test]
     fn a_takeover_that_overruns_its_advertised_time_passes() {
         passes(GROUPS[2]);
+    }
+
+    #[test]
+    fn debian_13s_multipathd_ends_during_a_reconfigure() {
+        passes(GROUPS[4]);
     }
 
     #[test]
