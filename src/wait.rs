@@ -1,13 +1,14 @@
 //! Waits that can be called off.
 
 use std::sync::{Mutex, MutexGuard, PoisonError, TryLockError};
+use std::thread::{Scope, ScopedJoinHandle};
 use std::time::Duration;
 
-use crate::clock::{Clock, Deadline};
+use crate::clock::{Clock, Deadline, Precision};
 use crate::failure::Failure;
 use crate::units::Span;
 
-/// How often a wait asks its [`Cancel`].
+/// How often a wait asks its [`Cancel`], on the wall clock.
 pub const TICK: Duration = Duration::from_millis(50);
 const LOCK_RETRY: Duration = Duration::from_millis(3);
 
@@ -15,12 +16,74 @@ const LOCK_RETRY: Duration = Duration::from_millis(3);
 pub type Cancel<'a> = &'a (dyn Fn() -> Result<(), Failure> + Sync);
 
 pub fn sleep(clock: &Clock, duration: Duration, cancel: Cancel) -> Result<(), Failure> {
-    let end = clock.after(duration);
+    sleep_until(&clock.after(duration), Precision::Exact, cancel)
+}
+
+/// As [`sleep`], for the pause between two looks at something, which may well be a little longer.
+pub fn sleep_about(clock: &Clock, duration: Duration, cancel: Cancel) -> Result<(), Failure> {
+    sleep_until(&clock.after(duration), Precision::Rough, cancel)
+}
+
+fn sleep_until(end: &Deadline, precision: Precision, cancel: Cancel) -> Result<(), Failure> {
     loop {
         cancel()?;
-        match end.left() {
-            Duration::ZERO => return Ok(()),
-            left => std::thread::sleep(left.min(TICK)),
+        if end.has_passed() {
+            return Ok(());
+        }
+        end.pause(precision, TICK);
+    }
+}
+
+/// The pauses between the tries of one wait. A guest that is asked something cannot skip ahead, so on
+/// a simulated clock they grow with the time that has been waited.
+pub struct Retries {
+    clock: Clock,
+    began: Duration,
+    /// A pause is at most this part of the wait so far.
+    share: u32,
+    longest: Duration,
+    end: Option<Deadline>,
+}
+
+impl Retries {
+    /// For tries that are one request to the guest's agent.
+    pub fn cheap(clock: &Clock) -> Self {
+        let (began, longest) = (clock.now(), Duration::from_secs(1));
+        Self { clock: clock.clone(), began, share: 50, longest, end: None }
+    }
+
+    /// For tries that run programs in the guest.
+    pub fn costly(clock: &Clock) -> Self {
+        Self { share: 10, longest: Duration::from_secs(5), ..Self::cheap(clock) }
+    }
+
+    /// Keeps a pause that has grown from putting off the last try.
+    pub fn until(self, end: &Deadline) -> Self {
+        Self { end: Some(end.clone()), ..self }
+    }
+
+    pub fn pause(&self, least: Duration, cancel: Cancel) -> Result<(), Failure> {
+        self.pause_unless(least, || false, cancel)
+    }
+
+    /// `has_news` is asked each time that `least` has passed, and ends the pause.
+    pub fn pause_unless(
+        &self,
+        least: Duration,
+        has_news: impl Fn() -> bool,
+        cancel: Cancel,
+    ) -> Result<(), Failure> {
+        let left = self.end.as_ref().map_or(Duration::MAX, Deadline::left);
+        let grown = (self.clock.since(self.began) / self.share).min(self.longest).min(left);
+        if !self.clock.is_simulated() || grown <= least {
+            return sleep(&self.clock, least, cancel);
+        }
+        let end = self.clock.after(grown);
+        loop {
+            sleep_until(&end.at_most(least), Precision::Rough, cancel)?;
+            if end.has_passed() || has_news() {
+                return Ok(());
+            }
         }
     }
 }
@@ -31,6 +94,26 @@ pub fn time_limit(limit: Duration) -> impl Fn() -> Result<(), Failure> + Sync {
     move || match deadline.has_passed() {
         false => Ok(()),
         true => Err(Failure::machinery(format!("no answer within {}", Span(limit)))),
+    }
+}
+
+/// Starts a thread for which a simulated clock waits while it is at work.
+pub fn spawn<'scope, T: Send + 'scope>(
+    clock: &Clock,
+    scope: &'scope Scope<'scope, '_>,
+    work: impl FnOnce() -> T + Send + 'scope,
+) -> ScopedJoinHandle<'scope, T> {
+    let attendance = clock.attend();
+    scope.spawn(move || {
+        let _attendance = attendance;
+        work()
+    })
+}
+
+/// Lets time pass until other threads have made `is_done` true. They must not wait for ever themselves.
+pub fn for_threads(clock: &Clock, is_done: impl Fn() -> bool) {
+    while !is_done() {
+        clock.after(LOCK_RETRY).pause(Precision::Rough, TICK);
     }
 }
 
@@ -50,16 +133,54 @@ pub fn lock_before<'a, T>(
             Ok(guard) => return Ok(Some(guard)),
             Err(TryLockError::Poisoned(poisoned)) => return Ok(Some(poisoned.into_inner())),
             Err(TryLockError::WouldBlock) if deadline.has_passed() => return Ok(None),
-            Err(TryLockError::WouldBlock) => sleep(&Clock::WALL, LOCK_RETRY, cancel)?,
+            Err(TryLockError::WouldBlock) => sleep_about(deadline.clock(), LOCK_RETRY, cancel)?,
         }
     }
 }
 
-/// As [`lock_before`], for a holder that has a deadline of its own.
-pub fn lock<'a, T>(mutex: &'a Mutex<T>, cancel: Cancel) -> Result<MutexGuard<'a, T>, Failure> {
+/// As [`lock_before`], for a holder that has a deadline of its own on `clock`.
+pub fn lock<'a, T>(
+    mutex: &'a Mutex<T>,
+    clock: &Clock,
+    cancel: Cancel,
+) -> Result<MutexGuard<'a, T>, Failure> {
     loop {
-        if let Some(guard) = lock_before(mutex, &Clock::WALL.after(TICK), cancel)? {
+        if let Some(guard) = lock_before(mutex, &clock.after(TICK), cancel)? {
             return Ok(guard);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::clock::ClockKind;
+
+    /// How long one pause of at least 250 ms is, after a wait of so many seconds.
+    fn pause_after(waited: u64, limit: u64, has_news: bool) -> Duration {
+        let clock = Clock::new(ClockKind::Simulated);
+        let retries = Retries::costly(&clock).until(&clock.after(Duration::from_secs(limit)));
+        clock.advance(Duration::from_secs(waited));
+        let (start, length) = (clock.now(), std::sync::OnceLock::new());
+        std::thread::scope(|scope| {
+            spawn(&clock, scope, || {
+                let least = Duration::from_millis(250);
+                retries.pause_unless(least, || has_news, &|| Ok(())).unwrap();
+                length.set(clock.since(start))
+            });
+            let time = clock.simulated().unwrap();
+            while time.await_sleep(Duration::from_secs(600)) && length.get().is_none() {
+                clock.advance(Duration::from_millis(50));
+            }
+        });
+        length.into_inner().unwrap()
+    }
+
+    #[test]
+    fn pauses_grow_on_a_simulated_clock_but_not_past_the_last_try_or_news() {
+        let pauses = [(0, 999, false), (20, 999, false), (600, 999, false), (600, 601, false)];
+        let millis = |(waited, limit, news)| pause_after(waited, limit, news).as_millis();
+        assert_eq!(pauses.map(millis), [250, 2000, 5000, 1000]);
+        assert_eq!(millis((600, 999, true)), 250);
     }
 }

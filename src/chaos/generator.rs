@@ -8,6 +8,7 @@ use super::layout::Layout;
 use super::moves::{Action, Move, Random};
 use super::options::ScenarioOptions;
 use super::schedule::Schedule;
+use crate::clock::ClockKind;
 use crate::config::Topology;
 use crate::control::{AccessState, Error};
 use crate::qemu::vm::VmOptions;
@@ -23,6 +24,7 @@ pub struct Generator {
     options: ScenarioOptions,
     /// For the `vm` line.
     vm: Option<VmOptions>,
+    clock: Option<ClockKind>,
     kinds: Vec<Kind>,
 }
 
@@ -86,9 +88,18 @@ impl Generator {
             format!("moves of the kind {kind} need {why}")
         } else {
             let vm = vm.map(VmOptions::for_scenario).filter(|vm| *vm != VmOptions::default());
-            return Ok(Self { layout, options, vm, kinds });
+            return Ok(Self { layout, options, vm, clock: None, kinds });
         };
         Err(Error::usage(mistake))
+    }
+
+    /// Has the scenarios name the clock, if it is not the default.
+    pub fn on_clock(mut self, clock: ClockKind) -> Self {
+        if clock != ClockKind::default() {
+            self.vm.get_or_insert_default();
+            self.clock = Some(clock);
+        }
+        self
     }
 
     pub fn topology(&self) -> &Topology {
@@ -162,7 +173,9 @@ impl Generator {
             ),
             "# and ends with all of its paths and its I/O on the optimized ones.".to_owned(),
         ];
-        lines.extend(Scenario { vm: self.vm.clone(), ..Scenario::default() }.as_read());
+        lines.extend(
+            Scenario { vm: self.vm.clone(), clock: self.clock, ..Scenario::default() }.as_read(),
+        );
         lines.extend(self.layout.header.lines().map(str::to_owned));
         lines.push("setup".to_owned());
         lines.extend(setup.iter().map(|step| format!("    {step}")));

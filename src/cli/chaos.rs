@@ -84,7 +84,8 @@ pub fn chaos(args: Args, dir: &Dir) -> Result<(), Error> {
             ));
         }
     }
-    let generator = Generator::new(layout, args.scenario.clone(), args.setting.vm_options(None))?;
+    let generator = Generator::new(layout, args.scenario.clone(), args.setting.vm_options(None))?
+        .on_clock(args.setting.clock(None));
     let first = args.seed.unwrap_or_default();
     let last = if args.duration.is_some() { u64::MAX } else { first };
     let seeds = args.seeds.clone().unwrap_or(first..=last);

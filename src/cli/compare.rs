@@ -9,6 +9,7 @@ use clap::Parser;
 
 use super::output;
 use super::setting::Setting;
+use crate::clock::ClockKind;
 use crate::control::Error;
 use crate::failure::Failure;
 use crate::qemu::vm::VmOptions;
@@ -51,6 +52,8 @@ struct Guest {
     name: String,
     #[arg(long)]
     vm: bool,
+    #[arg(long, ignore_case = true)]
+    clock: Option<ClockKind>,
     #[command(flatten)]
     options: VmOptions,
     #[arg(last = true)]
@@ -84,7 +87,7 @@ pub fn compare(args: Args) -> Result<(), Error> {
     let settings: Vec<_> = args
         .guests
         .iter()
-        .map(|it| args.setting.for_guest(it.vm, &it.options, &it.command))
+        .map(|it| args.setting.for_guest(it.vm, &it.options, it.clock, &it.command))
         .collect();
     for setting in &settings {
         scenarios.iter().try_for_each(|scenario| setting.check(scenario, &choice))?;

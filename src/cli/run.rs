@@ -140,7 +140,7 @@ fn run_private(
     launches: &[Launch],
     runner: Runner,
 ) -> Vec<Run> {
-    let guest = |scenario: &Scenario| args.setting.vm_options(scenario.vm.as_ref());
+    let guest = |scenario: &Scenario| args.setting.guest_of(scenario);
     let mut shared: Option<Testbed> = None;
     run_each(args, scenarios, runner, |index, scenario| {
         let next = scenarios

@@ -3,6 +3,7 @@
 use std::ffi::OsString;
 use std::path::PathBuf;
 
+use crate::clock::ClockKind;
 use crate::config::{ArrayChoice, Preset};
 use crate::control::Error;
 use crate::qemu::vm::{self, RootImage, VmOptions};
@@ -22,6 +23,9 @@ pub struct Setting {
     pub running: GuestSockets,
     #[command(flatten)]
     pub limits: Limits,
+    /// The clock of the guests, the array and every step [default: the scenario's, or real]
+    #[arg(long, value_name = "CLOCK", ignore_case = true)]
+    clock: Option<ClockKind>,
     /// Put each HBA behind a root port, though the command's words name no q35 machine
     #[arg(long)]
     q35: bool,
@@ -66,13 +70,29 @@ impl Setting {
         self.vm.then(|| self.vm_options.or(scenario.unwrap_or(&VmOptions::default())))
     }
 
+    /// The command line outranks `scenario` here too.
+    pub fn clock(&self, scenario: Option<&Scenario>) -> ClockKind {
+        self.clock.or(scenario.and_then(|it| it.clock)).unwrap_or_default()
+    }
+
+    /// All that a scenario decides about its guests.
+    pub fn guest_of(&self, scenario: &Scenario) -> (Option<VmOptions>, ClockKind) {
+        (self.vm_options(scenario.vm.as_ref()), self.clock(Some(scenario)))
+    }
+
     /// This setting for one guest of `compare`, whose own options outrank it. A command with no
     /// option of the built-in guest beside it is a QEMU of the user's.
-    pub fn for_guest(&self, vm: bool, options: &VmOptions, command: &[OsString]) -> Self {
+    pub fn for_guest(
+        &self,
+        vm: bool,
+        options: &VmOptions,
+        clock: Option<ClockKind>,
+        command: &[OsString],
+    ) -> Self {
         let (vm_options, command) =
             (options.or(&self.vm_options), [command, &self.command].concat());
         let vm = vm || self.vm || command.is_empty() || vm_options != VmOptions::default();
-        Self { vm, vm_options, command, ..self.clone() }
+        Self { vm, vm_options, clock: clock.or(self.clock), command, ..self.clone() }
     }
 
     /// Checks a scenario against its own array, and that array against its guest.
@@ -104,12 +124,12 @@ impl Setting {
         scenarios: &[Scenario],
         is_repeated: bool,
     ) -> Result<Vec<Option<Launch>>, Error> {
-        let mut launches: Vec<(Option<VmOptions>, Option<Launch>)> = Vec::new();
+        let mut launches: Vec<(_, Option<Launch>)> = Vec::new();
         for scenario in scenarios {
-            let options = self.vm_options(scenario.vm.as_ref());
+            let options = self.guest_of(scenario);
             let launch = match launches.iter().find(|(known, _)| *known == options) {
                 Some((_, launch)) => launch.clone(),
-                None => self.launch(scenario.vm.as_ref(), is_repeated)?,
+                None => self.launch(Some(scenario), is_repeated)?,
             };
             launches.push((options, launch));
         }
@@ -120,10 +140,18 @@ impl Setting {
     /// `is_repeated` is whether this run may start them more than once.
     pub fn launch(
         &self,
-        scenario: Option<&VmOptions>,
+        scenario: Option<&Scenario>,
         is_repeated: bool,
     ) -> Result<Option<Launch>, Error> {
-        let built = match (self.vm_options(scenario), self.vm_options.words().first()) {
+        let clock = self.clock(scenario);
+        let is_simulated = clock == ClockKind::Simulated;
+        let options = self.vm_options(scenario.and_then(|it| it.vm.as_ref()));
+        let built = match (options, self.vm_options.words().first()) {
+            (Some(_), _) if is_simulated && vm::is_kvm_forced() => {
+                return Err(Error::usage(
+                    "--clock simulated needs QEMU's emulator, as KVM's guests run on this machine's clock; unset VHOST_ALUA_ACCEL",
+                ));
+            }
             (Some(options), _) => Some(vm::build(&options)?),
             (None, Some(option)) => {
                 return Err(Error::usage(format!("{} needs --vm", option.display())));
@@ -132,14 +160,24 @@ impl Setting {
             (None, None) if self.network => {
                 return Err(Error::usage("--network needs a QEMU command"));
             }
+            (None, None) if is_simulated => {
+                return Err(Error::usage(
+                    "--clock simulated needs an array and guests that are started for the run; give --vm or a QEMU command, or --clock real",
+                ));
+            }
             (None, None) => return Ok(None),
         };
         let mut words = Vec::new();
         if let Some(guest) = &built {
             words.extend_from_slice(&guest.launcher);
             words.extend(["-m".into(), guest.memory.to_string().into()]);
+            words.extend(vm::FOR_SIMULATED_TIME.iter().filter(|_| is_simulated).map(Into::into));
         }
         words.extend_from_slice(&self.command);
+        let mut command = QemuCommand::new(&words, self.q35)?;
+        if is_simulated {
+            command.simulate_time()?;
+        }
         // A user's own disks can change between runs in ways that we would not see.
         let checkpoints = match built {
             _ if self.cold_boot => None,
@@ -148,7 +186,8 @@ impl Setting {
         };
         Ok(Some(Launch {
             checkpoints,
-            command: QemuCommand::new(&words, self.q35)?,
+            command,
+            clock,
             has_network: self.network || built.is_some(),
             is_built_in: built.is_some(),
             root_image: built.and_then(|guest| guest.root_image),

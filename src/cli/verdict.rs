@@ -18,7 +18,8 @@ pub fn announce(run: &Run, start: Duration) {
         _ => "",
     };
     let (word, seconds) = (text::verdict_word(run), Clock::WALL.since(start).as_secs_f64());
-    show(format_args!("{word} {} ({seconds:.1}s){known}", run.name));
+    let simulated = text::simulation(run).map(|it| format!("; {it}")).unwrap_or_default();
+    show(format_args!("{word} {} ({seconds:.1}s{simulated}){known}", run.name));
     text::notices(run).lines().for_each(show);
     if run.error.is_some() {
         output::note(text::failure(run));

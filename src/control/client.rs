@@ -22,6 +22,7 @@ const MAX_REPLY: u64 = 256 << 20;
 #[derive(Debug)]
 pub struct Client {
     stream: BufReader<UnixStream>,
+    has_timeout: bool,
 }
 
 impl Client {
@@ -33,7 +34,12 @@ impl Client {
             ))
         })?;
         dir.check_owner()?;
-        Ok(Self { stream: BufReader::new(stream) })
+        Ok(Self { stream: BufReader::new(stream), has_timeout: true })
+    }
+
+    /// For an array on a simulated clock, whose waits can be longer than they say.
+    pub fn wait_without_limit(&mut self) {
+        self.has_timeout = false;
     }
 
     /// A second handle on the socket. Shutting it down makes a waiting call return an error.
@@ -47,7 +53,8 @@ impl Client {
         let mut line = Vec::new();
         let mut exchange = || {
             let socket = self.stream.get_mut();
-            socket.set_read_timeout(Some(verb.longest_wait() + REPLY_TIMEOUT))?;
+            socket
+                .set_read_timeout(self.has_timeout.then(|| verb.longest_wait() + REPLY_TIMEOUT))?;
             socket.set_write_timeout(Some(REPLY_TIMEOUT))?;
             socket.write_all(request.as_bytes())?;
             self.stream.by_ref().take(MAX_REPLY).read_until(b'\n', &mut line)

@@ -80,6 +80,11 @@ impl Engine {
         Some((due, due.saturating_sub(self.clock.since(self.started))))
     }
 
+    /// Whether a disk job or a save is under way, whose length is this machine's doing.
+    pub fn awaits_disk(&self) -> bool {
+        self.disks.is_any_busy() || self.saver.is_busy()
+    }
+
     /// The next thing that this transport must pass on. The order matters: a function's response
     /// follows the completions of the commands that it has ended.
     #[inline]

@@ -12,6 +12,9 @@ pub trait Saver: Send {
 
     /// Takes a save that has ended. With `wait`, gives `None` only if none is under way.
     fn finished(&mut self, wait: bool) -> Option<EndedSave>;
+
+    /// Whether a save has been submitted and not yet taken.
+    fn is_busy(&self) -> bool;
 }
 
 /// Which of the engine's transports.

@@ -2,6 +2,7 @@
 
 use std::marker::PhantomData;
 use std::sync::{Arc, mpsc};
+use std::time::Duration;
 
 use vmm_sys_util::eventfd::EventFd;
 
@@ -9,7 +10,17 @@ use crate::engine::{Call, Engine, Reply, Transport, TransportId, Transports};
 
 pub(super) enum Message {
     Call(Call),
+    Settle(mpsc::Sender<Settled>),
     Stop,
+}
+
+/// What the engine says once it has nothing left to do at the clock's present reading.
+#[derive(Debug, Clone, Copy)]
+pub struct Settled {
+    /// How long it is until its next timer.
+    pub next_due: Option<Duration>,
+    /// Whether a transport has had work since it last said so.
+    pub was_active: bool,
 }
 
 /// Runs closures on the engine's thread.
@@ -37,6 +48,14 @@ impl Handle {
         mut attempt: impl FnMut(&mut Engine) -> Option<T> + Send + 'static,
     ) -> Option<T> {
         self.request(move |engine, _| attempt(engine))
+    }
+
+    /// Has the engine do all that is due, or that its transports have for it, and wait for its disks.
+    /// Whatever moves a simulated clock must call this, as the loop then sets no timer.
+    pub fn settle(&self) -> mpsc::Receiver<Settled> {
+        let (sender, settled) = mpsc::channel();
+        self.send(Message::Settle(sender));
+        settled
     }
 
     /// Ends the event loop, after the calls that were sent before.

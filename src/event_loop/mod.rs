@@ -6,6 +6,6 @@ mod poller;
 mod save_threads;
 mod turns;
 
-pub use self::handle::{Handle, TransportHandle};
+pub use self::handle::{Handle, Settled, TransportHandle};
 pub use self::poller::Poller;
 pub use self::turns::EventLoop;

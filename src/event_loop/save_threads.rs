@@ -55,4 +55,8 @@ impl Saver for SaveThreads {
         };
         saved.inspect(|_| self.running -= 1)
     }
+
+    fn is_busy(&self) -> bool {
+        self.running > 0
+    }
 }

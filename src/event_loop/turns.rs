@@ -8,7 +8,7 @@ use vmm_sys_util::epoll::{Epoll, EpollEvent};
 use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
 use vmm_sys_util::timerfd::TimerFd;
 
-use super::handle::{Handle, Message, TransportHandle};
+use super::handle::{Handle, Message, Settled, TransportHandle};
 use super::poller::{self, Poller};
 use super::save_threads::SaveThreads;
 use crate::array::saved::Nvram;
@@ -26,7 +26,8 @@ const YIELD_INTERVAL: Duration = Duration::from_micros(250);
 pub struct EventLoop {
     scheduler: Scheduler,
     epoll: Arc<Epoll>,
-    timer: Timer,
+    /// `None` on a simulated clock.
+    timer: Option<Timer>,
     messages: mpsc::Receiver<Message>,
     handle: Handle,
 }
@@ -34,9 +35,10 @@ pub struct EventLoop {
 impl EventLoop {
     pub fn new(array: Array, clock: Clock, nvram: Arc<dyn Nvram>) -> io::Result<Self> {
         let (epoll, wake) = (Epoll::new()?, Arc::new(EventFd::new(EFD_NONBLOCK | EFD_CLOEXEC)?));
-        let timer = Timer { file: TimerFd::new()?, set: None };
+        let file = (!clock.is_simulated()).then(TimerFd::new).transpose()?;
+        let timer = file.map(|file| Timer { file, set: None });
         poller::wake_on(&epoll, &*wake)?;
-        poller::wake_on(&epoll, &timer.file)?;
+        timer.iter().try_for_each(|timer| poller::wake_on(&epoll, &timer.file))?;
         let saver = Box::new(SaveThreads::new(nvram, Arc::clone(&wake)));
         let disks = Disks::new(Box::new(Pool::new(wake.try_clone()?)));
         let engine = Engine::new(array, disks, clock, saver);
@@ -78,13 +80,18 @@ impl EventLoop {
     fn serve(&mut self) -> io::Result<()> {
         let mut events = [EpollEvent::default(); 64];
         let (started, mut looked, mut rested) = (Instant::now(), Duration::ZERO, Duration::ZERO);
+        let (mut settling, mut was_active) = (None, false);
         loop {
-            let call = match self.messages.try_recv() {
+            let (called, call) = match self.messages.try_recv() {
                 Ok(Message::Stop) => return Ok(()),
-                Ok(Message::Call(call)) => Some(call),
-                Err(_) => None,
+                Ok(Message::Call(call)) => (true, Some(call)),
+                Ok(Message::Settle(sender)) => {
+                    settling = Some(sender);
+                    continue;
+                }
+                Err(_) => (false, None),
             };
-            let (called, wall) = (call.is_some(), started.elapsed());
+            let wall = started.elapsed();
             self.scheduler.turn(call, wall);
 
             let idle = !called && !self.scheduler.transports.are_polling();
@@ -92,13 +99,20 @@ impl EventLoop {
                 continue;
             }
             looked = wall;
-            if idle && let Some((due, left)) = self.scheduler.engine.next_due() {
-                self.timer.wake_by(due, left)?;
+            let engine = &self.scheduler.engine;
+            if idle && let Some((timer, (due, left))) = self.timer.as_mut().zip(engine.next_due()) {
+                timer.wake_by(due, left)?;
             }
-            let count = match self.epoll.wait(if idle { -1 } else { 0 }, &mut events) {
+            let may_settle = idle && settling.is_some() && !engine.awaits_disk();
+            let sleeps = idle && !may_settle;
+            let count = match self.epoll.wait(if sleeps { -1 } else { 0 }, &mut events) {
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => 0,
                 result => result?,
             };
+            if let Some(sender) = settling.take_if(|_| may_settle && count == 0) {
+                let next_due = engine.next_due().map(|(_, left)| left);
+                _ = sender.send(Settled { next_due, was_active: std::mem::take(&mut was_active) });
+            }
             if idle {
                 rested = started.elapsed();
             } else if looked >= rested + YIELD_INTERVAL {
@@ -107,6 +121,7 @@ impl EventLoop {
             }
             for (transport, key) in events[..count].iter().filter_map(poller::watcher) {
                 self.scheduler.transports.wake(transport, key);
+                was_active = true;
             }
         }
     }

@@ -62,6 +62,11 @@ impl Machine {
         }
     }
 
+    /// Whether [`Self::is_stopped`] has an event to take in.
+    pub fn has_news(&self) -> bool {
+        self.qmp.as_ref().and_then(|qmp| qmp.try_lock().ok()).is_some_and(|qmp| qmp.has_news())
+    }
+
     /// All that [`Self::is_stopped`] has taken in so far.
     pub fn events(&self) -> GuestEvents {
         *locked(&self.events)

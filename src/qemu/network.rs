@@ -4,9 +4,12 @@
 use std::io::{self, Read, Write};
 use std::os::unix::net::UnixStream;
 use std::path::Path;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::mpsc::{self, SyncSender};
 use std::sync::{Arc, Mutex};
 use std::thread;
+
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use crate::qemu::args::escaped;
 use crate::wait::locked;
@@ -33,45 +36,90 @@ pub fn card_args(hosts: &[String], index: usize, socket: &Path) -> Vec<String> {
     ]
 }
 
-#[derive(Debug, Default)]
-pub struct Network(Arc<Mutex<Vec<Card>>>);
+#[derive(Debug, Clone, Default)]
+pub struct Network {
+    /// Each with the queue of the frames for it.
+    cards: Arc<Mutex<Vec<Queue>>>,
+    is_active: Arc<AtomicBool>,
+}
 
-/// A card's number, and the queue of the frames for it.
-type Card = (usize, SyncSender<Vec<u8>>);
+type Queue = (Arc<Card>, SyncSender<Vec<u8>>);
+
+#[derive(Debug)]
+struct Card {
+    socket: UnixStream,
+    /// A frame is being taken from the socket, and is not yet in the queues.
+    is_sending: AtomicBool,
+    /// The frames for it that have not been written yet.
+    queued: AtomicUsize,
+}
+
+impl Card {
+    fn is_ready(&self, flags: PollFlags, wait: Option<&Timespec>) -> bool {
+        poll(&mut [PollFd::new(&self.socket, flags)], wait).is_ok_and(|count| count > 0)
+    }
+}
 
 impl Network {
-    /// Carries frames to and from `card` until its QEMU closes it.
-    pub fn join(&self, card: UnixStream) -> io::Result<()> {
+    /// Carries frames to and from `socket` until its QEMU closes it.
+    pub fn join(&self, socket: UnixStream) -> io::Result<()> {
         let (queue, frames) = mpsc::sync_channel::<Vec<u8>>(MAX_QUEUED);
-        let mut copy = card.try_clone()?;
-        thread::Builder::new()
-            .spawn(move || frames.iter().try_for_each(|frame| copy.write_all(&frame)))?;
-        let mut queues = locked(&self.0);
-        let (network, number) =
-            (Self(Arc::clone(&self.0)), queues.last().map_or(0, |(last, _)| last + 1));
-        queues.push((number, queue));
+        let card = Arc::new(Card { socket, is_sending: false.into(), queued: 0.into() });
+        let (network, receiver) = (self.clone(), Arc::clone(&card));
         thread::Builder::new().spawn(move || {
-            let _closed = network.forward(card, number);
-            locked(&network.0).retain(|(other, _)| *other != number);
+            frames.iter().try_for_each(|frame| {
+                let written = (&receiver.socket).write_all(&frame);
+                receiver.queued.fetch_sub(1, SeqCst);
+                written
+            })
+        })?;
+        let mut cards = locked(&self.cards);
+        cards.push((Arc::clone(&card), queue));
+        thread::Builder::new().spawn(move || {
+            let _closed = network.forward(&card);
+            locked(&network.cards).retain(|(other, _)| !Arc::ptr_eq(other, &card));
         })?;
         Ok(())
     }
 
+    /// Whether every frame that has been sent is with its receivers, but for those that have no room.
+    pub fn is_quiet(&self) -> bool {
+        let (cards, now) = (locked(&self.cards), Some(&Timespec::default()));
+        let any = |test: &dyn Fn(&Card) -> bool| cards.iter().any(|(card, _)| test(card));
+        // In the order of a frame's way, so that none slips between two looks.
+        !any(&|card| card.is_ready(PollFlags::IN, now) || card.is_sending.load(SeqCst))
+            && !any(&|card| card.queued.load(SeqCst) > 0 && card.is_ready(PollFlags::OUT, now))
+    }
+
+    /// Whether a frame has been sent since the last call.
+    pub fn take_activity(&self) -> bool {
+        self.is_active.swap(false, SeqCst)
+    }
+
     /// Each frame has its length before it, in four bytes.
-    fn forward(&self, mut card: UnixStream, number: usize) -> io::Result<()> {
+    fn forward(&self, card: &Arc<Card>) -> io::Result<()> {
+        let mut socket = &card.socket;
         loop {
+            while !card.is_ready(PollFlags::IN, None) {}
+            card.is_sending.store(true, SeqCst);
             let mut header = [0; 4];
-            card.read_exact(&mut header)?;
+            socket.read_exact(&mut header)?;
             let length = u32::from_be_bytes(header) as usize;
             if length > MAX_FRAME {
                 return Err(io::ErrorKind::InvalidData.into());
             }
             let mut frame = header.to_vec();
             frame.resize(header.len() + length, 0);
-            card.read_exact(&mut frame[header.len()..])?;
-            for (_, other) in locked(&self.0).iter().filter(|(other, _)| *other != number) {
-                let _dropped = other.try_send(frame.clone());
+            socket.read_exact(&mut frame[header.len()..])?;
+            for (other, queue) in locked(&self.cards).iter().filter(|it| !Arc::ptr_eq(&it.0, card))
+            {
+                other.queued.fetch_add(1, SeqCst);
+                if queue.try_send(frame.clone()).is_err() {
+                    other.queued.fetch_sub(1, SeqCst);
+                }
             }
+            self.is_active.store(true, SeqCst);
+            card.is_sending.store(false, SeqCst);
         }
     }
 }
@@ -79,6 +127,24 @@ impl Network {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_network_is_quiet_only_once_a_frame_can_be_read() {
+        let [(ours, mut sender), (ours_too, mut receiver)] =
+            [(); 2].map(|()| UnixStream::pair().unwrap());
+        let network = Network::default();
+        [ours, ours_too].into_iter().for_each(|card| network.join(card).unwrap());
+        receiver.set_nonblocking(true).unwrap();
+        for _ in 0..200 {
+            assert!(!network.take_activity());
+            sender.write_all(&[0, 0, 0, 1, 7]).unwrap();
+            while !network.is_quiet() {
+                thread::yield_now();
+            }
+            receiver.read_exact(&mut [0; 5]).unwrap();
+            assert!(network.take_activity());
+        }
+    }
 
     #[test]
     fn a_frame_reaches_every_other_card_though_one_reads_nothing() {

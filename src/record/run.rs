@@ -1,5 +1,7 @@
 //! The record of one run of one scenario. Times are seconds since its array started.
 
+use std::time::Duration;
+
 use super::host::HostRecord;
 use super::series::Series;
 use crate::control::{Error, ErrorKind, Event, EventKind, Status};
@@ -12,6 +14,8 @@ pub struct Run {
     /// The comment that the scenario opens with.
     pub description: String,
     pub seed: u64,
+    /// On a simulated clock, the furthest that a guest ran while the array or the runner owed it something.
+    pub lead: Option<Duration>,
     /// Why the run did not pass. Its kind tells a failing host from a run that broke down.
     pub error: Option<Error>,
     /// What was seen that led to `error`.

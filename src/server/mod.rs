@@ -27,7 +27,7 @@ use crate::array::{Array, LunCheckpoint, START_CAUSE};
 use crate::clock::Clock;
 use crate::config::Config;
 use crate::control::{Dir, Error};
-use crate::event_loop::EventLoop;
+use crate::event_loop::{EventLoop, Handle};
 use crate::virtio;
 
 #[derive(Debug, Clone)]
@@ -167,6 +167,10 @@ impl Server {
         checkpoint
             .unwrap_or_else(|| Err("the array has stopped".to_owned()))
             .map_err(Error::refused)
+    }
+
+    pub fn engine(&self) -> Handle {
+        self.context.engine.clone()
     }
 
     pub fn stopper(&self) -> Stopper {

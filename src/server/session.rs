@@ -8,7 +8,7 @@ use rustix::event::{PollFd, PollFlags, Timespec};
 
 use super::history::History;
 use super::state::StateDir;
-use crate::clock::Clock;
+use crate::clock::{Clock, Precision};
 use crate::control::{Dir, Error};
 use crate::engine::Engine;
 use crate::event_loop::{Handle, TransportHandle};
@@ -81,8 +81,12 @@ impl Session<'_> {
             if answer.is_some() || left.is_zero() {
                 return Ok(answer);
             }
+            let mut pause = interval.min(left);
+            if end.clock().is_simulated() {
+                end.at_most(std::mem::take(&mut pause)).pause(Precision::Rough, POLL_INTERVALS.1);
+            }
             // With no flags, this ends early only if the client has closed both directions.
-            let pause = Timespec::try_from(interval.min(left)).unwrap_or_default();
+            let pause = Timespec::try_from(pause).unwrap_or_default();
             if rustix::event::poll(
                 &mut [PollFd::new(self.stream, PollFlags::empty())],
                 Some(&pause),

@@ -10,7 +10,7 @@ use super::link::{Agent, decode};
 use crate::clock::Deadline;
 use crate::failure::Failure;
 use crate::text::printable;
-use crate::wait::{Cancel, sleep, time_limit};
+use crate::wait::{Cancel, Retries, time_limit};
 
 /// How much of the end of a command's output is shown.
 const MAX_SHOWN: usize = 256 << 10;
@@ -118,8 +118,9 @@ impl Agent {
         cancel: Cancel,
     ) -> Result<Option<Exit>, Failure> {
         let mut pause = Duration::from_millis(20);
+        let retries = Retries::cheap(self.clock()).until(deadline);
         loop {
-            sleep(self.clock(), pause, cancel)?;
+            retries.pause(pause, cancel)?;
             let is_late = deadline.has_passed();
             match self.poll(process, give_up, cancel)? {
                 None if !is_late => pause = (pause * 9 / 8).min(Duration::from_millis(150)),

@@ -46,7 +46,8 @@ impl Agent {
         clock: Clock,
         timeout: Duration,
     ) -> Result<Self, Failure> {
-        let channel = Channel::connect(path, format!("the guest agent channel of {host}"))?;
+        let channel =
+            Channel::connect(path, format!("the guest agent channel of {host}"), clock.clone())?;
         let qemu_pid = Mutex::new(channel.peer_pid());
         let link = Mutex::new(Link { channel, is_synchronized: false });
         Ok(Self { host: host.to_owned(), clock, timeout, link, qemu_pid, migrations: 0.into() })
@@ -61,8 +62,9 @@ impl Agent {
         cancel: Cancel,
     ) -> Result<T, Failure> {
         self.migrations.fetch_add(1, Ordering::SeqCst);
-        let moved = lock(&self.link, cancel).and_then(|mut link| {
-            let channel = Channel::connect(path, link.channel.peer().to_owned())?;
+        let moved = lock(&self.link, &self.clock, cancel).and_then(|mut link| {
+            let channel =
+                Channel::connect(path, link.channel.peer().to_owned(), self.clock.clone())?;
             *locked(&self.qemu_pid) = channel.peer_pid();
             migrate().inspect(|_| *link = Link { channel, is_synchronized: false })
         });
@@ -140,7 +142,7 @@ impl Agent {
                 break (patience, deadline, link);
             }
             drop(link);
-            sleep(&Clock::WALL, TICK, cancel)?;
+            sleep(&self.clock, TICK, cancel)?;
         };
         let reply = link.map(|mut link| link.call(command, arguments, &deadline, cancel));
         reply.transpose()?.flatten().ok_or_else(|| self.silence(patience))

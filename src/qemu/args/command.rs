@@ -12,6 +12,8 @@ use crate::virtio::REQUEST_QUEUES;
 
 /// For a command with no `-m`. QEMU's own 128 MiB boots few guests.
 const DEFAULT_MEMORY: Size = Size(1 << 30);
+/// 4 ns for an instruction is about the emulator's real speed, so a busy guest is alike on both clocks.
+const SIMULATED_TIME: [&str; 4] = ["-icount", "shift=2,sleep=off", "-rtc", "clock=vm"];
 
 #[derive(Debug, Clone)]
 pub struct QemuCommand {
@@ -44,6 +46,24 @@ impl QemuCommand {
     /// Has the HBAs carry protection information, even if no LUN has any yet.
     pub fn add_t10_pi(&mut self) {
         self.options.t10_pi = true;
+    }
+
+    /// Has the guest's time be a count of its instructions, which skips ahead while it is idle.
+    pub fn simulate_time(&mut self) -> Result<(), Error> {
+        let accelerators = self.values(&["accel"]).chain(self.property(&["machine", "M"], "accel"));
+        let accelerators = Vec::from_iter(accelerators).join(" ");
+        let has = |name| self.words.iter().any(|word| is_option(word, name));
+        let obstacle = if has("enable-kvm") || accelerators.contains("kvm") {
+            "needs QEMU's emulator, as KVM's guests run on this machine's clock; give QEMU -accel tcg alone"
+        } else if accelerators.contains("thread=multi") {
+            "needs all of a guest's CPUs on one thread; leave out thread=multi"
+        } else if has("icount") {
+            "gives QEMU its own -icount; leave yours out"
+        } else {
+            self.words.extend(SIMULATED_TIME.map(Into::into));
+            return Ok(());
+        };
+        Err(Error::usage(format!("--clock simulated {obstacle}")))
     }
 
     /// The values of every use of an option.
@@ -279,6 +299,21 @@ mod tests {
                 command.words.iter().any(|word| word.to_string_lossy().contains("thread=single"));
             assert_eq!(has_it, is_added, "{words}");
         }
+    }
+
+    #[test]
+    fn time_is_simulated_only_by_an_emulator_with_one_thread() {
+        for (words, advice) in [
+            ("-enable-kvm", "-accel tcg"),
+            ("-accel kvm -accel tcg", "-accel tcg"),
+            ("-M q35,accel=kvm:tcg", "-accel tcg"),
+            ("-accel tcg,thread=multi", "leave out thread=multi"),
+            ("--icount auto", "leave yours out"),
+        ] {
+            let refusal = command(words).unwrap().simulate_time().unwrap_err();
+            assert!(refusal.message.contains(advice), "{words}: {refusal}");
+        }
+        command("-accel tcg -smp 2 -name kvm").unwrap().simulate_time().unwrap();
     }
 
     #[test]

@@ -5,4 +5,4 @@ mod libvirt;
 mod wiring;
 
 pub use command::QemuCommand;
-pub use wiring::{Hba, Options, Wiring, control_args, escaped, ram_size};
+pub use wiring::{Hba, Options, Wiring, control_args, escaped, monitor_args, ram_size};

@@ -151,20 +151,25 @@ impl Wiring {
 
 /// The words that make QEMU listen for a monitor's client and for the guest agent's.
 pub fn control_args(qmp: &Path, agent: &Path) -> Vec<String> {
-    let [qmp, agent] = [qmp, agent].map(|path| escaped(&path.to_string_lossy()));
-    [
-        ("-chardev", format!("socket,id=alua-qmp,path={qmp},server=on,wait=off")),
-        ("-mon", "chardev=alua-qmp,mode=control".to_owned()),
-        ("-chardev", format!("socket,id=alua-agent,path={agent},server=on,wait=off")),
+    let agent = [
+        ("-chardev", listener("alua-agent", agent)),
         ("-device", "virtio-serial-pci,id=alua-serial".to_owned()),
         (
             "-device",
             format!("virtserialport,bus=alua-serial.0,chardev=alua-agent,name={AGENT_PORT}"),
         ),
-    ]
-    .into_iter()
-    .flat_map(|(option, value)| [option.to_owned(), value])
-    .collect()
+    ];
+    let agent = agent.into_iter().flat_map(|(option, value)| [option.to_owned(), value]);
+    monitor_args("alua-qmp", qmp).into_iter().chain(agent).collect()
+}
+
+pub fn monitor_args(id: &str, path: &Path) -> Vec<String> {
+    let monitor = format!("chardev={id},mode=control");
+    vec!["-chardev".into(), listener(id, path), "-mon".into(), monitor]
+}
+
+fn listener(id: &str, path: &Path) -> String {
+    format!("socket,id={id},path={},server=on,wait=off", escaped(&path.to_string_lossy()))
 }
 
 /// A size as `-m` takes it, where a bare number is MiB.

@@ -56,6 +56,9 @@ impl Qmp {
                         said.trim()
                     ))
                 })?;
+                // A QEMU that is held at a tick would not stop for us, so time must pass until it has.
+                let limit = time_limit(REPLY_TIMEOUT);
+                while self.clock().is_simulated() && self.run_state(&limit)? == "running" {}
                 stream.set_read_timeout(Some(REPLY_TIMEOUT)).map_err(failed)?;
                 work(&mut Debugger(BufReader::new(stream))).map_err(failed)
             });

@@ -6,12 +6,11 @@ use std::time::Duration;
 use serde_json::{Value, json};
 
 use super::qmp::{Qmp, REPLY_TIMEOUT};
-use crate::clock::Clock;
 use crate::control::NexusStatus;
 use crate::failure::{Cause, Failure};
 use crate::qemu::args::Hba;
 use crate::units::Span;
-use crate::wait::{Cancel, TICK, sleep};
+use crate::wait::{Cancel, Retries, TICK};
 
 /// How long a guest may take to let go of a device. Linux first finishes scanning any HBA that
 /// was just plugged in, which takes an emulated CPU on a loaded machine over half a minute.
@@ -34,7 +33,8 @@ impl Qmp {
         };
         let device = self.device_arguments(&id, cancel)?;
         self.store_arguments(nexus, &device, cancel)?;
-        let deadline = Clock::WALL.after(UNPLUG_LIMIT);
+        let deadline = self.clock().after(UNPLUG_LIMIT);
+        let retries = Retries::cheap(self.clock());
         // A PCIe slot refuses while the guest is still powering it up.
         let busy = ["guest is busy", "in the process of unplug"];
         self.retry("device_del", &json!({"id": id}), &busy, &deadline, cancel)?;
@@ -48,7 +48,7 @@ impl Qmp {
                     ),
                 ));
             }
-            sleep(&Clock::WALL, TICK, cancel)?;
+            retries.pause(TICK, cancel)?;
         }
         Ok(())
     }
@@ -64,7 +64,7 @@ impl Qmp {
         };
         loop {
             // QEMU frees the old device's socket a moment after the device.
-            let deadline = Clock::WALL.after(REPLY_TIMEOUT);
+            let deadline = self.clock().after(REPLY_TIMEOUT);
             let Err(error) = self.retry("device_add", &device, &["in use"], &deadline, cancel)
             else {
                 return Ok(());
@@ -171,7 +171,7 @@ impl Qmp {
         let id = store_id(nexus);
         let _absent = self.call("object-del", &json!({"id": id}), cancel)?;
         let object = json!({"qom-type": "authz-simple", "id": id, "identity": device.to_string()});
-        self.retry("object-add", &object, &[], &Clock::WALL.after(Duration::ZERO), cancel)
+        self.retry("object-add", &object, &[], &self.clock().after(Duration::ZERO), cancel)
     }
 
     fn has_device(&mut self, id: &str, cancel: Cancel) -> Result<bool, Failure> {

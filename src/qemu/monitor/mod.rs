@@ -7,4 +7,4 @@ mod qmp;
 
 pub use gdb::Debugger;
 pub use migration::Disks;
-pub use qmp::{GuestEvents, Qmp};
+pub use qmp::{GuestEvents, Qmp, STANDSTILL_LIMIT};

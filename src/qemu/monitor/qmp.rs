@@ -13,6 +13,8 @@ use crate::units::Span;
 use crate::wait::{Cancel, sleep};
 
 pub(super) const REPLY_TIMEOUT: Duration = Duration::from_secs(30);
+/// On a simulated clock, a QEMU may stand still without harm, and so is given longer.
+pub const STANDSTILL_LIMIT: Duration = Duration::from_secs(60);
 const RETRY: Duration = Duration::from_millis(250);
 
 #[derive(Debug)]
@@ -32,9 +34,9 @@ pub struct GuestEvents {
 }
 
 impl Qmp {
-    pub fn connect(path: &Path, host: &str) -> Result<Self, Failure> {
+    pub fn connect(path: &Path, host: &str, clock: Clock) -> Result<Self, Failure> {
         Ok(Self {
-            channel: Channel::connect(path, format!("the QEMU of {host}"))?,
+            channel: Channel::connect(path, format!("the QEMU of {host}"), clock)?,
             requests: 0,
             events: GuestEvents::default(),
         })
@@ -43,6 +45,20 @@ impl Qmp {
     /// Such as `the QEMU of h1`.
     pub(super) fn peer(&self) -> &str {
         self.channel.peer()
+    }
+
+    pub(in crate::qemu) fn into_channel(self) -> Channel {
+        self.channel
+    }
+
+    /// The guest's.
+    pub fn clock(&self) -> &Clock {
+        self.channel.clock()
+    }
+
+    /// Whether QEMU has announced something that has not been read.
+    pub fn has_news(&self) -> bool {
+        self.channel.has_news()
     }
 
     pub fn greet(&mut self, cancel: Cancel) -> Result<(), Failure> {
@@ -75,7 +91,7 @@ impl Qmp {
         self.run_with(command, &json!({}), cancel)
     }
 
-    pub(super) fn run_with(
+    pub(in crate::qemu) fn run_with(
         &mut self,
         command: &str,
         arguments: &Value,
@@ -118,7 +134,7 @@ impl Qmp {
             if deadline.has_passed() || !transient.iter().any(|words| why.contains(words)) {
                 return Err(self.refusal(command, &why));
             }
-            sleep(&Clock::WALL, RETRY, cancel)?;
+            sleep(self.clock(), RETRY, cancel)?;
         }
     }
 
@@ -137,7 +153,8 @@ impl Qmp {
         arguments: &Value,
         cancel: Cancel,
     ) -> Result<Result<Value, String>, Failure> {
-        let deadline = Clock::WALL.after(REPLY_TIMEOUT);
+        let timeout = if self.clock().is_simulated() { STANDSTILL_LIMIT } else { REPLY_TIMEOUT };
+        let deadline = Clock::WALL.after(timeout);
         self.requests += 1;
         let request = json!({"execute": command, "arguments": arguments, "id": self.requests});
         // A QEMU that has gone has left its last events, after which `receive` fails as this does.
@@ -157,7 +174,7 @@ impl Qmp {
                 return Ok(reply);
             }
         }
-        let (peer, timeout) = (self.channel.peer(), Span(REPLY_TIMEOUT));
+        let (peer, timeout) = (self.channel.peer(), Span(timeout));
         Err(Failure::machinery(format!("{peer} did not answer {command} within {timeout}")))
     }
 }

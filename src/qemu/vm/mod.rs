@@ -19,6 +19,14 @@ pub use root_lun::RootImage;
 use crate::control::Error;
 use crate::units::Size;
 
+/// QEMU's arguments for this guest on a simulated clock. Without an HPET, an idle guest costs less than half.
+pub const FOR_SIMULATED_TIME: [&str; 4] = ["-accel", "tcg", "-machine", "hpet=off"];
+
+/// Whether the user has told the launcher to use KVM.
+pub fn is_kvm_forced() -> bool {
+    std::env::var_os("VHOST_ALUA_ACCEL").is_some_and(|name| name == "kvm")
+}
+
 /// A guest that has been built.
 #[derive(Debug)]
 pub struct Guest {

@@ -7,7 +7,9 @@ use crate::record::{Outcome, Run};
 
 /// The array reports no shorter pause. So where I/O is flowing, its last success before a step
 /// is at most this much before it.
-pub const SHORTEST: f64 = 0.05;
+const SHORTEST: f64 = 0.05;
+/// On a simulated clock the workload rests for 0.2 s, and each end of that is known only to a tick.
+const SHORTEST_SIMULATED: f64 = 0.5;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Pause<'a> {
@@ -39,6 +41,8 @@ pub enum Effect<'a> {
 #[derive(Debug)]
 pub struct Pauses<'a> {
     run: &'a Run,
+    /// A shorter pause is not known.
+    pub shortest: f64,
     pub all: Vec<Pause<'a>>,
     by_step: HashMap<usize, Pause<'a>>,
 }
@@ -50,10 +54,12 @@ impl<'a> Pauses<'a> {
         let actions: Vec<_> = (0..run.steps.len()).filter(acts).collect();
         let times: Vec<_> = actions.iter().map(|&at| run.steps[at].start).collect();
         let step = |start, end| preceding_action(&times, start, end).map(|action| actions[action]);
+        let shortest = if run.lead.is_some() { SHORTEST_SIMULATED } else { SHORTEST };
         let mut all = Vec::new();
         for (host, activity) in &run.series.hosts {
             let workloads = Workloads::new(run, host);
             let finished = (activity.pauses.iter())
+                .filter(|pause| run.lead.is_none() || pause.end - pause.start >= shortest)
                 .filter(|pause| workloads.was_paused(pause.start, pause.end))
                 .map(|pause| (pause.start, pause.end, false));
             // In a run that passes, I/O stops for good only because its workload is done.
@@ -71,7 +77,7 @@ impl<'a> Pauses<'a> {
         }
         all.sort_by(|a, b| b.length().total_cmp(&a.length()));
         let by_step = all.iter().rev().filter_map(|pause| Some((pause.step?, *pause))).collect();
-        Self { run, all, by_step }
+        Self { run, shortest, all, by_step }
     }
 
     /// The longest pause that followed any step.
@@ -92,7 +98,7 @@ impl<'a> Pauses<'a> {
         let flowing = nexuses.any(|nexus| {
             let paused =
                 |pause: &Pause| pause.host == nexus.host && pause.start < time && time < pause.end;
-            series.between(&nexus.name, time - 4.0 * SHORTEST, time).io > 0.0
+            series.between(&nexus.name, time - 4.0 * self.shortest, time).io > 0.0
                 && !self.all.iter().any(paused)
         });
         if flowing { Effect::NoPause } else { Effect::Idle }

@@ -55,8 +55,9 @@ fn log(run: &Run) -> String {
         format!("{:9.3}  {outcome:6}  {}  {}\n", step.start, step.place, step.text)
     });
     format!(
-        "seed {}\n{}{}{}",
+        "seed {}\n{}{}{}{}",
         run.seed,
+        text::simulation(run).map(|it| it + "\n").unwrap_or_default(),
         steps.collect::<String>(),
         text::notices(run),
         text::host_summary(run)

@@ -12,7 +12,7 @@ use crate::control::{Error, ErrorKind, Event, Status, Traffic};
 use crate::record::{Outcome, Run, Step};
 use crate::report::analysis::findings;
 use crate::report::analysis::history::History;
-use crate::report::analysis::pauses::{Effect, Pause, Pauses, SHORTEST};
+use crate::report::analysis::pauses::{Effect, Pause, Pauses};
 use crate::report::wording::{duration, guest_text, legible, one_line, rounded};
 use crate::text::count;
 
@@ -174,7 +174,14 @@ fn figures(run: &Run, pauses: &Pauses) -> Markup {
         Some(rounded(total(run.last.as_ref()?).saturating_sub(total(run.first.as_ref()?)) as f64))
     };
     let figures = [
-        (Some(duration(end - start)), "in all"),
+        (
+            Some(duration(end - start)),
+            if run.lead.is_some() { "of simulated time" } else { "in all" },
+        ),
+        (
+            run.lead.map(|lead| duration(lead.as_secs_f64())),
+            "at most by which a guest was ahead of us",
+        ),
         (pauses.longest().map(length), "longest pause after a step"),
         (grown(|traffic| traffic.reads + traffic.writes), "reads and writes"),
         (grown(|traffic| traffic.errors), "commands failed by the array"),
@@ -222,7 +229,7 @@ fn steps(run: &Run, pauses: &Pauses) -> Markup {
                             td.number { b { (length(&pause)) } @if several_hosts { " on " (pause.host) } }
                             td.bar { i style=(format!("width:{:.0}%", (100.0 * pause.length() / longest).max(2.0))) {} }
                         }
-                        Some(Effect::NoPause) => { td.number.dim { "< " (duration(SHORTEST)) } td {} }
+                        Some(Effect::NoPause) => { td.number.dim { "< " (duration(pauses.shortest)) } td {} }
                         Some(Effect::Idle) => { td.number.dim { "no I/O" } td {} }
                         None => { td {} td {} }
                     }

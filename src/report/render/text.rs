@@ -12,7 +12,7 @@ use crate::record::Run;
 use crate::report::analysis::beliefs::{Beliefs, Observer};
 use crate::report::analysis::history::History;
 use crate::report::analysis::{detection, error_handling, findings, host_log};
-use crate::report::wording::{guest_text, legible, lun_list, one_line};
+use crate::report::wording::{duration, guest_text, legible, lun_list, one_line};
 
 /// How many events are shown as leading up to a failure.
 const LAST_EVENTS: usize = 12;
@@ -28,6 +28,12 @@ pub fn result(verb: &Verb, result: &Value) -> Option<String> {
         Verb::Expect(_) => Some(legible(&Observed::deserialize(result).ok()?.seen)),
         _ => None,
     }
+}
+
+/// For a run on a simulated clock: how long it was there, and how fair.
+pub fn simulation(run: &Run) -> Option<String> {
+    let ((start, end), lead) = (run.span(), duration(run.lead?.as_secs_f64()));
+    Some(format!("{} simulated, in which no guest was over {lead} ahead", duration(end - start)))
 }
 
 /// PASS, FAIL or ERROR.

@@ -48,10 +48,11 @@ impl<'a> Shell<'a> {
         let ports = names(topology.ports().map(|id| topology.port_name(id)).collect());
         let controllers =
             names(topology.controllers().map(|id| topology.controller_name(id)).collect());
+        let clock = if agent.clock().is_simulated() { " ALUA_CLOCK=simulated" } else { "" };
         // The runner's commands come last, so that a guest's own keep their place.
         let environment = format!(
             "export PATH=\"$PATH:/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin:{HOME}/bin\" \
-             ALUA_PORTS={ports} ALUA_CONTROLLERS={controllers};"
+             ALUA_PORTS={ports} ALUA_CONTROLLERS={controllers}{clock};"
         );
         Self { host, agent, environment }
     }

@@ -6,6 +6,7 @@ use super::grammar::{self, Grammar};
 use super::host_step::{HostAction, HostStep, Load};
 use super::step::Step;
 use super::{here_document, words};
+use crate::clock::ClockKind;
 use crate::config::{Preset, Source};
 use crate::qemu::vm::VmOptions;
 use crate::text::shell_word;
@@ -28,6 +29,8 @@ pub struct Scenario {
     pub config: Option<Source>,
     /// The built-in guest that the scenario needs.
     pub vm: Option<VmOptions>,
+    /// The `--clock` of the `vm` line, which holds for any guest that the runner starts.
+    pub clock: Option<ClockKind>,
     /// The lines between `setup` and its `end`.
     pub setup: Vec<Line>,
     /// Here and in `setup`, every `repeat` has its `end`.
@@ -100,7 +103,8 @@ impl Scenario {
                 .words()
                 .into_iter()
                 .map(|word| format!(" {}", shell_word(&word.to_string_lossy())));
-            format!("vm{}", words.collect::<String>())
+            let clock = self.clock.map(|clock| format!(" --clock {clock}"));
+            format!("vm{}", words.chain(clock).collect::<String>())
         });
         let mut lines: Vec<_> = vm.collect();
         if !self.setup.is_empty() {
@@ -185,7 +189,8 @@ impl<'a, Rows: Iterator<Item = (usize, &'a str)>> Parser<'_, Rows> {
                 return Err("write `config` once, alone on its line, then TOML, then `end`".into());
             }
             ["vm", ..] if scenario.vm.is_none() => {
-                scenario.vm = Some(grammar::vm_options(&words, self.base)?);
+                let (options, clock) = grammar::vm_line(&words, self.base)?;
+                (scenario.vm, scenario.clock) = (Some(options), clock);
             }
             ["vm", ..] => return Err("write `vm` once, with all of its options".to_owned()),
             ["setup"] if scenario.setup.is_empty() => self.open_setup = Some((number, 0)),

@@ -8,6 +8,7 @@ use clap::{Arg, ArgMatches, Args, Command, FromArgMatches, Subcommand};
 use super::host_step::{HostAction, HostExpect, HostStep};
 use super::step::Step;
 use super::words::{self, first_word};
+use crate::clock::ClockKind;
 use crate::qemu::vm::VmOptions;
 use crate::text::lookalike_hint;
 
@@ -69,13 +70,22 @@ impl Grammar {
     }
 }
 
+#[derive(Args)]
+struct VmLine {
+    #[arg(long, ignore_case = true)]
+    clock: Option<ClockKind>,
+    #[command(flatten)]
+    options: VmOptions,
+}
+
 /// Reads the words of a `vm` line, the first of which is `vm`.
-pub fn vm_options(words: &[String], base: &Path) -> Result<VmOptions, String> {
-    let mut root = without_help("step").subcommand(VmOptions::augment_args(Command::new("vm")));
-    let options = root.try_get_matches_from_mut(words).and_then(|matches| {
-        VmOptions::from_arg_matches(matches.subcommand_matches("vm").unwrap_or(&matches))
+pub fn vm_line(words: &[String], base: &Path) -> Result<(VmOptions, Option<ClockKind>), String> {
+    let mut root = without_help("step").subcommand(VmLine::augment_args(Command::new("vm")));
+    let line = root.try_get_matches_from_mut(words).and_then(|matches| {
+        VmLine::from_arg_matches(matches.subcommand_matches("vm").unwrap_or(&matches))
     });
-    options.map_err(|error| explain(&root, words, &error))?.of_scenario(base)
+    let VmLine { clock, options } = line.map_err(|error| explain(&root, words, &error))?;
+    Ok((options.of_scenario(base)?, clock))
 }
 
 fn without_help(name: &'static str) -> Command {

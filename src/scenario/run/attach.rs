@@ -83,7 +83,7 @@ impl Testbed {
         }
         let mut machines = Vec::new();
         for ((host, qmp), agent) in initial.hosts.iter().zip(qmp).zip(agent) {
-            let mut qmp = qmp.map(|path| Qmp::connect(path, host)).transpose()?;
+            let mut qmp = qmp.map(|path| Qmp::connect(path, host, Clock::WALL)).transpose()?;
             qmp.iter_mut().try_for_each(|qmp| qmp.greet(cancel))?;
             let agent = agent
                 .map(|path| Agent::connect(path, host, Clock::WALL, limits.agent_timeout.0))

@@ -23,7 +23,7 @@ use crate::scenario::host::{Session, Task};
 use crate::scenario::parse::{GuestCommand, HostAction, HostStep, Line, Scenario, Step, unrolled};
 use crate::scenario::verdict::Phase;
 use crate::units::Span;
-use crate::wait::{Cancel, TICK, locked, sleep};
+use crate::wait::{self, Cancel, TICK, locked, sleep};
 
 /// The newest steps are kept for the report.
 const MAX_RECORDS: usize = 5000;
@@ -104,7 +104,9 @@ impl<'a> Execution<'a> {
     pub fn fail(&self, error: Failure) -> bool {
         let phase =
             if self.has_begun.load(Ordering::Relaxed) { Phase::Steps } else { Phase::Setup };
-        self.failure.set((error, phase)).is_ok()
+        let is_first = self.failure.set((error, phase)).is_ok();
+        self.testbed.clock.wake_all();
+        is_first
     }
 
     /// Runs `work` with what a step for the host needs.
@@ -118,13 +120,18 @@ impl<'a> Execution<'a> {
         })
     }
 
-    /// Runs the lines until one fails, and tells how many it began.
-    pub fn perform<'scope>(&'scope self, scope: &'scope Scope<'scope, '_>) -> usize {
+    /// Runs the lines until one fails, and tells how many it began. Calls `after_last` before it
+    /// waits for those in the background.
+    pub fn perform<'scope>(
+        &'scope self,
+        scope: &'scope Scope<'scope, '_>,
+        after_last: impl FnOnce(),
+    ) -> usize {
         let mut carried = Carried::default();
         let mut perform = || {
             unrolled(&self.scenario.setup)
                 .try_for_each(|line| self.line(line, scope, &mut carried))?;
-            carried.reboots.drain().for_each(|(_, reboot)| drop(reboot.join()));
+            self.join(carried.reboots.drain().map(|(_, reboot)| reboot));
             self.begin()?;
             unrolled(&self.scenario.lines).try_for_each(|line| self.line(line, scope, &mut carried))
         };
@@ -132,7 +139,15 @@ impl<'a> Execution<'a> {
             self.fail(error);
         }
         self.last_line.get_or_init(|| self.testbed.clock.now());
+        after_last();
+        self.join(carried.background.into_iter().chain(carried.reboots.into_values()));
         carried.begun
+    }
+
+    fn join<'scope>(&self, threads: impl IntoIterator<Item = ScopedJoinHandle<'scope, ()>>) {
+        for thread in threads {
+            wait::for_threads(&self.testbed.clock, || thread.is_finished());
+        }
     }
 
     fn begin(&self) -> Result<(), Failure> {
@@ -157,7 +172,7 @@ impl<'a> Execution<'a> {
         if let Step::Host(_) = line.step
             && let Some(host) = line.step.host(&self.testbed.topology)?
         {
-            drop(carried.reboots.remove(&self.testbed.guests[host.0]).map(ScopedJoinHandle::join));
+            self.join(carried.reboots.remove(&self.testbed.guests[host.0]));
         }
         self.cancel()?;
         carried.begun += 1;
@@ -260,7 +275,7 @@ impl<'a> Execution<'a> {
             )));
         };
         let process = session.start_background(guest, &|| self.cancel())?;
-        Ok(scope.spawn(move || {
+        Ok(wait::spawn(&self.testbed.clock, scope, move || {
             let result = self.with_task(|task| {
                 session.follow_background(guest, process, &self.last_line, &mut record, task)
             });
@@ -277,13 +292,15 @@ impl<'a> Execution<'a> {
         mut record: record::Step,
     ) -> ScopedJoinHandle<'scope, ()> {
         let (sender, begun) = mpsc::channel();
-        let thread = scope.spawn(move || {
+        let thread = wait::spawn(&self.testbed.clock, scope, move || {
             let on_begun = || sender.send(()).unwrap_or_default();
             let result =
                 self.with_task(|task| session.reboot(is_hard, on_begun, &mut record, task));
             self.conclude(record, result);
         });
-        let _has_failed = begun.recv();
+        wait::for_threads(&self.testbed.clock, || {
+            begun.try_recv() != Err(mpsc::TryRecvError::Empty)
+        });
         thread
     }
 
@@ -393,6 +410,9 @@ impl<'a> Execution<'a> {
     /// Sends a verb, and closes the connection if the run is called off meanwhile.
     fn call(&self, verb: &Verb) -> Result<Value, Failure> {
         let mut client = Client::connect(&self.testbed.dir)?;
+        if self.testbed.clock.is_simulated() {
+            client.wait_without_limit();
+        }
         let socket = client.interrupter().map_err(Failure::machinery)?;
         let (answer, answered) = mpsc::channel();
         thread::scope(|scope| {

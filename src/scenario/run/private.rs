@@ -9,12 +9,14 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use crate::array::LunCheckpoint;
-use crate::clock::Clock;
+use crate::clock::{Clock, ClockKind};
 use crate::config::Config;
 use crate::control::{Client, Dir, Status};
 use crate::failure::Failure;
 use crate::qemu::vm::RootImage;
-use crate::qemu::{Checkpoints, Console, Disks, Network, Processes, QemuCommand, Qmp, card_args};
+use crate::qemu::{
+    Checkpoints, Console, Disks, Lockstep, Network, Processes, QemuCommand, Qmp, card_args,
+};
 use crate::server::{self, Saved, Server};
 use crate::units::Span;
 use crate::wait::{Cancel, sleep};
@@ -25,6 +27,7 @@ const SOCKET_POLL: Duration = Duration::from_millis(10);
 #[derive(Debug, Clone)]
 pub struct Launch {
     pub command: QemuCommand,
+    pub clock: ClockKind,
     /// Whether several guests are joined by a private network.
     pub has_network: bool,
     pub is_built_in: bool,
@@ -49,6 +52,8 @@ pub struct Private {
     pub processes: Processes,
     pub dir: Dir,
     pub clock: Clock,
+    /// What moves the clock, if that is simulated.
+    pub lockstep: Option<Lockstep>,
     pub is_built_in: bool,
     pub initial: Status,
     pub mobility: Mobility,
@@ -67,6 +72,7 @@ pub struct Started {
 
 impl Drop for Private {
     fn drop(&mut self) {
+        self.lockstep = None;
         self.processes.stop();
     }
 }
@@ -85,7 +91,7 @@ impl Private {
             image.put_on_lun_0(&mut config, processes.dir())?;
         }
         let dir = Dir::choose(Some(processes.dir()));
-        let clock = Clock::WALL;
+        let clock = Clock::new(launch.clock);
         let options = server::Options {
             checkpoint,
             clock: clock.clone(),
@@ -95,12 +101,15 @@ impl Private {
         server.expect_running_guests();
         let initial = Client::connect(&dir)?.status()?;
         let network = (launch.has_network && initial.hosts.len() > 1).then(Network::default);
+        let lockstep = Lockstep::start(&clock, server.engine(), network.clone())
+            .map_err(|error| Failure::machinery(format!("the clock cannot start: {error}")))?;
         let command = launch.command.clone();
         Ok(Self {
             server,
             processes,
             dir,
             clock,
+            lockstep,
             is_built_in: launch.is_built_in,
             initial,
             mobility,
@@ -108,6 +117,12 @@ impl Private {
             network,
             started: 0.into(),
         })
+    }
+
+    /// Fails if a QEMU has gone, or keeps the clock from moving.
+    pub fn check(&self) -> Result<(), Failure> {
+        self.processes.check()?;
+        self.lockstep.iter().try_for_each(Lockstep::check)
     }
 
     pub fn socket(&self, qemu: usize, kind: &str) -> PathBuf {
@@ -134,8 +149,13 @@ impl Private {
         if self.network.is_some() {
             words.extend(card_args(hosts, guest, &card).into_iter().map(Into::into));
         }
+        if self.lockstep.is_some() {
+            words.extend(
+                Lockstep::args(|kind| self.socket(number, kind)).into_iter().map(Into::into),
+            );
+        }
         let more: [(bool, &[&str]); 3] = [
-            (self.mobility != Mobility::None, &["-S"]),
+            (self.mobility != Mobility::None || self.lockstep.is_some(), &["-S"]),
             // A new id in this device has Linux seed its random numbers anew.
             (self.mobility == Mobility::Checkpoint, &["-device", "vmgenid"]),
             (is_incoming, &["-incoming", "defer"]),
@@ -147,7 +167,7 @@ impl Private {
         Ok(Started { host, number, console: Arc::clone(console) })
     }
 
-    /// Connects to a QEMU's monitor and network card, and gives its guest's disks their overlays.
+    /// Connects to a QEMU's monitor, clock and network card, and gives its guest's disks their overlays.
     pub fn connect(
         &self,
         qemu: &Started,
@@ -157,7 +177,7 @@ impl Private {
         let Started { host, number, console } = qemu;
         let deadline = Clock::WALL.after(limit.0);
         let mut qmp = loop {
-            match Qmp::connect(&self.socket(*number, "qmp"), host) {
+            match Qmp::connect(&self.socket(*number, "qmp"), host, self.clock.clone()) {
                 Ok(qmp) => break qmp,
                 Err(_) if !deadline.has_passed() => sleep(&Clock::WALL, SOCKET_POLL, cancel)?,
                 Err(_) => {
@@ -169,6 +189,9 @@ impl Private {
             }
         };
         qmp.greet(cancel)?;
+        if let Some(lockstep) = &self.lockstep {
+            lockstep.join(host, |kind| self.socket(*number, kind), cancel)?;
+        }
         if let Some(network) = &self.network {
             // QEMU opens this socket in the background.
             let card = loop {

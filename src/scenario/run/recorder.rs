@@ -1,14 +1,19 @@
 //! Collects an array's counters and events while a scenario runs.
 
 use std::collections::VecDeque;
-use std::sync::mpsc::{Receiver, RecvTimeoutError};
+use std::sync::mpsc::{Receiver, RecvTimeoutError, TryRecvError};
 use std::time::Duration;
 
+use crate::clock::{Clock, Precision};
 use crate::control::{Client, Event, Status};
 use crate::failure::Failure;
 use crate::record::Series;
+use crate::wait::TICK;
 
 const PERIOD: Duration = Duration::from_millis(100);
+/// On a simulated clock the period grows to this, so long as a chart of the run has [`POINTS`].
+const LONGEST_PERIOD: Duration = Duration::from_secs(2);
+const POINTS: u32 = 600;
 /// The newest are kept.
 const MAX_EVENTS: usize = 200_000;
 /// Pages of events per round: enough for the array's whole log, and an end under any flood.
@@ -29,10 +34,11 @@ impl Recording {
     pub fn record(
         &mut self,
         client: &mut Client,
+        clock: &Clock,
         mut next: u64,
         stop: &Receiver<()>,
     ) -> Result<(), Failure> {
-        let mut is_last = false;
+        let (mut is_last, start) = (false, clock.now());
         loop {
             self.series.push(client.sample()?);
             for _ in 0..MAX_PAGES {
@@ -50,7 +56,21 @@ impl Recording {
                 self.last = Some(client.status()?);
                 return Ok(());
             }
-            is_last = stop.recv_timeout(PERIOD) != Err(RecvTimeoutError::Timeout);
+            is_last = stops_in_pause(clock, start, stop);
         }
     }
+}
+
+fn stops_in_pause(clock: &Clock, start: Duration, stop: &Receiver<()>) -> bool {
+    if !clock.is_simulated() {
+        return stop.recv_timeout(PERIOD) != Err(RecvTimeoutError::Timeout);
+    }
+    let end = clock.after((clock.since(start) / POINTS).clamp(PERIOD, LONGEST_PERIOD));
+    while stop.try_recv() == Err(TryRecvError::Empty) {
+        if end.has_passed() {
+            return false;
+        }
+        end.pause(Precision::Rough, TICK);
+    }
+    true
 }

@@ -17,12 +17,14 @@ use crate::scenario::caveats::Caveats;
 use crate::scenario::host::{Context, Session};
 use crate::scenario::parse::{Scenario, unrolled};
 use crate::scenario::verdict::{CaveatKind, Evidence, Phase, Verdict, judge};
-use crate::wait::locked;
+use crate::wait::{self, locked};
 
 /// How many of the steps that never ran are kept for the report.
 const MAX_SKIPPED: usize = 200;
 /// How long a guest that is running already, and that no step is for, is waited for.
 const BYSTANDER_WAIT: Duration = Duration::from_secs(3);
+/// A guest that has run further ahead of us on a simulated clock may have met a fault too late or too long.
+const MAX_LEAD: Duration = Duration::from_secs(1);
 
 impl Runner<'_> {
     /// The record of a scenario whose array or guests could not be started.
@@ -154,29 +156,31 @@ impl Runner<'_> {
             true => Err(Failure::new(Cause::CalledOff, "the scenario is over")),
             false => Ok(()),
         };
-        let standstills = Standstills::new(&execution.time);
+        let (standstills, clock) =
+            (Standstills::new(&execution.time, &testbed.clock), &testbed.clock);
+        let _of_the_boot = testbed.take_lead();
         let begun = thread::scope(|scope| {
             let recording = &mut recording;
-            scope.spawn(move || {
+            wait::spawn(clock, scope, move || {
                 recording
-                    .record(client, execution.first_event, &stop_recording)
+                    .record(client, clock, execution.first_event, &stop_recording)
                     .map_err(|error| execution.fail(error))
             });
             standstills.watch(scope, testbed, stop);
             for session in sessions {
-                scope.spawn(move || {
+                wait::spawn(clock, scope, move || {
                     let has_begun = &|| execution.has_begun.load(Ordering::Relaxed);
                     let stop = &|| stop().and_then(|()| execution.cancel());
                     session.watch(has_begun, stop).map_err(|error| execution.fail(error))
                 });
             }
             let mut keep_recording = Some(keep_recording);
-            let begun = thread::scope(|background| {
-                let begun = execution.perform(background);
-                // A failure kills the workload, and that is no pause of the host's making.
-                keep_recording.take_if(|_| execution.failure.get().is_some());
-                begun
-            });
+            // A failure kills the workload, and that is no pause of the host's making.
+            let after_last = || {
+                drop(keep_recording.take_if(|_| execution.failure.get().is_some()));
+                clock.wake_all();
+            };
+            let begun = thread::scope(|background| execution.perform(background, after_last));
             let changed_at = locked(&execution.history).changed_at;
             let finish =
                 |session: &Session| execution.with_task(|task| session.finish(changed_at, task));
@@ -187,8 +191,15 @@ impl Runner<'_> {
                 execution.fail(error);
             }
             is_over.store(true, Ordering::Relaxed);
+            drop(keep_recording);
+            clock.wake_all();
             begun
         });
+        run.lead = testbed.take_lead();
+        if let Some(lead) = run.lead.filter(|lead| *lead > MAX_LEAD) {
+            let text = format!("a guest ran {:.1}s ahead of the runner", lead.as_secs_f64());
+            caveats.add(CaveatKind::LongStandstill, text);
+        }
         for caveat in standstills.caveats(&locked(&execution.history).waits) {
             caveats.add(caveat.kind, caveat.text);
         }

@@ -1,18 +1,21 @@
 //! Noticing that the runner, the array or a guest has stood still, as under SIGSTOP, a laptop's
 //! closed lid or a paused CI machine. Time limits run on meanwhile, and would blame the host.
+//!
+//! A simulated clock stands still with any of them, but for one guest of several that is stopped.
 
 use std::ops::Range;
 use std::sync::Mutex;
-use std::thread::{self, Scope};
+use std::thread::Scope;
 use std::time::Duration;
 
 use rustix::time::{ClockId, clock_gettime};
 
 use super::testbed::Testbed;
+use crate::clock::Clock;
 use crate::control::Client;
 use crate::scenario::array_time::ArrayTime;
 use crate::scenario::verdict::{Caveat, CaveatKind};
-use crate::wait::{Cancel, locked};
+use crate::wait::{self, Cancel, locked};
 
 const PERIOD: Duration = Duration::from_millis(200);
 /// In seconds. A machine that is merely busy gives every thread a turn much more often.
@@ -31,12 +34,13 @@ struct Standstill {
 
 pub struct Standstills<'a> {
     time: &'a ArrayTime,
+    clock: &'a Clock,
     found: Mutex<Vec<Standstill>>,
 }
 
 impl<'a> Standstills<'a> {
-    pub fn new(time: &'a ArrayTime) -> Self {
-        Self { time, found: Mutex::default() }
+    pub fn new(time: &'a ArrayTime, clock: &'a Clock) -> Self {
+        Self { time, clock, found: Mutex::default() }
     }
 
     /// Watches in threads of `scope` until `stop` fails.
@@ -46,6 +50,23 @@ impl<'a> Standstills<'a> {
         testbed: &'scope Testbed,
         stop: Cancel<'scope>,
     ) {
+        for machine in testbed.machines.iter().filter(|it| it.agent.is_some() || it.qmp.is_some()) {
+            let who = Some(format!("the QEMU of {}", machine.host));
+            let (mut next_look, mut was_stopped) = (Clock::WALL.after(Duration::ZERO), false);
+            let is_stopped = move || {
+                // A simulated period can be over in a millisecond.
+                if !self.clock.is_simulated() || next_look.has_passed() || machine.has_news() {
+                    was_stopped = machine.is_stopped(stop);
+                    next_look = Clock::WALL.after(PERIOD);
+                }
+                was_stopped
+            };
+            // QEMU's monitor can be seconds late while its guest runs on, as during a boot.
+            wait::spawn(self.clock, scope, move || self.follow(who, LONG, stop, is_stopped));
+        }
+        if self.clock.is_simulated() {
+            return;
+        }
         scope.spawn(move || self.follow(None, SHORTEST, stop, || false));
         // An array that has gone is met by the recorder.
         if let Ok(mut client) = Client::connect(&testbed.dir) {
@@ -57,11 +78,6 @@ impl<'a> Standstills<'a> {
                 self.follow(Some("the array".to_owned()), SHORTEST, stop, is_stopped)
             });
         }
-        for machine in testbed.machines.iter().filter(|it| it.agent.is_some() || it.qmp.is_some()) {
-            let who = Some(format!("the QEMU of {}", machine.host));
-            // QEMU's monitor can be seconds late while its guest runs on, as during a boot.
-            scope.spawn(move || self.follow(who, LONG, stop, || machine.is_stopped(stop)));
-        }
     }
 
     /// `is_stopped` may also show a standstill by not returning for `patience` seconds or more.
@@ -72,11 +88,11 @@ impl<'a> Standstills<'a> {
         stop: Cancel,
         mut is_stopped: impl FnMut() -> bool,
     ) {
-        let (mut alive_at, mut was_stopped) = (uptime(), false);
+        let (mut alive_at, mut was_stopped) = (self.now(), false);
         loop {
             let (is_last, is_stopped) = (stop().is_err(), is_stopped());
             if is_last || !is_stopped {
-                let length = uptime() - std::mem::replace(&mut alive_at, uptime());
+                let length = self.now() - std::mem::replace(&mut alive_at, self.now());
                 let (end, mut found) = (self.time.latest(), locked(&self.found));
                 let shortest = if was_stopped { SHORTEST } else { patience };
                 if length >= shortest && found.len() < MAX_KEPT {
@@ -87,8 +103,12 @@ impl<'a> Standstills<'a> {
                 return;
             }
             was_stopped = is_stopped;
-            thread::sleep(PERIOD);
+            let _is_last = wait::sleep_about(self.clock, PERIOD, stop);
         }
+    }
+
+    fn now(&self) -> f64 {
+        if self.clock.is_simulated() { self.clock.now().as_secs_f64() } else { uptime() }
     }
 
     /// `waits` are the steps in which the host was only given time, such as a `sleep`.

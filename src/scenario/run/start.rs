@@ -129,7 +129,7 @@ impl Start<'_> {
                 console,
             ));
         }
-        let cancel = &|| (self.cancel)().and_then(|()| processes.check());
+        let cancel = &|| (self.cancel)().and_then(|()| private.check());
         let mut machines: Vec<_> =
             hosts.iter().map(|host| Machine::new(host, None, None)).collect();
         let mut disks = Vec::new();

@@ -143,10 +143,15 @@ impl Testbed {
         }
     }
 
+    /// How far a guest has run ahead of us since the last call, if the clock is simulated.
+    pub(super) fn take_lead(&self) -> Option<Duration> {
+        Some(self.private.as_ref()?.lockstep.as_ref()?.take_lead())
+    }
+
     /// Fails if a QEMU has gone.
     pub(super) fn check(&self) -> Result<(), Failure> {
         match &self.private {
-            Some(private) => private.processes.check(),
+            Some(private) => private.check(),
             // A monitor that is in use is watched by its user.
             None => (self.machines.iter())
                 .filter_map(|machine| machine.qmp.as_ref()?.try_lock().ok())

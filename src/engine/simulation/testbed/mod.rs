@@ -20,7 +20,7 @@ use self::saves::Saves;
 use self::shared::Shared;
 use crate::array::status::Status;
 use crate::array::{Array, Command, Completion, Medium, ServiceResponse};
-use crate::clock::Clock;
+use crate::clock::{Clock, ClockKind};
 use crate::config::{Config, LunConfig, LunId, NexusId};
 use crate::engine::{Engine, Reply, Request, Scheduler, Token, TransportId};
 use crate::scsi::inquiry::Wwid;
@@ -107,7 +107,8 @@ impl Testbed {
     /// Every nexus is up, and every LUN saves its state whatever its store.
     pub fn new(config: Config, mut store: impl FnMut(&LunConfig) -> Store) -> Self {
         let (jobs, saves) = (Shared::<Jobs>::default(), Shared::<Saves>::default());
-        let (clock, mut disks) = (Clock::manual(), Disks::new(Box::new(jobs.clone())));
+        let (clock, mut disks) =
+            (Clock::new(ClockKind::Simulated), Disks::new(Box::new(jobs.clone())));
         config.luns.iter().for_each(|lun| disks.insert(lun.id.0, store(lun)));
         let mut array = power_on(&config, &saves);
         config.topology.nexuses().for_each(|nexus| array.attach(nexus, "start"));

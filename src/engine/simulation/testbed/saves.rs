@@ -49,4 +49,9 @@ impl Saver for Shared<Saves> {
     fn finished(&mut self, _: bool) -> Option<EndedSave> {
         self.lock().ended.pop_front()
     }
+
+    fn is_busy(&self) -> bool {
+        let saves = self.lock();
+        !saves.begun.is_empty() || !saves.ended.is_empty()
+    }
 }

@@ -18,7 +18,7 @@ use crate::scenario::parse::{
     CommandTimeout, Disks, GuestCommand, HostAction, HostExpect, Load, LoadTarget, Pattern,
 };
 use crate::units::Span;
-use crate::wait::{Cancel, TICK, sleep};
+use crate::wait::{Cancel, TICK, sleep_about};
 
 const DEFAULT_LOG_WITHIN: Span = Span(Duration::from_secs(30));
 const LOG_LINES_SHOWN: usize = 10;
@@ -298,7 +298,8 @@ impl Session<'_> {
             if is_late {
                 self.monitor.catch_up_wholly(cancel)?;
             }
-            let seen = self.monitor.seen();
+            let mut seen = self.monitor.seen();
+            seen.is_awaited = true;
             if let Some(line) = seen.log.find(pattern, &mut searched) {
                 line.clone_into(&mut record.seen);
                 return Ok(());
@@ -308,7 +309,7 @@ impl Session<'_> {
                 return Err(Failure::new(Cause::NoLogLine, "no such line since the last `mark`"));
             }
             drop(seen);
-            sleep(self.monitor.clock(), TICK, cancel)?;
+            sleep_about(self.monitor.clock(), TICK, cancel)?;
         }
     }
 }

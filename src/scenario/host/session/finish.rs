@@ -13,7 +13,7 @@ use crate::scenario::host::steps::maps::Views;
 use crate::scenario::host::watch::snapshot::Multipathd;
 use crate::scenario::parse::GuestCommand;
 use crate::units::Span;
-use crate::wait::{Cancel, TICK, sleep};
+use crate::wait::{Cancel, Retries, TICK, sleep};
 
 /// A change that shows in no path, such as a unit attention, is given this long to have its effect.
 const LEAST_WAIT: Duration = Duration::from_secs(2);
@@ -76,7 +76,7 @@ impl Session<'_> {
         let after_change =
             |time: Duration| clock.after(time.saturating_sub(clock.since(changed_at)));
         sleep(clock, after_change(LEAST_WAIT).left(), cancel)?;
-        let mut limit = None;
+        let (mut limit, retries) = (None, Retries::costly(clock));
         while let Some(unnoticed) = self.with_views(cancel, |views| views.unnoticed())?.flatten() {
             let limit = match &limit {
                 Some(limit) => limit,
@@ -87,7 +87,7 @@ impl Session<'_> {
                 self.remark(format!("at the end, {host} disagrees with the array: {unnoticed}"));
                 break;
             }
-            sleep(clock, RETRY, cancel)?;
+            self.monitor.pause(&retries, RETRY, cancel)?;
         }
         // A host that never stops logging, as of a dead path, has had its time by then.
         let limit = clock.after(LEAST_WAIT);

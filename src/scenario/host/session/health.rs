@@ -12,7 +12,7 @@ use crate::scenario::host::watch::seen::Facts;
 use crate::scenario::host::watch::signs::Withholding;
 use crate::scenario::host::watch::snapshot::Multipathd;
 use crate::scenario::verdict::CaveatKind;
-use crate::wait::{Cancel, lock, locked, sleep, time_limit};
+use crate::wait::{Cancel, lock, locked, sleep_about, time_limit};
 
 const POLL: Duration = Duration::from_millis(250);
 /// For an agent that reads files only by starting a program.
@@ -35,7 +35,7 @@ impl Session<'_> {
 
     /// Follows a step that has done something to the array, or is a `mark`.
     pub fn note_step(&self, is_mark: bool, cancel: Cancel) -> Result<(), Failure> {
-        self.monitor.seen().note_activity();
+        self.monitor.seen().note_change();
         if is_mark {
             self.judge_unclaimed_restarts();
         }
@@ -62,12 +62,13 @@ impl Session<'_> {
             self.note_withholding(&mut client, &mut withholding)?;
             let round = || {
                 let cancel = &self.until_reset(cancel);
-                let readiness = lock(&self.readiness, cancel).map(|readiness| {
-                    if self.machine.events().resets != self.restarts().events.resets {
-                        self.monitor.detach(None);
-                    }
-                    *readiness
-                })?;
+                let readiness =
+                    lock(&self.readiness, self.monitor.clock(), cancel).map(|readiness| {
+                        if self.machine.events().resets != self.restarts().events.resets {
+                            self.monitor.detach(None);
+                        }
+                        *readiness
+                    })?;
                 let is_ready = readiness == Readiness::Ready && self.monitor.seen().is_attached;
                 // The guest may still be booting.
                 if !is_ready && readiness != Readiness::Unwatched {
@@ -82,9 +83,20 @@ impl Session<'_> {
                 self.monitor.poll(cancel)
             };
             let pause = if round() == Ok(true) { POLL } else { SLOW_POLL };
-            let _stopped = sleep(self.monitor.clock(), pause, cancel);
+            let _stopped = self.await_poll(pause, cancel);
         }
         Ok(())
+    }
+
+    fn await_poll(&self, least: Duration, cancel: Cancel) -> Result<(), Failure> {
+        let (clock, since) = (self.monitor.clock(), self.monitor.clock().now());
+        self.monitor.seen().is_awaited = false;
+        loop {
+            sleep_about(clock, least, cancel)?;
+            if self.is_going_down() || self.monitor.seen().is_poll_due(since) {
+                return Ok(());
+            }
+        }
     }
 
     fn note_withholding(

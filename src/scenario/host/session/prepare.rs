@@ -25,7 +25,7 @@ const CONFINED: &str = "Where SELinux confines the agent, as on Fedora and RHEL,
 impl Session<'_> {
     /// Makes a guest whose agent answers ready, unless it is so already.
     pub fn prepare(&self, cancel: Cancel) -> Result<(), Failure> {
-        self.prepare_locked(&mut *lock(&self.readiness, cancel)?, cancel)
+        self.prepare_locked(&mut *lock(&self.readiness, self.monitor.clock(), cancel)?, cancel)
     }
 
     pub(super) fn prepare_locked(

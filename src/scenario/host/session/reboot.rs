@@ -27,10 +27,10 @@ impl Session<'_> {
         record.expected = format!("{host} to be back within {limit}");
         let mut readiness = if is_hard && !self.answers_soon(cancel)? {
             // A reset is also the way out of a hang, or of a panic that `allow log` excuses.
-            lock(&self.readiness, cancel)?
+            lock(&self.readiness, self.monitor.clock(), cancel)?
         } else {
             self.check_running_loads(task)?;
-            let readiness = lock(&self.readiness, cancel)?;
+            let readiness = lock(&self.readiness, self.monitor.clock(), cancel)?;
             self.monitor.catch_up(cancel)?;
             locked(&self.console).note_caught_up();
             readiness

@@ -11,7 +11,7 @@ use crate::scenario::host::steps::command::Task;
 use crate::scenario::host::watch::crash::Kind;
 use crate::scenario::parse::LoadTarget;
 use crate::units::Span;
-use crate::wait::{Cancel, TICK, lock, sleep};
+use crate::wait::{Cancel, TICK, lock, sleep_about};
 
 pub(super) const DEFAULT_WITHIN: Span = Span(Duration::from_secs(60));
 
@@ -114,7 +114,7 @@ impl Session<'_> {
             {
                 return Ok(Return::Stayed);
             }
-            sleep(self.monitor.clock(), TICK, task.cancel)?;
+            sleep_about(self.monitor.clock(), TICK, task.cancel)?;
         }
         self.prepare(task.cancel).map(|()| Return::Restarted)
     }
@@ -171,7 +171,7 @@ impl Session<'_> {
             self.await_return(count, &now(), task)?;
         }
         // The watcher may be giving a guest that has just come back its settings again.
-        drop(lock(&self.readiness, task.cancel)?);
+        drop(lock(&self.readiness, self.monitor.clock(), task.cancel)?);
         let mut restarts = 0;
         loop {
             count = self.restarts().count;

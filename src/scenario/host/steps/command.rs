@@ -15,7 +15,7 @@ use crate::scenario::caveats::Caveats;
 use crate::scenario::host::shell::{Shell, installed};
 use crate::scenario::parse::GuestCommand;
 use crate::units::Span;
-use crate::wait::{Cancel, sleep, time_limit};
+use crate::wait::{Cancel, Retries, time_limit};
 
 const RETRY: Duration = Duration::from_millis(250);
 /// A try that is under way when `--within` runs out may take this much longer.
@@ -69,6 +69,7 @@ pub fn foreground(
     record.expected = format!("exit status 0 within {}", guest.within.unwrap_or(limit));
     // The latest try, and since when the tries have had its grace.
     let mut earlier: Option<(Miss, Duration)> = None;
+    let retries = Retries::costly(clock).until(&end);
     for tries in 1u64.. {
         let deadline = match (guest.within, guest.timeout) {
             (Some(_), None) => end.later_by(LAST_TRY),
@@ -106,7 +107,7 @@ pub fn foreground(
             return Err(with_stacks(failure, &stacks));
         }
         earlier = Some((miss, since));
-        sleep(clock, RETRY, task.cancel)?;
+        retries.pause(RETRY, task.cancel)?;
     }
     Ok(())
 }
@@ -178,12 +179,12 @@ pub fn background(
 ) -> Result<(), Failure> {
     let limit = guest.timeout.unwrap_or(task.default_limit);
     record.expected = format!("exit status 0, at most {limit} after the last line");
-    let mut has_shown_stack = false;
+    let (mut has_shown_stack, retries) = (false, Retries::costly(shell.agent.clock()));
     let mut follow = || loop {
         let waited = last_line.get().map(|&at| shell.agent.clock().since(at));
         match shell.agent.poll(process, None, task.cancel)? {
             None if waited.is_none_or(|waited| waited < limit.0) => {
-                sleep(shell.agent.clock(), BACKGROUND_POLL, task.cancel)?
+                retries.pause_unless(BACKGROUND_POLL, || last_line.get().is_some(), task.cancel)?
             }
             exit => return Ok(exit),
         }

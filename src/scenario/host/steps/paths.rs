@@ -12,7 +12,7 @@ use crate::scenario::host::watch::monitor::Monitor;
 use crate::scenario::host::watch::snapshot::{Multipathd, Snapshot};
 use crate::scenario::parse::Claim;
 use crate::units::Span;
-use crate::wait::{Cancel, sleep};
+use crate::wait::{Cancel, Retries, sleep};
 
 pub const DEFAULT_WITHIN: Span = Span(Duration::from_secs(60));
 /// How long a step waits for a multipathd that is not running, as systemd may be restarting it.
@@ -68,6 +68,7 @@ pub fn wait_for<T>(
         )),
     };
     let unfit = |why: &str| Failure::unfit(format!("{host} is not fit for this step: {why}"));
+    let retries = Retries::costly(clock).until(&end);
     let (mut fit_at, mut unreadable) = (clock.now(), 0);
     loop {
         let Some(snapshot) = monitor.snapshot(&bounded)? else {
@@ -111,7 +112,7 @@ pub fn wait_for<T>(
                 ));
             }
         }
-        sleep(clock, RETRY, &bounded)?;
+        monitor.pause(&retries, RETRY, &bounded)?;
     }
 }
 

@@ -6,7 +6,6 @@ use std::collections::HashMap;
 use std::io;
 use std::time::Duration;
 
-use crate::clock::Clock;
 use crate::failure::Failure;
 use crate::qemu::{Debugger, Machine};
 use crate::scenario::host::shell::{Shell, installed};
@@ -96,9 +95,10 @@ fn with_debugger<T>(
         Failure::unfit(format!("commands cannot be made to time out on {}: {why}", machine.host))
     };
     for _ in 0..TRIES {
-        match machine.monitor()?.debug(cancel, &work).map_err(|error| refusal(&error.message))? {
+        let mut qmp = machine.monitor()?;
+        match qmp.debug(cancel, &work).map_err(|error| refusal(&error.message))? {
             Some(result) => return Ok(result),
-            None => sleep(&Clock::WALL, RETRY, cancel)?,
+            None => sleep(qmp.clock(), RETRY, cancel)?,
         }
     }
     Err(refusal(

@@ -17,7 +17,7 @@ use crate::scenario::caveats::Caveats;
 use crate::scenario::host::shell::{Shell, installed, kernel_log};
 use crate::scenario::verdict::CaveatKind;
 use crate::text::count;
-use crate::wait::{Cancel, lock, locked, sleep};
+use crate::wait::{Cancel, Retries, lock, locked, sleep};
 
 const MARKER: &str = "vhost-alua: marker ";
 const MARKER_POLL: Duration = Duration::from_millis(20);
@@ -87,10 +87,21 @@ impl<'a> Monitor<'a> {
         self.shell.agent.clock()
     }
 
+    /// A step's pause between two snapshots. It ends early once the log tells of a path's change.
+    pub fn pause(&self, retries: &Retries, least: Duration, cancel: Cancel) -> Result<(), Failure> {
+        let known = self.seen().beliefs.changes.len();
+        let has_news = || {
+            let mut seen = self.seen();
+            seen.is_awaited = true;
+            seen.beliefs.changes.len() != known
+        };
+        retries.pause_unless(least, has_news, cancel)
+    }
+
     /// Begins to read the logs of a guest that has the runner's scripts. Tells whether the guest
     /// has restarted since they were last read.
     pub fn attach(&self, cancel: Cancel) -> Result<bool, Failure> {
-        let mut readers = lock(&self.readers, cancel)?;
+        let mut readers = lock(&self.readers, self.clock(), cancel)?;
         let boot = self.seen().facts.as_ref().map(|facts| facts.boot.clone());
         let watch = format!(
             "[ \"$(cat /proc/sys/kernel/random/boot_id)\" = '{}' ] && old=0 || old={OLD_LINES}; {} $old",
@@ -150,7 +161,7 @@ impl<'a> Monitor<'a> {
         self.seen().is_attached = false;
         let Some(cancel) = cancel else { return };
         if let Ok(Some(Readers { kernel, daemons, .. })) =
-            lock(&self.readers, cancel).map(|mut readers| readers.take())
+            lock(&self.readers, self.clock(), cancel).map(|mut readers| readers.take())
         {
             [kernel]
                 .into_iter()
@@ -171,7 +182,7 @@ impl<'a> Monitor<'a> {
     }
 
     fn read_to_marker(&self, needs_journal: bool, cancel: Cancel) -> Result<Option<f64>, Failure> {
-        let mut guard = lock(&self.readers, cancel)?;
+        let mut guard = lock(&self.readers, self.clock(), cancel)?;
         let Some(readers) = guard.as_mut().filter(|_| self.seen().is_attached) else {
             return Ok(None);
         };
@@ -223,7 +234,7 @@ impl<'a> Monitor<'a> {
         if is_due {
             self.snapshot(cancel)?;
         }
-        let mut guard = lock(&self.readers, cancel)?;
+        let mut guard = lock(&self.readers, self.clock(), cancel)?;
         let Some(readers) = guard.as_mut().filter(|_| self.seen().is_attached) else {
             return Ok(true);
         };
@@ -236,7 +247,7 @@ impl<'a> Monitor<'a> {
 
     /// `None` if the guest is not attached, or its disks changed under the snapshot.
     pub fn snapshot(&self, cancel: Cancel) -> Result<Option<Snapshot>, Failure> {
-        let mut guard = lock(&self.readers, cancel)?;
+        let mut guard = lock(&self.readers, self.clock(), cancel)?;
         let Some(readers) = guard.as_mut().filter(|_| self.seen().is_attached) else {
             return Ok(None);
         };

@@ -18,6 +18,13 @@ const BUSY_PERIOD: Duration = Duration::from_millis(250);
 const IDLE_PERIOD: Duration = Duration::from_secs(3);
 /// A host that has logged something, or met a change, is watched closely for this long.
 const BUSY_FOR: Duration = Duration::from_secs(6);
+/// On a simulated clock, looking at a guest costs more than all that it does while idle. So the logs are
+/// read after this part of the time since the last step, up to a limit, which is lower while a step waits.
+const LOG_SHARE: u32 = 20;
+const LONGEST_LOG_PERIOD: Duration = Duration::from_secs(10);
+const AWAITED_LOG_PERIOD: Duration = Duration::from_secs(1);
+/// Snapshots there come after half of that time, unless the log tells of a change.
+const LONGEST_SNAPSHOT_PERIOD: Duration = Duration::from_secs(300);
 
 /// What `scripts/watch` says of a guest.
 #[derive(Debug, Clone, Default)]
@@ -67,6 +74,9 @@ pub struct Seen {
     pub reported_at: Option<Duration>,
     clock: Clock,
     active_at: Duration,
+    stepped_at: Duration,
+    /// A step has looked for news since the logs were last read.
+    pub is_awaited: bool,
     /// When the latest line was read.
     pub logged_at: Duration,
     /// Since the latest snapshot began.
@@ -96,6 +106,8 @@ impl Seen {
             reported_at: None,
             clock: clock.clone(),
             active_at: clock.now(),
+            stepped_at: clock.now(),
+            is_awaited: false,
             logged_at: Duration::ZERO,
             has_map_changed: false,
             snapshot_at: (clock.now(), Duration::ZERO),
@@ -108,19 +120,31 @@ impl Seen {
     }
 
     pub fn note_line(&mut self, text: &str) {
-        self.note_activity();
+        self.active_at = self.clock.now();
         self.logged_at = self.active_at;
         self.has_map_changed |= MAP_CHANGES.iter().any(|words| text.contains(words));
     }
 
-    pub fn note_activity(&mut self) {
-        self.active_at = self.clock.now();
+    /// A step has acted, or the guest has restarted.
+    pub fn note_change(&mut self) {
+        (self.active_at, self.stepped_at) = (self.clock.now(), self.clock.now());
+    }
+
+    /// Whether the logs are to be read again, if that was last done at `then`.
+    pub fn is_poll_due(&self, then: Duration) -> bool {
+        let longest = if self.is_awaited { AWAITED_LOG_PERIOD } else { LONGEST_LOG_PERIOD };
+        let period = (self.clock.since(self.stepped_at) / LOG_SHARE).min(longest);
+        !self.clock.is_simulated() || self.clock.since(then) >= period
     }
 
     pub fn is_snapshot_due(&self) -> bool {
         let (ended, took) = self.snapshot_at;
         if self.has_map_changed {
             return self.clock.since(ended) >= took * 2;
+        }
+        let calm = (self.clock.since(self.stepped_at) / 2).min(LONGEST_SNAPSHOT_PERIOD);
+        if self.clock.is_simulated() && self.clock.since(ended) < calm {
+            return false;
         }
         let period =
             if self.clock.since(self.active_at) < BUSY_FOR { BUSY_PERIOD } else { IDLE_PERIOD };
@@ -143,6 +167,7 @@ impl Seen {
     }
 
     pub fn note_restart(&mut self, time: f64) {
+        self.note_change();
         self.log.note_restart();
         self.first_uptime = None;
         self.beliefs.note_restart(time);
