@@ -51,6 +51,11 @@ fn a_guest_sees_256_luns_over_four_paths_and_fails_them_all_over() {
     let machine = Machine::start(&options, &array.qemu_args("--memory 2G"));
     let mut guest = machine.into_guest_within(5 * PATIENCE);
 
+    // Adding all paths takes minutes on a busy machine, so each wait is only for some progress.
+    for count in (64..=1024).step_by(64) {
+        let added = "$(ls -d /sys/block/dm-*/slaves/* | wc -l)";
+        guest.until(&format!("test {added} -ge {count} || {{ sleep 5; false; }}"));
+    }
     let paths = |state: &str| {
         format!("test $(multipathd show paths raw format '%t %T' | grep -c '{state}') = 512")
     };
