@@ -54,7 +54,7 @@ impl Retries {
 
     /// For tries that run programs in the guest.
     pub fn costly(clock: &Clock) -> Self {
-        Self { share: 10, longest: Duration::from_secs(5), ..Self::cheap(clock) }
+        Self { share: 4, longest: Duration::from_secs(5), ..Self::cheap(clock) }
     }
 
     /// Keeps a pause that has grown from putting off the last try.
@@ -178,7 +178,7 @@ mod tests {
 
     #[test]
     fn pauses_grow_on_a_simulated_clock_but_not_past_the_last_try_or_news() {
-        let pauses = [(0, 999, false), (20, 999, false), (600, 999, false), (600, 601, false)];
+        let pauses = [(0, 999, false), (8, 999, false), (600, 999, false), (600, 601, false)];
         let millis = |(waited, limit, news)| pause_after(waited, limit, news).as_millis();
         assert_eq!(pauses.map(millis), [250, 2000, 5000, 1000]);
         assert_eq!(millis((600, 999, true)), 250);

@@ -1,6 +1,7 @@
 //! From a seed to a list of moves, and from any list of moves to a scenario.
 
 use std::path::Path;
+use std::time::Duration;
 
 use super::checks::Checks;
 use super::kind::Kind;
@@ -16,6 +17,8 @@ use crate::scenario::{Scenario, Step};
 
 /// After this many draws in a row that are not allowed, no move is taken to be possible.
 const MAX_DRAWS: usize = 500;
+/// The longest that a move's effect is drawn to last.
+const LONGEST_DRAWN: Duration = Duration::from_secs(5);
 
 /// Makes the scenarios for one array, one guest and one set of options.
 #[derive(Debug, Clone)]
@@ -119,7 +122,8 @@ impl Generator {
                     let kind = random.pick(&self.kinds);
                     (Some(kind), random.action(kind, &self.layout, self.options.max_outage.0))
                 };
-                let next = Move { kind, action, wait: random.millis(&[0, 200, 1000, 2000, 3000]) };
+                let wait = random.millis(&[0, 200, 1000, 2000, 3000]);
+                let next = self.stretched(Move { kind, action, wait });
                 schedule.try_add(&next).then_some(next)
             });
             if let Some(next) = added {
@@ -133,6 +137,26 @@ impl Generator {
             }
         }
         self.write(seed, &Selection { moves, checks_end: None }, None)
+    }
+
+    /// On a simulated clock, waits and blackouts grow with `--max-outage`. Other timed faults do not,
+    /// since no host need outlast minutes of a held command or of a transition.
+    fn stretched(&self, mut next: Move) -> Move {
+        let longest = self.options.max_outage.0;
+        if self.clock == Some(ClockKind::Simulated) && longest > LONGEST_DRAWN {
+            let stretch = |drawn: Duration| {
+                Duration::from_millis(
+                    (drawn.as_millis() * longest.as_millis() / LONGEST_DRAWN.as_millis()) as u64,
+                )
+            };
+            next.wait = stretch(next.wait);
+            if let (Some(Kind::Blackout), Action::Rule { lasts, .. }) =
+                (next.kind, &mut next.action)
+            {
+                *lasts = stretch(*lasts);
+            }
+        }
+        next
     }
 
     /// The scenario for `selection`. Its first comment line ends with `summary`.

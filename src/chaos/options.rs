@@ -41,7 +41,7 @@ pub struct ScenarioOptions {
     /// Let faults also hit a host that is scanning a returned path. Linux can then lose the path
     #[arg(long)]
     pub during_scans: bool,
-    /// A usable path returns within this time; 0s always leaves one
+    /// A usable path returns within this time; 0s always leaves one. With --clock simulated, more than 5s makes outages that long
     #[arg(long, value_name = "D", default_value = "5s")]
     pub max_outage: Span,
     /// The host fails if its I/O pauses for this long

@@ -6,6 +6,7 @@ use super::generator::Generated;
 use super::shrink::{Trial, shrink};
 use super::symptom::Symptom;
 use super::*;
+use crate::clock::ClockKind;
 use crate::config::{ArrayChoice, Source};
 use crate::control::Error;
 use crate::qemu::vm::VmOptions;
@@ -65,6 +66,19 @@ fn a_released_seed_keeps_its_moves() {
             "plug h1-a2",
         ]
     );
+}
+
+#[test]
+fn outages_last_minutes_only_on_a_simulated_clock() {
+    let text = |words, clock| {
+        generator("", words).unwrap().on_clock(clock).generate(13).unwrap().scenario.text
+    };
+    let long = "--max-outage 5m --max-pause 6m --kinds blackout --steps 30";
+    let [real, simulated] = [ClockKind::Real, ClockKind::Simulated].map(|clock| text(long, clock));
+    assert!(real.contains("--for 5s transport") && !real.contains("m transport"), "{real}");
+    assert!(simulated.contains("--for 5m transport"), "{simulated}");
+    let plain = text("", ClockKind::Simulated).replace("vm --clock simulated\n", "");
+    assert_eq!(plain, text("", ClockKind::Real));
 }
 
 #[test]

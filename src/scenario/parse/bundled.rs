@@ -12,6 +12,7 @@ keywords! {
         Transitions = "transitions",
         Paths = "paths",
         Timeouts = "timeouts",
+        Outages = "outages",
         Luns = "luns",
         Reservations = "reservations",
         Data = "data",
@@ -47,6 +48,8 @@ pub const BUNDLED: &[Bundled] = bundled! {
         "found-unavailable" "failed-scan" "last-path-hang" "queueing-returns" "stopped-reconfigure";
     Timeouts: "silent-path" "abort-recovery" "lun-reset-recovery" "device-offline" "late-completion"
         "silent-controller" "stays-offline";
+    Outages: "queueing-lasts" "queueing-ends" "long-upgrade" "default-timeout" "marginal-path"
+        "check-back-off" "rare-faults";
     Luns: "quiet-unmap" "live-resize" "uneven-resize";
     Reservations: "shared-key" "forgotten-host" "fencing" "foreign-release" "fenced-host-returns"
         "reserve-on-one-path" "reservation-left-behind" "unregistered-path" "key-returns"

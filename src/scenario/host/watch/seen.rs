@@ -23,7 +23,7 @@ const BUSY_FOR: Duration = Duration::from_secs(6);
 const LOG_SHARE: u32 = 20;
 const LONGEST_LOG_PERIOD: Duration = Duration::from_secs(10);
 const AWAITED_LOG_PERIOD: Duration = Duration::from_secs(1);
-/// Snapshots there come after half of that time, unless the log tells of a change.
+/// Snapshots there come after two thirds of that time, unless the log tells of a change.
 const LONGEST_SNAPSHOT_PERIOD: Duration = Duration::from_secs(300);
 
 /// What `scripts/watch` says of a guest.
@@ -142,7 +142,7 @@ impl Seen {
         if self.has_map_changed {
             return self.clock.since(ended) >= took * 2;
         }
-        let calm = (self.clock.since(self.stepped_at) / 2).min(LONGEST_SNAPSHOT_PERIOD);
+        let calm = (self.clock.since(self.stepped_at) * 2 / 3).min(LONGEST_SNAPSHOT_PERIOD);
         if self.clock.is_simulated() && self.clock.since(ended) < calm {
             return false;
         }
