@@ -39,22 +39,22 @@ fn sleep_until(end: &Deadline, precision: Precision, cancel: Cancel) -> Result<(
 pub struct Retries {
     clock: Clock,
     began: Duration,
-    /// A pause is at most this part of the wait so far.
+    /// A pause is this part of the wait so far, within these bounds.
     share: u32,
-    longest: Duration,
+    bounds: [Duration; 2],
     end: Option<Deadline>,
 }
 
 impl Retries {
     /// For tries that are one request to the guest's agent.
     pub fn cheap(clock: &Clock) -> Self {
-        let (began, longest) = (clock.now(), Duration::from_secs(1));
-        Self { clock: clock.clone(), began, share: 50, longest, end: None }
+        let bounds = [0, 1].map(Duration::from_secs);
+        Self { clock: clock.clone(), began: clock.now(), share: 50, bounds, end: None }
     }
 
     /// For tries that run programs in the guest.
     pub fn costly(clock: &Clock) -> Self {
-        Self { share: 4, longest: Duration::from_secs(5), ..Self::cheap(clock) }
+        Self { share: 2, bounds: [1, 5].map(Duration::from_secs), ..Self::cheap(clock) }
     }
 
     /// Keeps a pause that has grown from putting off the last try.
@@ -74,7 +74,8 @@ impl Retries {
         cancel: Cancel,
     ) -> Result<(), Failure> {
         let left = self.end.as_ref().map_or(Duration::MAX, Deadline::left);
-        let grown = (self.clock.since(self.began) / self.share).min(self.longest).min(left);
+        let [shortest, longest] = self.bounds;
+        let grown = (self.clock.since(self.began) / self.share).clamp(shortest, longest).min(left);
         if !self.clock.is_simulated() || grown <= least {
             return sleep(&self.clock, least, cancel);
         }
@@ -178,9 +179,9 @@ mod tests {
 
     #[test]
     fn pauses_grow_on_a_simulated_clock_but_not_past_the_last_try_or_news() {
-        let pauses = [(0, 999, false), (8, 999, false), (600, 999, false), (600, 601, false)];
+        let pauses = [(0, 999, false), (4, 999, false), (600, 999, false), (600, 601, false)];
         let millis = |(waited, limit, news)| pause_after(waited, limit, news).as_millis();
-        assert_eq!(pauses.map(millis), [250, 2000, 5000, 1000]);
+        assert_eq!(pauses.map(millis), [1000, 2000, 5000, 1000]);
         assert_eq!(millis((600, 999, true)), 250);
     }
 }

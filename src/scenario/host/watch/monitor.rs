@@ -87,13 +87,13 @@ impl<'a> Monitor<'a> {
         self.shell.agent.clock()
     }
 
-    /// A step's pause between two snapshots. It ends early once the log tells of a path's change.
+    /// A step's pause between two snapshots. It ends early once the log tells of a change.
     pub fn pause(&self, retries: &Retries, least: Duration, cancel: Cancel) -> Result<(), Failure> {
         let known = self.seen().beliefs.changes.len();
         let has_news = || {
             let mut seen = self.seen();
             seen.is_awaited = true;
-            seen.beliefs.changes.len() != known
+            seen.has_map_changed || seen.beliefs.changes.len() != known
         };
         retries.pause_unless(least, has_news, cancel)
     }

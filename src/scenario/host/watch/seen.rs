@@ -23,8 +23,9 @@ const BUSY_FOR: Duration = Duration::from_secs(6);
 const LOG_SHARE: u32 = 20;
 const LONGEST_LOG_PERIOD: Duration = Duration::from_secs(10);
 const AWAITED_LOG_PERIOD: Duration = Duration::from_secs(1);
-/// Snapshots there come after two thirds of that time, unless the log tells of a change.
-const LONGEST_SNAPSHOT_PERIOD: Duration = Duration::from_secs(300);
+/// Snapshots there come after three quarters of that time, within these bounds, and after the first of
+/// them if a map has changed.
+const SNAPSHOT_PERIODS: (Duration, Duration) = (Duration::from_secs(3), Duration::from_secs(600));
 
 /// What `scripts/watch` says of a guest.
 #[derive(Debug, Clone, Default)]
@@ -139,12 +140,13 @@ impl Seen {
 
     pub fn is_snapshot_due(&self) -> bool {
         let (ended, took) = self.snapshot_at;
+        if self.clock.is_simulated() {
+            let (shortest, longest) = SNAPSHOT_PERIODS;
+            let calm = (self.clock.since(self.stepped_at) * 3 / 4).clamp(shortest, longest);
+            return self.clock.since(ended) >= if self.has_map_changed { shortest } else { calm };
+        }
         if self.has_map_changed {
             return self.clock.since(ended) >= took * 2;
-        }
-        let calm = (self.clock.since(self.stepped_at) * 2 / 3).min(LONGEST_SNAPSHOT_PERIOD);
-        if self.clock.is_simulated() && self.clock.since(ended) < calm {
-            return false;
         }
         let period =
             if self.clock.since(self.active_at) < BUSY_FOR { BUSY_PERIOD } else { IDLE_PERIOD };
