@@ -50,6 +50,7 @@ fn no_bundled_scenario_goes_untested() {
     tested.extend(data_faults::PASS.into_iter().chain(data_faults::FAIL.map(|it| it.0)));
     tested.extend(field_cases::CASES.map(|it| it.0));
     tested.extend(FINDINGS.map(|it| it.0));
+    tested.extend(crate::simulated::OUTAGES);
     listed.sort_unstable();
     tested.sort_unstable();
     assert_eq!(listed, tested);

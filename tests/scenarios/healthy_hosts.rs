@@ -1,7 +1,6 @@
 //! A healthy host is not blamed: not for a runner or QEMU that stood still, for a guest that is
 //! not the one that the file asks for, or for a restart that the file expects.
 
-use std::fs;
 use std::thread;
 use std::time::Duration;
 
@@ -36,19 +35,6 @@ fn gives_no_verdict_after_a_stop_of(process: impl Fn(&Scratch, &Started) -> Pid)
     scratch.assert_clean();
 }
 
-/// The QEMU whose sockets are in this test's folder. `-pidfile` would cost a checkpoint of its own.
-fn qemu_of(scratch: &Scratch) -> Pid {
-    let folder = scratch.path("tmp").display().to_string();
-    let own = fs::read_dir("/proc").unwrap().flatten().filter_map(|entry| {
-        let command = fs::read_to_string(entry.path().join("cmdline")).ok()?;
-        let pid = Pid::from_raw(entry.file_name().to_str()?.parse().ok()?)?;
-        (command.contains(&folder) && command.contains("qemu-system")).then_some(pid)
-    });
-    let own: Vec<_> = own.collect();
-    assert_eq!(own.len(), 1, "{own:?}");
-    own[0]
-}
-
 #[test]
 fn a_step_that_fails_after_the_runner_stood_still_gives_no_verdict() {
     gives_no_verdict_after_a_stop_of(|_, run| Pid::from_child(&run.child.0));
@@ -56,7 +42,7 @@ fn a_step_that_fails_after_the_runner_stood_still_gives_no_verdict() {
 
 #[test]
 fn a_step_that_fails_after_qemu_stood_still_gives_no_verdict() {
-    gives_no_verdict_after_a_stop_of(|scratch, _| qemu_of(scratch));
+    gives_no_verdict_after_a_stop_of(|scratch, _| scratch.qemu());
 }
 
 #[test]

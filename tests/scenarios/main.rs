@@ -27,6 +27,7 @@ mod plain_debian;
 mod real_hosts;
 mod serving;
 mod sick_hosts;
+mod simulated;
 mod support;
 mod timeouts;
 mod tutorial;

@@ -6,6 +6,7 @@ use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus, Stdio};
 
+use rustix::process::Pid;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
@@ -42,9 +43,20 @@ impl Scratch {
     }
 
     pub fn start_with(&self, variables: &[(&str, &str)], words: &str) -> Started {
-        let words = shlex::split(words).unwrap();
+        self.start_under(&[], variables, words)
+    }
+
+    /// `wrapper` is a program and its options, which runs the command that follows them.
+    pub fn start_under(
+        &self,
+        wrapper: &[&str],
+        variables: &[(&str, &str)],
+        words: &str,
+    ) -> Started {
+        let (command, words) = ([wrapper, &[PROGRAM]].concat(), shlex::split(words).unwrap());
         let logs = tempfile::tempdir_in(self.0.path()).unwrap().keep();
-        let child = Command::new(PROGRAM)
+        let child = Command::new(command[0])
+            .args(&command[1..])
             .args(words.iter().map(|word| if word == "LAUNCH" { LAUNCH } else { word }))
             .current_dir(self.0.path())
             .env("TMPDIR", self.path("tmp"))
@@ -95,6 +107,19 @@ impl Scratch {
         );
         wait_until("QEMU", || ["qmp", "own-qmp", "agent"].iter().all(|it| self.path(it).exists()));
         Attached { scratch: self, _qemu: qemu, _array: array }
+    }
+
+    /// The one QEMU whose sockets are in this folder. `-pidfile` would cost a checkpoint of its own.
+    pub fn qemu(&self) -> Pid {
+        let folder = self.path("tmp").display().to_string();
+        let own = fs::read_dir("/proc").unwrap().flatten().filter_map(|entry| {
+            let command = fs::read_to_string(entry.path().join("cmdline")).ok()?;
+            let pid = Pid::from_raw(entry.file_name().to_str()?.parse().ok()?)?;
+            (command.contains(&folder) && command.contains("qemu-system")).then_some(pid)
+        });
+        let own: Vec<_> = own.collect();
+        assert_eq!(own.len(), 1, "{own:?}");
+        own[0]
     }
 
     /// The processes and directories of private arrays.
@@ -152,6 +177,10 @@ pub struct Started {
 impl Started {
     fn log(&self, name: &str) -> String {
         fs::read_to_string(self.logs.join(name)).unwrap()
+    }
+
+    pub fn output(&self) -> String {
+        self.log("out")
     }
 
     #[track_caller]
