@@ -30,7 +30,7 @@ const FILES: &[(&str, &str)] = files! {
     "../../../qemu/root/etc/udev/rules.d/" => "lib/alua/": ["61-alua.rules"],
     "scripts/" => "lib/alua/": [
         "adopt", "change-disks", "devices", "disk-timeouts", "marker", "private-config", "restart-multipathd",
-        "snapshot", "stacks", "uninstall", "watch"
+        "snapshot", "stacks", "symbols", "uninstall", "watch"
     ],
 };
 

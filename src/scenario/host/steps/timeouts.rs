@@ -59,7 +59,8 @@ pub fn set(
 fn symbols(shell: &Shell, cancel: Cancel) -> Result<Symbols, Failure> {
     let command = format!(
         "uname -m; [ -d /sys/bus/virtio/drivers/virtio_scsi ] && echo 1 - driver; \
-         grep -sE ' ({TEMPLATE}|{HANDLER})([[:space:]]|$)' /proc/kallsyms; cat {RECORD} 2>/dev/null"
+         {}; cat {RECORD} 2>/dev/null",
+        installed("symbols", &[TEMPLATE, HANDLER])
     );
     let output = shell.run(&command, cancel)?.output();
     let row = |line: &str| match line.split_whitespace().collect::<Vec<_>>()[..] {
