@@ -32,8 +32,8 @@ mod full {
     fn linux_never_takes_up_a_path_whose_scan_has_failed() {
         for release in ["trixie", "bookworm"] {
             for scenario in FAILS_ON_LINUX {
-                let output =
-                    Scratch::new().run(&format!("run --vm --release {release} {scenario}"), 1);
+                let words = format!("run --vm --clock simulated --release {release} {scenario}");
+                let output = Scratch::new().run(&words, 1);
                 assert_mentions(&output.err, &["not so: b1=10"]);
             }
         }

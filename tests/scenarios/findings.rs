@@ -22,12 +22,15 @@ mod full {
     fn each_finding_shows_on_debian_13_and_goes_with_its_cause(part: Part) {
         for (name, words, cause) in part.of(&FINDINGS) {
             let scratch = Scratch::new();
-            assert_mentions(&scratch.run(&format!("run --vm {name}"), 1).err, &[words]);
+            assert_mentions(
+                &scratch.run(&format!("run --vm --clock simulated {name}"), 1).err,
+                &[words],
+            );
             if !cause.is_empty() {
                 let text = scratch.run(&format!("run --print {name}"), 0).out;
                 let is_kept = |line: &&str| !cause.iter().any(|start| line.starts_with(start));
                 let control = Vec::from_iter(text.lines().filter(is_kept)).join("\n");
-                scratch.write("control", &control).run("run --vm control", 0);
+                scratch.write("control", &control).run("run --vm --clock simulated control", 0);
             }
         }
     }

@@ -111,6 +111,7 @@ fn what_cannot_be_simulated_is_refused_before_anything_starts() {
 
 mod full {
     use super::*;
+    use crate::common::LAUNCH;
     use crate::parts::{Part, in_parts};
 
     in_parts!(outages_of_real_lengths_pass: minutes an_hour a_day);
@@ -153,6 +154,25 @@ mod full {
         kill_process(scratch.qemu(), Signal::STOP).unwrap();
         assert_mentions(&run.finish().exited(3).err, &["the QEMU of h1"]);
         scratch.assert_clean();
+    }
+
+    /// The runner cannot let time pass while it waits for the new QEMU, and so is given ticks by force.
+    #[test]
+    fn a_guest_that_has_run_far_ahead_gets_no_verdict() {
+        let scratch = Scratch::new();
+        let slow_start =
+            format!("case $* in *-incoming*) sleep 40 ;; esac\nexec '{LAUNCH}' \"$@\"");
+        scratch.write("launch", &slow_start).write("s", "migrate");
+        let output = scratch.run("run s --clock simulated -- sh launch -m 512 -accel tcg", 3);
+        assert_mentions(&output.err, &["ahead of the runner"]);
+    }
+
+    #[test]
+    fn time_goes_on_for_a_guest_that_has_powered_off() {
+        let scenario = "guest (sleep 1; poweroff -f) >/dev/null 2>&1 &\nsleep 10s";
+        let output =
+            Scratch::new().write("s", scenario).run(&format!("{RUN} s -- -no-shutdown"), 0);
+        assert_mentions(&output.out, &["has powered off"]);
     }
 
     #[test]

@@ -112,7 +112,7 @@ mod full {
 
     #[test]
     fn the_error_handler_takes_each_rung_on_linux_6_1_and_qemu_7_2() {
-        pass("--release bookworm --qemu 7.2");
+        pass("--release bookworm --qemu 7.2 --clock simulated");
     }
 
     /// The rungs are the kernel's, and QEMU only lends its debugger, so one scenario will do.

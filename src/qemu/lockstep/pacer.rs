@@ -46,8 +46,7 @@ pub struct Pacer {
     /// The latest tick before which a guest had sent something.
     active: Duration,
     short_until: Duration,
-    /// On the wall clock: how long the clock has stood still, and when that was last added to.
-    standstill: (Duration, Duration),
+    standstill: Standstill,
 }
 
 impl Pacer {
@@ -67,7 +66,7 @@ impl Pacer {
             settled: zero,
             active: zero,
             short_until: zero,
-            standstill: (zero, Clock::WALL.now()),
+            standstill: Standstill::new(),
         }
     }
 
@@ -83,7 +82,7 @@ impl Pacer {
             let first = with(State::Held).map(|member| member.time).min();
             let stopped = || with(State::Stopped).next().filter(|_| first.is_none());
             match with(State::Running).next().or_else(stopped) {
-                Some(member) => self.note_standstill(&member.name().to_owned()),
+                Some(member) => self.standstill.note(member.name(), &self.shared),
                 // With no guest left to wait for, time passes about as it does here.
                 None => self.tick(first.unwrap_or(now + SHORT_TICK)),
             }
@@ -105,7 +104,7 @@ impl Pacer {
         let (settled, end) = (self.settled, time + interval);
         let is_due = |member: &Member| member.state() == State::Held && member.time < end;
         self.members.retain_mut(|it| !is_due(it) || it.release(settled, interval).is_ok());
-        self.standstill = (Duration::ZERO, Clock::WALL.now());
+        self.standstill = Standstill::new();
     }
 
     fn choose_interval(&mut self, now: Duration, array: Settled) -> Duration {
@@ -142,20 +141,31 @@ impl Pacer {
                 Err(RecvTimeoutError::Timeout) => {}
                 Err(RecvTimeoutError::Disconnected) => thread::sleep(TICK),
             }
-            self.note_standstill("the array");
+            self.standstill.note("the array", &self.shared);
         }
         None
     }
+}
 
-    fn note_standstill(&mut self, who: &str) {
-        let (length, since) = self.standstill;
+/// On the wall clock: how long the simulated one has stood still, and when that was last added to.
+struct Standstill {
+    length: Duration,
+    noted: Duration,
+}
+
+impl Standstill {
+    fn new() -> Self {
+        Self { length: Duration::ZERO, noted: Clock::WALL.now() }
+    }
+
+    fn note(&mut self, who: &str, shared: &Shared) {
         // A longer gap is a standstill of this process, which is no one else's.
-        let length = length + Clock::WALL.since(since).min(Duration::from_secs(1));
-        self.standstill = (length, Clock::WALL.now());
-        if length >= STANDSTILL_LIMIT {
+        self.length += Clock::WALL.since(self.noted).min(Duration::from_secs(1));
+        self.noted = Clock::WALL.now();
+        if self.length >= STANDSTILL_LIMIT {
             let limit = Span(STANDSTILL_LIMIT);
             let failure = || Failure::machinery(format!("{who} has stood still for {limit}"));
-            self.shared.failure.get_or_init(failure);
+            shared.failure.get_or_init(failure);
         }
     }
 }
