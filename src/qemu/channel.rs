@@ -26,6 +26,8 @@ pub struct Channel {
     stream: UnixStream,
     /// The guest's. Under a simulated one, QEMU does its work only between two ticks.
     clock: Clock,
+    /// Of the waits on a simulated clock.
+    pub precision: Precision,
     received: Vec<u8>,
     /// How much of `received` is known to hold no newline.
     searched: usize,
@@ -34,7 +36,14 @@ pub struct Channel {
 impl Channel {
     pub fn connect(path: &Path, peer: String, clock: Clock) -> Result<Self, Failure> {
         match unix::connect(path) {
-            Ok(stream) => Ok(Self { peer, stream, clock, received: Vec::new(), searched: 0 }),
+            Ok(stream) => Ok(Self {
+                peer,
+                stream,
+                clock,
+                precision: Precision::Rough,
+                received: Vec::new(),
+                searched: 0,
+            }),
             Err(error) => Err(Failure::machinery(format!(
                 "{peer} cannot be reached at {}: {error}",
                 path.display()
@@ -154,7 +163,7 @@ impl Channel {
         if !self.clock.is_simulated() {
             self.ready(flags, TICK);
         } else if !self.ready(flags, Duration::ZERO) {
-            self.clock.after(Duration::from_nanos(1)).pause(Precision::Rough, SIMULATED_POLL);
+            self.clock.after(Duration::from_nanos(1)).pause(self.precision, SIMULATED_POLL);
         }
     }
 

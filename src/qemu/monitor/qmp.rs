@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use crate::clock::{Clock, Deadline};
+use crate::clock::{Clock, Deadline, Precision};
 use crate::failure::Failure;
 use crate::qemu::channel::{self, Channel};
 use crate::units::Span;
@@ -35,11 +35,10 @@ pub struct GuestEvents {
 
 impl Qmp {
     pub fn connect(path: &Path, host: &str, clock: Clock) -> Result<Self, Failure> {
-        Ok(Self {
-            channel: Channel::connect(path, format!("the QEMU of {host}"), clock)?,
-            requests: 0,
-            events: GuestEvents::default(),
-        })
+        let mut channel = Channel::connect(path, format!("the QEMU of {host}"), clock)?;
+        // Each command takes some ticks, and a step such as `unplug` is a hundred commands.
+        channel.precision = Precision::Exact;
+        Ok(Self { channel, requests: 0, events: GuestEvents::default() })
     }
 
     /// Such as `the QEMU of h1`.
