@@ -21,6 +21,7 @@ mod scenario;
 mod scsi;
 mod server;
 mod store;
+mod sweep;
 mod text;
 mod units;
 mod unix;

@@ -72,6 +72,35 @@ impl fmt::Display for Size {
 
 serde_as_text!(Size);
 
+/// One of several equal shares of some work.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Shard {
+    /// From 0.
+    index: u32,
+    count: u32,
+}
+
+impl Shard {
+    /// Decides by the name alone, so that shards agree even where their lists of the work do not.
+    pub fn has(self, name: &str) -> bool {
+        crc32fast::hash(name.as_bytes()) % self.count == self.index
+    }
+}
+
+impl FromStr for Shard {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let numbers = text.split_once('/').map(|(it, of)| (it.trim().parse(), of.trim().parse()));
+        match numbers {
+            Some((Ok(number @ 1..), Ok(count))) if number <= count => {
+                Ok(Self { index: number - 1, count })
+            }
+            _ => Err("write it like 2/6, with the first number from 1 to the second".to_owned()),
+        }
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

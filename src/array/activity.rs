@@ -60,7 +60,7 @@ impl Track {
 }
 
 /// A track for every place that `--on` can name.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 struct Tracks(Vec<Track>);
 
 impl Tracks {
@@ -106,7 +106,7 @@ impl Tracks {
     }
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct LunActivity {
     tracks: Tracks,
     /// For `follow_io`: commands by controller since its last check, and the busiest one at that
@@ -140,7 +140,7 @@ impl LunActivity {
     }
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct Activity {
     tracks: Tracks,
     mark: Option<Time>,

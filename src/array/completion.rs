@@ -4,14 +4,15 @@
 use std::fmt::Write;
 
 use super::Array;
-use super::commands::{Class, Command, OnSuccess};
+use super::commands::{Class, Command, CommandState, OnSuccess, Row};
 use super::context::Context;
+use super::fault_spec::{OpFilter, PageCode};
 use super::lun::Lun;
-use super::types::events::EventKind;
+use super::types::events::{About, EventKind};
 use super::types::{AbortReason, Background, Completion, Outcome, ServiceResponse};
 use crate::config::NexusId;
 use crate::scsi::block;
-use crate::scsi::sense::{Asc, Format, Key, Sense, Status};
+use crate::scsi::sense::{Asc, Format, Key, Sense, SenseCode, Status};
 use crate::store::{OpError, OpResult, Output};
 
 pub const STORE_CAUSE: &str = "the backing store";
@@ -183,22 +184,31 @@ impl Array {
     }
 
     fn trace(&mut self, command: &Command, response: ServiceResponse, sense: Option<Sense>) {
-        let result = match (response, sense) {
-            (ServiceResponse::Complete(status), Some(sense)) => format!("{status} {sense}"),
-            (ServiceResponse::Complete(status), None) => status.to_string(),
-            (ServiceResponse::Overrun, _) => "OVERRUN".into(),
-            (ServiceResponse::Failure, _) => "FAILURE".into(),
-            (ServiceResponse::Aborted, _) => "ABORTED".into(),
-            (ServiceResponse::Reset, _) => "RESET".into(),
-            (ServiceResponse::TransportFailure, _) => "TRANSPORT_FAILURE".into(),
+        let response = match response {
+            ServiceResponse::Complete(status) => status.to_string(),
+            ServiceResponse::Overrun => "OVERRUN".into(),
+            ServiceResponse::Failure => "FAILURE".into(),
+            ServiceResponse::Aborted => "ABORTED".into(),
+            ServiceResponse::Reset => "RESET".into(),
+            ServiceResponse::TransportFailure => "TRANSPORT_FAILURE".into(),
         };
+        let result = sense.map_or_else(|| response.clone(), |sense| format!("{response} {sense}"));
         let mut cdb = String::from("CDB");
         let tail = command.progress.cdb_tail().into_iter().flatten();
         for byte in command.cdb.0.iter().chain(tail).take(command.cdb.size()) {
             write!(cdb, " {byte:02x}").ok();
         }
-        let what = format!("{}: {result}", command.describe());
-        self.env.context(cdb).record_on_path(EventKind::Command, command.nexus, command.lun, what);
+        let (mut cx, &Command { nexus, lun, row, .. }) = (self.env.context(cdb), command);
+        let message = format!("{}: {}: {result}", cx.path_name(nexus, lun), command.describe());
+        let about = About {
+            op: Some(OpFilter::of(command).to_string()),
+            page: row.is_some_and(Row::has_pages).then(|| PageCode(command.page()).to_string()),
+            response: Some(response),
+            sense: sense.map(|Sense { key, asc, .. }| SenseCode { key, asc }.to_string()),
+            up: (command.progress.state == CommandState::Arrived).then_some(false),
+            ..cx.about(Some(nexus), Some(lun))
+        };
+        cx.record(EventKind::Command, message, about);
     }
 }
 

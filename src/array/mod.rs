@@ -59,6 +59,7 @@ use crate::config::{Config, LunId, NexusId, Topology};
 pub const START_CAUSE: &str = "serve";
 const SAVE_CAUSE: &str = "saving state";
 
+#[derive(Clone)]
 pub struct Array {
     env: Environment,
     luns: Luns,

@@ -21,7 +21,7 @@ use crate::units::Span;
 const STOP_FILE: &str = "/tmp/chaos-stop";
 /// Each unit attention makes udev read from its path, and an emulated CPU is slow to do so. Those
 /// reads must not count as slow recovery, or as the workload's I/O on the wrong path.
-const SETTLE: &str = "udevadm settle --timeout=240";
+pub const SETTLE: &str = "udevadm settle --timeout=240";
 /// The time that a guest has, in `setup`, to find its paths and to start its I/O.
 const START_LIMIT: Span = seconds(60);
 /// The most LUNs that one host's default workload writes to.

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::time::Duration;
 
-use super::checks::Checks;
+use super::checks::{Checks, SETTLE};
 use super::kind::Kind;
 use super::layout::Layout;
 use super::moves::{Action, Move, Random};
@@ -11,7 +11,7 @@ use super::options::ScenarioOptions;
 use super::schedule::Schedule;
 use crate::clock::ClockKind;
 use crate::config::Topology;
-use crate::control::{AccessState, Error};
+use crate::control::{AccessState, Error, Expect, Verb};
 use crate::qemu::vm::VmOptions;
 use crate::scenario::{Scenario, Step};
 
@@ -32,11 +32,13 @@ pub struct Generator {
 }
 
 /// What decides a generated scenario's steps.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, Default, PartialEq)]
 pub(super) struct Selection {
     pub moves: Vec<Move>,
     /// The checks after the repairs are left out from this index of the scenario's `lines` on.
     pub checks_end: Option<usize>,
+    /// These steps are left out too. They count from the first of `setup`, with none left out.
+    pub dropped: Vec<usize>,
 }
 
 impl Selection {
@@ -53,6 +55,18 @@ pub struct Generated {
 }
 
 impl Generated {
+    /// The steps that only wait or check, counted as in [`Selection::dropped`].
+    pub(super) fn waits(&self) -> Vec<usize> {
+        let is_wait = |step: &Step| match step {
+            // Without these a host may write while it has no key, and so rightly fail.
+            Step::Array(Verb::Expect(Expect::Keys { .. } | Expect::Reservation { .. })) => false,
+            Step::Array(Verb::Mark { .. }) => true,
+            other => other.only_observes() || other.guest_command() == Some(SETTLE),
+        };
+        let lines = self.scenario.all_lines().enumerate();
+        lines.filter(|(_, line)| is_wait(&line.step)).map(|(index, _)| index).collect()
+    }
+
     /// How many lines do something to the array, repairs included.
     pub fn array_steps(&self) -> usize {
         self.scenario.lines.iter().filter(|line| line.step.acts()).count()
@@ -136,7 +150,7 @@ impl Generator {
                 break;
             }
         }
-        self.write(seed, &Selection { moves, checks_end: None }, None)
+        self.write(seed, &Selection { moves, ..Selection::default() }, None)
     }
 
     /// On a simulated clock, waits and blackouts grow with `--max-outage`. Other timed faults do not,
@@ -169,7 +183,7 @@ impl Generator {
         // The hosts are set up for these moves alone, so that a shrunk scenario has no needless line.
         let kinds = selection.kinds();
         let mut schedule = Schedule::new(Checks::new(&self.layout, &self.options, &kinds));
-        let setup = schedule.checks.setup();
+        let mut setup = schedule.checks.setup();
         let moves = selection.moves.iter().filter(|it| schedule.try_add(it)).cloned().collect();
         schedule.finish();
 
@@ -179,24 +193,30 @@ impl Generator {
         let kept = selection.checks_end.map_or(usize::MAX, |end| end.saturating_sub(steps.len()));
         steps.extend(checks.after_repairs(&owners, cluster.as_ref()).into_iter().take(kept));
         steps.extend(self.layout.hosts().filter_map(|host| checks.stop_workload(host)));
+        let mut is_kept = (0..).map(|index| !selection.dropped.contains(&index));
+        setup.retain(|_| is_kept.next() == Some(true));
+        steps.retain(|_| is_kept.next() == Some(true));
 
         let text = self.text(seed, summary, &setup, &steps);
         let scenario = Scenario::parse(&format!("seed-{seed}"), &text, Path::new(""))?;
-        Ok(Generated { scenario, selection: Selection { moves, ..*selection } })
+        Ok(Generated { scenario, selection: Selection { moves, ..selection.clone() } })
     }
 
     fn text(&self, seed: u64, summary: Option<&str>, setup: &[Step], steps: &[Step]) -> String {
         let ScenarioOptions { max_outage, max_pause, .. } = self.options;
-        let mut lines = vec![
-            format!(
-                "# Chaos seed {seed}{}",
-                summary.map_or(".".to_owned(), |it| format!(": {it}"))
-            ),
-            format!(
+        let mut lines = vec![format!(
+            "# Chaos seed {seed}{}",
+            summary.map_or(".".to_owned(), |it| format!(": {it}"))
+        )];
+        // A shrunk scenario has lost the checks that this describes.
+        if summary.is_none() {
+            lines.push(format!(
                 "# A usable path always returns within {max_outage}. A healthy host fails no I/O, never pauses for {max_pause},"
-            ),
-            "# and ends with all of its paths and its I/O on the optimized ones.".to_owned(),
-        ];
+            ));
+            lines.push(
+                "# and ends with all of its paths and its I/O on the optimized ones.".to_owned(),
+            );
+        }
         lines.extend(
             Scenario { vm: self.vm.clone(), clock: self.clock, ..Scenario::default() }.as_read(),
         );

@@ -6,10 +6,10 @@ use std::sync::{Arc, Mutex};
 use super::generator::Generated;
 use super::kind::Kind;
 use super::minimize::Minimized;
-use super::symptom::likeness;
 use crate::config::Topology;
 use crate::control::Error;
 use crate::record::Run;
+use crate::report::likeness;
 use crate::wait::locked;
 
 /// A failure that has been shrunk.

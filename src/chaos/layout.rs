@@ -1,9 +1,8 @@
 //! What chaos needs to know about an array, whether from its config or from its status.
 
-use std::fmt::Write;
-
-use crate::config::{ArrayChoice, Backing, ControllerId, HostId, LunId, Source, Topology};
+use crate::config::{ArrayChoice, Backing, ControllerId, HostId, LunId, Topology};
 use crate::control::{AccessState, Error, GroupState, LunStatus, Status};
+use crate::scenario::Scenario;
 use crate::scsi::alua::AluaMode;
 
 #[derive(Debug, Clone)]
@@ -35,13 +34,7 @@ pub(super) struct Lun {
 impl Layout {
     pub fn configured(choice: &ArrayChoice) -> Result<Self, Error> {
         let config = choice.config(&[])?;
-        let mut header = String::new();
-        if let Some(preset) = choice.preset {
-            let _ = writeln!(header, "preset {}", preset.name);
-        }
-        if let Some(source) = &choice.config {
-            let _ = writeln!(header, "config\n{}end", portable(source)?);
-        }
+        let header = Scenario::default().array_lines(choice)?;
         let luns = config.luns.iter().map(|lun| Lun {
             id: lun.id,
             home: lun.owner,
@@ -131,15 +124,4 @@ impl Layout {
             _ => self.alua == AluaMode::None,
         }
     }
-}
-
-/// The config with its images' paths made absolute, so that it reads the same from any folder.
-fn portable(source: &Source) -> Result<String, Error> {
-    let mut table: toml::Table = source.text.parse().map_err(Error::usage)?;
-    let luns = table.get_mut("lun").and_then(toml::Value::as_array_mut).into_iter().flatten();
-    for image in luns.filter_map(|lun| lun.get_mut("image")) {
-        let path = source.base.join(image.as_str().unwrap_or_default());
-        *image = std::path::absolute(path).map_err(Error::usage)?.to_string_lossy().as_ref().into();
-    }
-    Ok(table.to_string())
 }

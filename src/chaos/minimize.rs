@@ -1,17 +1,17 @@
 //! What follows a failure: replaying it, shrinking it, and counting how often the result fails.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
 use super::generator::{Generated, Generator, Selection};
 use super::kind::Kind;
 use super::moves::Move;
 use super::options::ShrinkOptions;
 use super::shrink::{Trial, shrink};
-use super::symptom::Symptom;
-use crate::clock::Clock;
-use crate::control::{Error, ErrorKind};
-use crate::record::{Outcome, Run, Step};
-use crate::scenario::Scenario;
+use crate::clock::{Clock, Deadline};
+use crate::control::{Error, ErrorKind, Expect, Verb};
+use crate::record::{Outcome, Run};
+use crate::report::Symptom;
+use crate::scenario::{Scenario, Step};
 use crate::text::count;
 
 pub struct Minimizer<'a> {
@@ -35,6 +35,7 @@ pub struct Minimized {
 }
 
 /// The smallest scenario so far that has failed with the original's symptom.
+#[derive(Clone)]
 struct Smallest {
     symptom: Symptom,
     generated: Generated,
@@ -61,16 +62,21 @@ impl Minimizer<'_> {
         }
         let mut is_minimal = false;
         if limit == 0 || replays.contains(&Replay::SameFailure) {
-            is_minimal = self.drop_moves(original, run, &mut smallest);
+            let deadline = &Clock::WALL.after(self.options.shrink_time.0);
+            is_minimal = self.drop_moves(original, run, &mut smallest, deadline);
             if !self.options.shrink_time.0.is_zero() {
                 self.drop_unreached_checks(&mut smallest)?;
             }
+            let with_waits = smallest.clone();
+            is_minimal &= self.drop_waits(&mut smallest, deadline);
             if smallest.generated.scenario.text != original.scenario.text {
-                let result = smallest.generated.clone();
-                replays.clear();
-                while replays.len() < limit && !replays.contains(&Replay::NoVerdict) {
-                    replays.push(self.replay(&result, &mut smallest, "rating"));
-                }
+                replays = self.rate(&mut smallest);
+            }
+            // A wait that one run could do without may be what makes the failure certain.
+            let is_certain = replays.iter().all(|it| *it != Replay::OtherVerdict);
+            if !is_certain && !smallest.generated.selection.dropped.is_empty() {
+                smallest = with_waits;
+                replays = self.rate(&mut smallest);
             }
         }
 
@@ -83,33 +89,64 @@ impl Minimizer<'_> {
             replays.iter().filter(|it| **it == Replay::SameFailure).count(),
             count(replays.iter().filter(|it| **it != Replay::NoVerdict).count(), "replay"),
         );
-        for step in &mut run.steps {
-            if let Some(number) = line_number(step) {
-                step.place = format!("minimal.scenario:{number}");
-            }
-        }
-        // The summary goes on the first line, so every step keeps its line number.
         let written = self.generator.write(self.seed, &generated.selection, Some(&summary))?;
+        // The run may be of a scenario that had further checks, at its end.
+        let numbers = |it: &Generated| Vec::from_iter(it.scenario.all_lines().map(|it| it.number));
+        let renumbered: HashMap<_, _> =
+            numbers(&generated).into_iter().zip(numbers(&written)).collect();
+        for step in &mut run.steps {
+            step.line = renumbered.get(&step.line).copied().unwrap_or(step.line);
+            step.place = format!("minimal.scenario:{}", step.line);
+        }
         Ok(Minimized { kinds: written.selection.kinds(), scenario: written.scenario, run, summary })
     }
 
+    fn rate(&self, smallest: &mut Smallest) -> Vec<Replay> {
+        let (result, mut replays) = (smallest.generated.clone(), Vec::new());
+        while replays.len() < self.options.replays.into() && !replays.contains(&Replay::NoVerdict) {
+            replays.push(self.replay(&result, smallest, "rating"));
+        }
+        replays
+    }
+
+    /// Runs the scenario of `selection`, unless it is among those `tried`. `kept` gives what it used.
+    fn trial<T>(
+        &self,
+        selection: &Selection,
+        (smallest, tried): (&mut Smallest, &mut HashSet<String>),
+        deadline: &Deadline,
+        kept: impl FnOnce(Selection) -> Vec<T>,
+    ) -> Trial<T> {
+        match self.generator.write(self.seed, selection, None) {
+            Ok(candidate) if !tried.insert(candidate.scenario.text.clone()) => Trial::Passes,
+            Ok(candidate) if !deadline.has_passed() => {
+                match self.replay(&candidate, smallest, "shrinking") {
+                    Replay::SameFailure => Trial::Fails(kept(candidate.selection)),
+                    Replay::OtherVerdict => Trial::Passes,
+                    Replay::NoVerdict => Trial::Stop,
+                }
+            }
+            _ => Trial::Stop,
+        }
+    }
+
     /// Returns whether it went on until no single move could be dropped.
-    fn drop_moves(&self, original: &Generated, run: &Run, smallest: &mut Smallest) -> bool {
-        let deadline = Clock::WALL.after(self.options.shrink_time.0);
+    fn drop_moves(
+        &self,
+        original: &Generated,
+        run: &Run,
+        smallest: &mut Smallest,
+        deadline: &Deadline,
+    ) -> bool {
+        // A workload that has failed before the last repair needs none of the checks after it.
+        let last_move = original.scenario.lines.iter().rfind(|line| line.step.acts());
+        let is_early =
+            run.failed_step().zip(last_move).is_some_and(|(it, last)| it.line < last.number);
+        let checks_end = (is_early && smallest.symptom == Symptom::WorkloadError).then_some(0);
         let mut tried = HashSet::new();
         let mut trial = |moves: &[Move]| {
-            let selection = Selection { moves: moves.to_vec(), checks_end: None };
-            match self.generator.write(self.seed, &selection, None) {
-                Ok(candidate) if !tried.insert(candidate.scenario.text.clone()) => Trial::Passes,
-                Ok(candidate) if !deadline.has_passed() => {
-                    match self.replay(&candidate, smallest, "shrinking") {
-                        Replay::SameFailure => Trial::Fails(candidate.selection.moves),
-                        Replay::OtherVerdict => Trial::Passes,
-                        Replay::NoVerdict => Trial::Stop,
-                    }
-                }
-                _ => Trial::Stop,
-            }
+            let selection = Selection { moves: moves.to_vec(), checks_end, dropped: Vec::new() };
+            self.trial(&selection, (smallest, &mut tried), deadline, |used| used.moves)
         };
         let mut moves = original.selection.moves.clone();
         // Each move is at least one array step, so at most this many moves had begun.
@@ -127,13 +164,41 @@ impl Minimizer<'_> {
     /// or the failure of a `--workload`, has no such step: it can come at any time.
     fn drop_unreached_checks(&self, smallest: &mut Smallest) -> Result<(), Error> {
         let Smallest { symptom, generated, run } = smallest;
-        let failed = run.failed_step().and_then(line_number).filter(|_| *symptom != Symptom::Crash);
+        let failed = run.failed_step().map(|step| step.line).filter(|_| *symptom != Symptom::Crash);
         if let Some(at) = generated.scenario.lines.iter().position(|it| Some(it.number) == failed) {
-            let selection = Selection { checks_end: Some(at + 1), ..generated.selection.clone() };
+            let checks_end = generated.selection.checks_end.or(Some(at + 1));
+            let selection = Selection { checks_end, ..generated.selection.clone() };
             *generated = self.generator.write(self.seed, &selection, None)?;
             run.steps.retain(|step| step.outcome != Outcome::Skipped);
         }
         Ok(())
+    }
+
+    /// Drops the waits and checks that the failure does not need. Returns whether it tried them all.
+    fn drop_waits(&self, smallest: &mut Smallest, deadline: &Deadline) -> bool {
+        let whole = smallest.generated.clone();
+        let mut waits = whole.waits();
+        if let Symptom::Step(_) = smallest.symptom {
+            let failed = smallest.run.failed_step().map(|step| step.line);
+            let failed =
+                whole.scenario.all_lines().enumerate().find(|(_, it)| Some(it.number) == failed);
+            // A check that gives the host no time of its own is fair only after the waits before it.
+            let Some((at, _)) = failed.filter(|(_, line)| !is_immediate(&line.step)) else {
+                return true;
+            };
+            waits.retain(|&index| index != at);
+        }
+        let mut tried = HashSet::from([whole.scenario.text.clone()]);
+        let mut trial = |kept: &[usize]| {
+            let dropped = waits.iter().copied().filter(|it| !kept.contains(it)).collect();
+            let selection = Selection { dropped, ..whole.selection.clone() };
+            self.trial(&selection, (smallest, &mut tried), deadline, |_| kept.to_vec())
+        };
+        match trial(&[]) {
+            Trial::Fails(_) => true,
+            Trial::Passes => shrink(waits.clone(), trial).1,
+            Trial::Stop => false,
+        }
     }
 
     /// Runs `candidate` once, and keeps it in `smallest` if it fails alike and is no larger.
@@ -165,6 +230,6 @@ impl Minimizer<'_> {
     }
 }
 
-fn line_number(step: &Step) -> Option<usize> {
-    step.place.rsplit(':').next()?.parse().ok()
+fn is_immediate(step: &Step) -> bool {
+    matches!(step, Step::Array(Verb::Expect(Expect::Quiet { .. } | Expect::Gap { .. })))
 }

@@ -17,7 +17,6 @@ mod options;
 mod schedule;
 mod shrink;
 mod spares;
-mod symptom;
 
 pub use generator::Generator;
 pub use groups::{Group, Groups};

@@ -4,13 +4,13 @@ use clap::Parser;
 
 use super::generator::Generated;
 use super::shrink::{Trial, shrink};
-use super::symptom::Symptom;
 use super::*;
 use crate::clock::ClockKind;
 use crate::config::{ArrayChoice, Source};
 use crate::control::Error;
 use crate::qemu::vm::VmOptions;
 use crate::record::{self, HostRecord, LogLine, Outcome, Run};
+use crate::report::Symptom;
 use crate::scenario::Scenario;
 
 #[derive(Parser)]
@@ -75,8 +75,8 @@ fn outages_last_minutes_only_on_a_simulated_clock() {
     };
     let long = "--max-outage 5m --max-pause 6m --kinds blackout --steps 30";
     let [real, simulated] = [ClockKind::Real, ClockKind::Simulated].map(|clock| text(long, clock));
-    assert!(real.contains("--for 5s transport") && !real.contains("m transport"), "{real}");
-    assert!(simulated.contains("--for 5m transport"), "{simulated}");
+    assert!(real.contains("--for 5s transport") && !real.contains("0s transport"), "{real}");
+    assert!(simulated.contains("--for 300s transport"), "{simulated}");
     let plain = text("", ClockKind::Simulated).replace("vm --clock simulated\n", "");
     assert_eq!(plain, text("", ClockKind::Real));
 }

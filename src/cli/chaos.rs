@@ -17,7 +17,7 @@ use crate::config::ArrayChoice;
 use crate::control::{Client, Dir, Error, ErrorKind};
 use crate::record::Run;
 use crate::report::{self};
-use crate::scenario::{Launch, Progress, Runner, Scenario, Start, Testbed, interrupt};
+use crate::scenario::{Progress, Runner, Scenario, Testbed, Trials, interrupt};
 use crate::text::count;
 use crate::units::Span;
 
@@ -106,7 +106,7 @@ pub fn chaos(args: Args, dir: &Dir) -> Result<(), Error> {
         groups: Groups::default(),
         args: &args,
         generator,
-        launch,
+        trials: launch.as_ref().map(|launch| Trials::new(launch, args.setting.limits)),
         dir,
     };
     thread::scope(|scope| (0..args.jobs).for_each(|_| drop(scope.spawn(|| queue.work()))));
@@ -119,7 +119,8 @@ pub fn chaos(args: Args, dir: &Dir) -> Result<(), Error> {
 struct SeedQueue<'a> {
     args: &'a Args,
     generator: Generator,
-    launch: Option<Launch>,
+    /// `None` on a serving array.
+    trials: Option<Trials<'a>>,
     dir: &'a Dir,
     /// There is one seed, so its steps are shown as they run.
     has_one_seed: bool,
@@ -189,12 +190,12 @@ impl SeedQueue<'_> {
             return Ok((run, None));
         }
         // A serving array and its guests stay as the failure left them, so no other seed can follow.
-        self.is_stopped.fetch_or(self.args.fail_fast || self.launch.is_none(), Ordering::Relaxed);
+        self.is_stopped.fetch_or(self.args.fail_fast || self.trials.is_none(), Ordering::Relaxed);
         let folder = self.folder().join(format!("seed-{seed}"));
         let original = folder.join("original.scenario");
         report::write(&folder, std::slice::from_ref(&run))?;
         report::save(&original, &generated.scenario.text)?;
-        if self.launch.is_none() {
+        if self.trials.is_none() {
             return Ok((
                 run,
                 Some(format!("{}: not shrunk, as that takes fresh guests", original.display())),
@@ -229,21 +230,12 @@ impl SeedQueue<'_> {
     fn run(&self, scenario: &Scenario, tell: &(dyn Fn(Progress) + Sync)) -> Run {
         let Setting { running, limits, .. } = &self.args.setting;
         let runner = Runner { seed: 0, cancel: &interrupt::check, progress: tell };
-        let choice = ArrayChoice::default();
-        let start = || match &self.launch {
-            Some(launch) => {
-                let (config, limits, cancel) = (scenario.array(&choice)?, *limits, runner.cancel);
-                Start { scenario, config, launch, seed: 0, limits, cancel }.testbed()
-            }
-            None => Testbed::attach(
-                self.dir,
-                running,
-                std::slice::from_ref(scenario),
-                &choice,
-                *limits,
-                runner.cancel,
-            ),
-        };
+        if let Some(trials) = &self.trials {
+            return trials.run(runner, scenario);
+        }
+        let (scenarios, choice) = (std::slice::from_ref(scenario), ArrayChoice::default());
+        let start =
+            || Testbed::attach(self.dir, running, scenarios, &choice, *limits, runner.cancel);
         match (runner.cancel)().and_then(|()| start()) {
             Ok(testbed) => runner.run(&testbed, scenario),
             Err(failure) => runner.not_started(scenario, failure),

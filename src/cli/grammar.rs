@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::{CommandFactory, Parser, Subcommand};
 
 use super::about::NAME;
-use super::{bench, chaos, compare, examples, inspect, preset, qemu_args, run, serve, vm};
+use super::{bench, chaos, compare, examples, inspect, preset, qemu_args, run, serve, sweep, vm};
 use crate::control::Verb;
 
 /// Plays a multi-controller ALUA disk array to QEMU guests, and lets a script break it
@@ -38,6 +38,8 @@ pub enum Command {
     Compare(Box<compare::Args>),
     /// Run generated scenarios, and shrink one that the host fails
     Chaos(Box<chaos::Args>),
+    /// Fail each command of a healthy scenario in turn, and find what the host does not survive
+    Sweep(Box<sweep::Args>),
     /// Put load on any vhost-user SCSI back end, and measure it
     Bench(bench::Args),
     /// Build the built-in Linux guest, or get a shell in it

@@ -14,6 +14,7 @@ mod qemu_args;
 mod run;
 mod serve;
 mod setting;
+mod sweep;
 #[cfg(test)]
 mod tests;
 mod usage;
@@ -76,6 +77,7 @@ fn dispatch(command: Command, dir: &Dir) -> Result<(), Error> {
         Command::Run(args) => run::run(*args, dir),
         Command::Compare(args) => compare::compare(*args),
         Command::Chaos(args) => chaos::chaos(*args, dir),
+        Command::Sweep(args) => sweep::sweep(*args),
         Command::Bench(args) => bench::bench(args),
         Command::Vm(args) => vm::vm(args, dir),
         Command::Verb(verb) => send(verb, dir),

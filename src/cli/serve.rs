@@ -12,7 +12,7 @@ use super::output;
 use crate::clock::Clock;
 use crate::config::{ArrayChoice, Config, Preset};
 use crate::control::{Dir, Error};
-use crate::server::{Options, Saved, Server};
+use crate::server::{Options, Origin, Saved, Server};
 use crate::text::count;
 use crate::text::shell_word;
 
@@ -59,7 +59,7 @@ pub fn serve(args: Args, dir: &Dir) -> Result<(), Error> {
         seed: args.seed,
         trace: args.trace,
         group: args.group,
-        checkpoint: Vec::new(),
+        origin: Origin::Boot(Vec::new()),
         clock: Clock::WALL,
     };
     let server = Server::start(config, options)?;

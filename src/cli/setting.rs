@@ -1,4 +1,4 @@
-//! The options that `run`, `compare` and `chaos` share: which array, and which guests.
+//! The options that `run`, `compare`, `chaos` and `sweep` share: which array, and which guests.
 
 use std::ffi::OsString;
 use std::path::PathBuf;
@@ -10,7 +10,7 @@ use crate::qemu::vm::{self, RootImage, VmOptions};
 use crate::qemu::{Checkpoints, QemuCommand};
 use crate::scenario::{GuestSockets, Launch, Limits, Scenario};
 
-/// The array and the guests, as `run`, `compare` and `chaos` take them.
+/// The array and the guests, as `run`, `compare`, `chaos` and `sweep` take them.
 #[derive(Debug, Clone, clap::Args)]
 pub struct Setting {
     /// The array's config, laid over the scenario's own

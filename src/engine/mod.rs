@@ -32,8 +32,8 @@ pub struct Engine {
     pub array: Array,
     pub disks: Disks,
     clock: Clock,
-    /// The reading of the clock from which the array counts its time.
-    started: Duration,
+    /// One reading of the clock, and the array's time then.
+    started: (Duration, Time),
     saver: Box<dyn Saver>,
     serials: Serials,
     tasks: Tasks,
@@ -49,9 +49,9 @@ pub struct Engine {
 impl Engine {
     pub fn new(array: Array, disks: Disks, clock: Clock, saver: Box<dyn Saver>) -> Self {
         Self {
+            started: (clock.now(), array.now()),
             array,
             disks,
-            started: clock.now(),
             clock,
             saver,
             serials: Serials::default(),
@@ -65,9 +65,13 @@ impl Engine {
         }
     }
 
+    fn now(&self) -> Time {
+        self.started.1 + self.clock.since(self.started.0)
+    }
+
     /// Reads the clock, and does what has come due.
     pub fn tick(&mut self) {
-        self.array.advance(self.clock.since(self.started));
+        self.array.advance(self.now());
         self.apply_effects();
         self.tasks.wake_due(self.array.now());
     }
@@ -77,7 +81,7 @@ impl Engine {
         let functions = self.functions.next_due(self.array.now());
         let due =
             [self.array.alarm(), self.tasks.next_due(), functions].into_iter().flatten().min()?;
-        Some((due, due.saturating_sub(self.clock.since(self.started))))
+        Some((due, due.saturating_sub(self.now())))
     }
 
     /// Whether a disk job or a save is under way, whose length is this machine's doing.

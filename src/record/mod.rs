@@ -3,6 +3,7 @@
 mod host;
 mod run;
 mod series;
+pub mod sweep;
 
 pub use host::{CommandTimeout, HostRecord, LogLine, LogSource, PathBelief, PathChange, Workload};
 pub use run::{Console, Outcome, Run, Step};

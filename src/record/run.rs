@@ -42,6 +42,8 @@ pub struct Run {
 pub struct Step {
     /// `FILE:LINE`.
     pub place: String,
+    /// The number in `place`.
+    pub line: usize,
     /// The line as it was written.
     pub text: String,
     /// Whether the step does something to the array or its paths, and so can cause a pause.

@@ -6,8 +6,10 @@ mod render;
 mod tests;
 mod wording;
 
+pub use analysis::findings::headline;
+pub use analysis::symptom::{Symptom, likeness};
 pub use render::comparison::Comparison;
 pub use render::files::{prepare, save, write, write_not_started};
 pub use render::grid::Look;
 pub use render::status::status_tables;
-pub use render::text;
+pub use render::{sweep, text};

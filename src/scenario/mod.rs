@@ -12,7 +12,7 @@ mod verdict;
 #[cfg(fuzzing)]
 pub use parse::fuzz;
 pub use parse::{
-    BUNDLED, Claim, CommandTimeout, Disks, GuestCommand, HostAction, HostExpect, HostStep, Load,
-    LoadTarget, MultipathConf, Scenario, ScenarioKind, Step,
+    BUNDLED, Claim, CommandTimeout, Disks, GuestCommand, HostAction, HostExpect, HostStep, Line,
+    Load, LoadTarget, MultipathConf, Scenario, ScenarioKind, Step, unrolled,
 };
-pub use run::{GuestSockets, Launch, Limits, Progress, Runner, Start, Testbed, interrupt};
+pub use run::{GuestSockets, Launch, Limits, Progress, Runner, Start, Testbed, Trials, interrupt};

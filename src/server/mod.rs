@@ -3,6 +3,7 @@
 mod acceptor;
 mod durable;
 mod history;
+mod origin;
 mod process;
 mod requests;
 mod session;
@@ -18,6 +19,7 @@ use std::thread::JoinHandle;
 use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
 
 use self::history::History;
+pub use self::origin::{ArrayCopy, Origin};
 use self::process::{random, spawn};
 use self::session::Context;
 use self::sockets::Claim;
@@ -27,6 +29,7 @@ use crate::array::{Array, LunCheckpoint, START_CAUSE};
 use crate::clock::Clock;
 use crate::config::Config;
 use crate::control::{Dir, Error};
+use crate::engine::Engine;
 use crate::event_loop::{EventLoop, Handle};
 use crate::virtio;
 
@@ -40,8 +43,7 @@ pub struct Options {
     pub trace: bool,
     /// A group, by name or number, that may use the nexus sockets too.
     pub group: Option<String>,
-    /// What [`Server::checkpoint`] gave for the same config, or nothing.
-    pub checkpoint: Vec<LunCheckpoint>,
+    pub origin: Origin,
     /// The time of the array's timers and events, and of the waits of verbs.
     pub clock: Clock,
 }
@@ -54,7 +56,7 @@ impl Options {
             seed,
             trace: false,
             group: None,
-            checkpoint: Vec::new(),
+            origin: Origin::Boot(Vec::new()),
             clock: Clock::WALL,
         }
     }
@@ -98,11 +100,10 @@ impl Server {
 
         let state = StateDir::new(config.state_dir.take(), options.saved);
         let mut configured = std::mem::take(&mut config.luns);
-        for lun in &mut configured {
-            let saved = options.checkpoint.iter().find(|it| it.id == lun.id);
-            lun.wwid = lun.wwid.or(saved.map(|it| it.wwid));
-        }
-        let mut array = Array::new(config, options.seed);
+        let mut array = match &options.origin {
+            Origin::Boot(_) => Array::new(config, options.seed),
+            Origin::Copy(copy) => copy.array.clone(),
+        };
         array.admin(START_CAUSE).set_tracing(options.trace);
         let id = u64::from_ne_bytes(random().map_err(cannot)?);
         let nexuses = array.topology().nexuses().len();
@@ -111,8 +112,21 @@ impl Server {
             EventLoop::new(array, clock.clone(), Arc::new(state.clone())).map_err(cannot)?;
         let virtio = event_loop
             .add(|transport, poller| virtio::Backend::new(transport, poller, nexuses, id));
-        let images = stores::map_all(event_loop.engine(), &configured, &state)?;
-        event_loop.engine().array.restore(options.checkpoint);
+        let images = match options.origin {
+            Origin::Boot(checkpoint) => {
+                for lun in &mut configured {
+                    let saved = checkpoint.iter().find(|it| it.id == lun.id);
+                    lun.wwid = lun.wwid.or(saved.map(|it| it.wwid));
+                }
+                let images = stores::map_all(event_loop.engine(), &configured, &state)?;
+                event_loop.engine().array.restore(checkpoint);
+                images
+            }
+            Origin::Copy(copy) => {
+                copy.fill(&mut event_loop.engine().disks).map_err(Error::refused)?;
+                Vec::new()
+            }
+        };
         let sockets = claim.bind()?;
         // State is deleted after every step that bad input can fail, so that a failed
         // `serve --fresh` deletes nothing.
@@ -160,13 +174,20 @@ impl Server {
 
     /// The array's part of a checkpoint of its guests, which must be stopped.
     pub fn checkpoint(&self) -> Result<Vec<LunCheckpoint>, Error> {
-        let checkpoint = self.context.engine.call(|engine| match engine.disks.are_blank() {
+        self.take(|engine| match engine.disks.are_blank() {
             true => engine.array.checkpoint(),
             false => Err("a host has written to a LUN".to_owned()),
-        });
-        checkpoint
-            .unwrap_or_else(|| Err("the array has stopped".to_owned()))
-            .map_err(Error::refused)
+        })
+    }
+
+    /// As [`Self::checkpoint`], but all of the array, and for this process alone.
+    pub fn copy(&self) -> Result<ArrayCopy, Error> {
+        self.take(ArrayCopy::of)
+    }
+
+    fn take<T: Send + 'static>(&self, part: fn(&Engine) -> Result<T, String>) -> Result<T, Error> {
+        let taken = self.context.engine.call(move |engine| part(engine));
+        taken.unwrap_or_else(|| Err("the array has stopped".to_owned())).map_err(Error::refused)
     }
 
     pub fn engine(&self) -> Handle {

@@ -106,10 +106,12 @@ impl Disks {
 
     /// Whether every LUN is in memory, and has never been written.
     pub fn are_blank(&self) -> bool {
-        self.disks
-            .iter()
-            .flatten()
-            .all(|disk| matches!(&disk.store, Store::Memory(it) if it.is_blank()))
+        self.stores().all(|(_, store)| matches!(store, Store::Memory(it) if it.is_blank()))
+    }
+
+    /// Each store, with its LUN.
+    pub fn stores(&self) -> impl Iterator<Item = (u16, &Store)> {
+        (0..).zip(&self.disks).filter_map(|(lun, disk)| Some((lun, &disk.as_ref()?.store)))
     }
 
     pub fn get(&mut self, lun: u16) -> Option<&mut Store> {

@@ -53,6 +53,17 @@ impl Memory {
         self.tables.is_empty()
     }
 
+    /// Another disk with the same data, which takes as much space again.
+    pub fn try_clone(&self) -> io::Result<Self> {
+        let copy = |chunk: &Option<Box<Chunk>>| chunk.as_ref().map(|it| it.try_clone()).transpose();
+        let tables = self.tables.iter().map(|table| table.iter().map(copy).collect());
+        let tags = match &self.tags {
+            Some((format, records)) => Some((*format, records.try_clone()?.into())),
+            None => None,
+        };
+        Ok(Self { size: self.size, tables: tables.collect::<io::Result<_>>()?, tags })
+    }
+
     /// What is cut off reads as zeros if the disk grows again.
     pub fn resize(&mut self, size: u64) {
         let (table, chunk) = place(size);
@@ -250,6 +261,16 @@ impl Chunk {
         // refuses the advice, and needs none.
         bytes.advise(Advice::NoHugePage).ok();
         Ok(Self { bytes, mapped: [0; WORDS] })
+    }
+
+    fn try_clone(&self) -> io::Result<Box<Self>> {
+        let mut copy = Box::new(Self { mapped: self.mapped, ..Self::new()? });
+        for page in (0..WORDS * 64).filter(|&page| self.is_mapped(page)) {
+            headroom::take(PAGE as u64)?;
+            let bytes = page * PAGE..(page + 1) * PAGE;
+            copy.bytes[bytes.clone()].copy_from_slice(&self.bytes[bytes]);
+        }
+        Ok(copy)
     }
 
     fn is_mapped(&self, page: usize) -> bool {

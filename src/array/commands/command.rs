@@ -120,13 +120,21 @@ impl Command {
         }
     }
 
-    /// The command's name, and the blocks that it names.
+    /// The VPD, mode or log page that the CDB asks for.
+    pub(in crate::array) fn page(&self) -> Option<u8> {
+        self.row?.page(&self.cdb)
+    }
+
+    /// The command's name, and the blocks or the page that it names.
     pub(in crate::array) fn describe(&self) -> String {
         match (self.row, self.extent()) {
             (Some(row), Some(extent)) => {
                 format!("{} lba {} blocks {}", row.name, extent.lba, extent.blocks)
             }
-            (Some(row), None) => row.name.to_owned(),
+            (Some(row), None) => match self.page() {
+                Some(page) => format!("{} page {page:#04x}", row.name),
+                None => row.name.to_owned(),
+            },
             (None, _) => format!("operation code 0x{:02x}", self.cdb.opcode()),
         }
     }

@@ -215,6 +215,10 @@ impl Row {
         self.class == Class::Write || self.blocks == Blocks::ToUnmap
     }
 
+    pub fn has_pages(&self) -> bool {
+        matches!(self.returns, Returns::VpdPage | Returns::Page)
+    }
+
     /// The VPD, mode or log page that the CDB asks for.
     pub fn page(&self, cdb: &Cdb) -> Option<u8> {
         match self.returns {

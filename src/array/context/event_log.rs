@@ -7,7 +7,7 @@ use crate::array::types::events::{About, Event, EventKind, Events, VERSION};
 /// How many changes are kept, and how many events of single commands. The oldest go first.
 const CAPACITY: usize = 16384;
 
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub struct EventLog {
     changes: VecDeque<Event>,
     /// The events that single commands cause. They are kept apart, so that a flood of them

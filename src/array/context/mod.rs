@@ -32,6 +32,7 @@ impl<T: Into<Arc<str>>> From<T> for Cause {
 }
 
 /// What the array has produced for its caller to collect.
+#[derive(Clone)]
 pub struct Outputs {
     /// No timer expires before this.
     pub alarm: Option<Time>,
@@ -44,6 +45,7 @@ pub struct Outputs {
 }
 
 /// The lasting state that each [`Context`] borrows.
+#[derive(Clone)]
 pub struct Environment {
     pub config: Config,
     pub now: Time,

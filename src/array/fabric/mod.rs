@@ -19,7 +19,7 @@ struct Port {
     lags_until: Option<Time>,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct Fabric {
     nexuses: Vec<Nexus>,
     ports: Vec<Port>,

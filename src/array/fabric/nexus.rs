@@ -27,7 +27,7 @@ pub enum Break {
     Link,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct Nexus {
     pub id: NexusId,
     pub port: PortId,

@@ -99,8 +99,19 @@ impl FaultAction {
         *self == Self::Hold
     }
 
+    /// Whether the host is told that the command has failed, and so may send it again.
+    pub fn fails_command(&self) -> bool {
+        match self {
+            Self::Sense { code, .. } => !code.key.means_success(),
+            Self::Delay { .. } | Self::Hold | Self::Patch { .. } | Self::Truncate { .. } => false,
+            Self::Reject | Self::BadTag { .. } => false,
+            Self::Status { .. } | Self::Transport | Self::LostReply => true,
+            Self::LateWrite { .. } | Self::TornWrite { .. } => true,
+        }
+    }
+
     /// Whether the action is wasted on a command that only meets a unit attention.
-    pub(super) fn needs_to_run(&self) -> bool {
+    pub fn needs_to_run(&self) -> bool {
         *self == Self::LostReply || self.need().is_some()
     }
 
@@ -159,7 +170,6 @@ impl FaultAction {
             | Self::BadTag { .. }
             | Self::Truncate { .. } => (true, false),
         };
-        let has_pages = |row: &Row| matches!(row.returns, Returns::VpdPage | Returns::Page);
         let mut rows = ROWS.iter().filter(|row| op.is_none_or(|op| op.matches_row(row)));
         let chosen = op.map_or("--page".to_owned(), |op| format!("--op {op}"));
         match (op.filter(|op| op.is_task_management()), self.need()) {
@@ -175,11 +185,11 @@ impl FaultAction {
             _ if page.is_some() && lba.is_some() => {
                 Err("no command names both a page and blocks; give --page or --lba".to_owned())
             }
-            _ if page.is_some() && !rows.clone().any(has_pages) => Err(format!(
+            _ if page.is_some() && !rows.clone().any(Row::has_pages) => Err(format!(
                 "{chosen} asks for no page; --page is for inquiry, mode-sense and log-sense"
             )),
             (_, Some((what, test)))
-                if !rows.any(|row| test(row) && (page.is_none() || has_pages(row))) =>
+                if !rows.any(|row| test(row) && (page.is_none() || row.has_pages())) =>
             {
                 Err(format!("`{self}` needs a command that {what}, and {chosen} chooses none"))
             }

@@ -14,7 +14,7 @@ use crate::store::Op;
 const MAX_WRITES: usize = 4096;
 const MAX_BYTES: usize = 64 << 20;
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct LateWrite {
     pub sender: Initiator,
     pub lun: LunId,
@@ -57,7 +57,7 @@ impl LateWrite {
 }
 
 /// In the order of arrival.
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub struct LateWrites(Vec<LateWrite>);
 
 impl LateWrites {

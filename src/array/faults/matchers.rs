@@ -43,9 +43,39 @@ impl OpFilter {
     const KINDS: [Self; 6] =
         [Self::Read, Self::Write, Self::Io, Self::Abort, Self::LunReset, Self::Tmf];
 
+    /// The narrowest filter that chooses `command`.
+    pub(in crate::array) fn of(command: &Command) -> Self {
+        let name = command.row.and_then(|row| NAMES.get_key_value(&row.op_names().pop()?));
+        name.map_or(Self::Code(command.cdb.opcode()), |(name, _)| Self::Named(name))
+    }
+
+    fn rows(self) -> impl Iterator<Item = &'static Row> {
+        ROWS.iter().filter(move |row| self.matches_row(row))
+    }
+
+    /// Whether this chooses the commands that `narrow`, a command's own filter, stands for.
+    pub fn covers(self, narrow: Self) -> bool {
+        let is_named = matches!(narrow, Self::Named(_));
+        self == narrow || (is_named && narrow.rows().any(|row| self.matches_row(row)))
+    }
+
     /// Whether `--lba` can match any of these commands.
     pub fn names_blocks(self) -> bool {
-        ROWS.iter().any(|row| self.matches_row(row) && !matches!(row.blocks, Blocks::None))
+        self.rows().any(|row| !matches!(row.blocks, Blocks::None))
+    }
+
+    pub fn is_plain_io(self) -> bool {
+        self.rows().any(|row| row.is_plain_io)
+    }
+
+    /// Whether it is TEST UNIT READY.
+    pub fn is_path_check(self) -> bool {
+        self.rows().any(|row| row.opcode() == 0)
+    }
+
+    /// SAM-5 5.14 has INQUIRY, REPORT LUNS and REQUEST SENSE pass a unit attention by.
+    pub fn reports_attentions(self) -> bool {
+        self.rows().all(|row| row.class != Class::Discovery)
     }
 
     pub fn is_task_management(self) -> bool {
@@ -180,9 +210,9 @@ pub(super) fn number(digits: &str) -> Option<u64> {
     }
 }
 
-/// The code of a VPD, mode or log page.
+/// The code of a VPD, mode or log page. `None` is the lack of one, as in a standard INQUIRY.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct PageCode(pub u8);
+pub struct PageCode(pub Option<u8>);
 
 impl FromStr for PageCode {
     type Err = String;
@@ -191,13 +221,19 @@ impl FromStr for PageCode {
     fn from_str(text: &str) -> Result<Self, String> {
         let hex = text.to_ascii_lowercase();
         let code = hex.strip_prefix("0x").and_then(|digits| u8::from_str_radix(digits, 16).ok());
-        code.map(Self).ok_or_else(|| format!("{text:?} is not a page; write it in hex, like 0x83"))
+        match code.is_some() || hex == "none" {
+            true => Ok(Self(code)),
+            false => Err(format!("{text:?} is not a page; write it in hex, like 0x83, or `none`")),
+        }
     }
 }
 
 impl fmt::Display for PageCode {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:#04x}", self.0)
+        match self.0 {
+            Some(code) => write!(f, "{code:#04x}"),
+            None => f.write_str("none"),
+        }
     }
 }
 

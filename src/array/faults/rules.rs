@@ -10,8 +10,12 @@ use crate::array::types::events::{About, EventKind};
 use crate::array::types::status::RuleStatus;
 use crate::array::types::{Effect, Function, Refusal, Time, WaitKey};
 use crate::config::{LunId, NexusId, Place, Topology};
+use crate::scsi::cdb::Cdb;
 
 const MAX_RULES: usize = 1024;
+/// A retry comes within this time of the failure. Linux's come at once, and the checks of a path
+/// are a second or more apart.
+const RETRY_WINDOW: Duration = Duration::from_millis(500);
 
 #[derive(Debug, Clone)]
 pub struct RuleSpec {
@@ -26,12 +30,14 @@ pub struct RuleSpec {
     pub after: u64,
     pub count: Option<u64>,
     pub duration: Option<Duration>,
+    /// After its first hit, it hits only the retries of that command.
+    pub retries: bool,
     pub chance: Option<f64>,
     pub seed: Option<u64>,
     pub action: FaultAction,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 struct Rule {
     id: u32,
     spec: RuleSpec,
@@ -39,10 +45,12 @@ struct Rule {
     /// Its `--count` and `--for` have not run out.
     active: bool,
     ends: Option<Time>,
+    /// With `--retries`, the command of the first hit.
+    retried: Option<(NexusId, LunId, Cdb)>,
     random: oorandom::Rand64,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct Faults {
     /// Oldest first.
     rules: Vec<Rule>,
@@ -104,6 +112,7 @@ impl Faults {
             hits: 0,
             active: true,
             ends,
+            retried: None,
             random: oorandom::Rand64::new(seed),
         });
         self.index(cx.topology());
@@ -146,11 +155,15 @@ impl Faults {
                 let rule = &mut self.rules[at];
                 (rule.active, rule.ends) = (false, None);
                 let (id, cause) = (rule.id, format!("fault add {}", rule.spec.words));
+                let what = match rule.spec.retries {
+                    true => "has ended, as no retry came",
+                    false => "has run out of time",
+                };
                 if rule.spec.action.holds() {
                     cx.emit(Effect::Release(WaitKey::Rule(id)));
                 }
                 self.index(cx.topology());
-                record(id, "has run out of time", &mut cx.with_cause(cause));
+                record(id, what, &mut cx.with_cause(cause));
             }
         }
     }
@@ -174,17 +187,23 @@ impl Faults {
         if !self.has_rules_for(command.nexus) {
             return None;
         }
-        let matches = |spec: &RuleSpec| {
+        let sent = (command.nexus, command.lun, command.cdb);
+        let matches = |Rule { spec, retried, .. }: &Rule| {
             spec.op.is_none_or(|op| op.matches_command(command))
+                && retried.is_none_or(|first| first == sent)
                 && spec.lba.is_none_or(|lba| lba.matches(command, data_out, spec.op.is_some()))
-                && spec.page.is_none_or(|page| {
-                    command.row.and_then(|row| row.page(&command.cdb)) == Some(page.0)
-                })
+                && spec.page.is_none_or(|page| command.page() == page.0)
                 && spec.action.suits(command)
                 && (!spec.action.needs_tags() || has_tags())
                 && !(spec.action.needs_to_run() && meets_attention())
         };
-        self.hit(command.nexus, command.lun, matches, || command.describe(), cx)
+        let hit = self.hit(command.nexus, command.lun, matches, || command.describe(), cx)?;
+        let rule = self.rules.iter_mut().find(|rule| rule.id == hit.rule);
+        if let Some(rule) = rule.filter(|rule| rule.spec.retries) {
+            rule.retried = Some(sent);
+            rule.ends = rule.active.then(|| cx.wake_at(cx.now + RETRY_WINDOW));
+        }
+        Some(hit)
     }
 
     /// The hit of the oldest rule whose `--op` names a function. `describe` is for the event.
@@ -196,7 +215,7 @@ impl Faults {
         describe: impl FnOnce() -> String,
         cx: &mut Context<'_>,
     ) -> Option<Hit> {
-        let matches = |spec: &RuleSpec| spec.op.is_some_and(|op| op.matches_function(function));
+        let matches = |rule: &Rule| rule.spec.op.is_some_and(|op| op.matches_function(function));
         self.hit(nexus, lun, matches, describe, cx)
     }
 
@@ -205,18 +224,18 @@ impl Faults {
         &mut self,
         nexus: NexusId,
         lun: LunId,
-        matches: impl Fn(&RuleSpec) -> bool,
+        matches: impl Fn(&Rule) -> bool,
         describe: impl FnOnce() -> String,
         cx: &mut Context<'_>,
     ) -> Option<Hit> {
         let Faults { rules, by_nexus, .. } = self;
         let at = *by_nexus[nexus.0].iter().find(|&&at| {
-            let Rule { spec, random, .. } = &mut rules[at];
             // A number is drawn only for a command that matches, so that a seed gives the same
             // hits whatever else the host sends.
-            if spec.lun.is_some_and(|only| only != lun) || !matches(spec) {
+            if rules[at].spec.lun.is_some_and(|only| only != lun) || !matches(&rules[at]) {
                 return false;
             }
+            let Rule { spec, random, .. } = &mut rules[at];
             let passes = spec.after != 0;
             spec.after -= u64::from(passes);
             !passes && spec.chance.is_none_or(|chance| random.rand_float() < chance)

@@ -51,7 +51,7 @@ impl Plan {
     }
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct Transition {
     pub id: TransitionId,
     pub plan: Plan,
@@ -59,7 +59,7 @@ pub struct Transition {
     pub cause: Arc<str>,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct Access {
     /// The configured owner.
     pub home: ControllerId,

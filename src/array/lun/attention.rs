@@ -11,7 +11,7 @@ pub struct Attention {
 }
 
 /// The unit attentions and the deferred error that wait for the next commands on one path.
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub struct Pending {
     /// The broadest 29/xx, which comes first.
     reset: Option<Attention>,

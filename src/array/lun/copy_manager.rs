@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use crate::config::NexusId;
 use crate::scsi::copy::{CopyState, CopyStatus, MAX_CONCURRENT};
 
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub struct CopyManager {
     /// Each running copy has a clone.
     running: Arc<()>,
@@ -15,7 +15,7 @@ pub struct CopyManager {
 }
 
 /// A copy that is running. It has failed if it is dropped before it succeeds, as by an abort.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct RunningCopy {
     status: Arc<Mutex<CopyStatus>>,
     _counted: Arc<()>,

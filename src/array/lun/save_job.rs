@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use super::saved::{Nvram, SavedLun};
 use crate::config::LunId;
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(super) struct FileChange {
     pub lun: LunId,
     pub image: PathBuf,
@@ -15,7 +15,7 @@ pub(super) struct FileChange {
 }
 
 /// Files that change together.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct SaveJob {
     pub(super) changes: Vec<FileChange>,
     /// It puts back what was never adopted.
@@ -33,14 +33,14 @@ impl SaveJob {
     }
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(super) enum Staged {
     Writing,
     Ended(Box<SavedLun>, Result<(), String>),
 }
 
 /// The LUNs whose files may differ from what holds, and the jobs that have yet to be taken.
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub(super) struct Saves {
     pub staged: BTreeMap<LunId, Staged>,
     pub jobs: VecDeque<SaveJob>,

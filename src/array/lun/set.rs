@@ -20,7 +20,7 @@ use crate::scsi::protection::Protection;
 use crate::scsi::sense::{Asc, Key, Sense};
 
 /// Indexing panics for a LUN that does not exist, so look it up first.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Luns {
     by_number: Vec<Option<Box<Lun>>>,
     groups: HashMap<u16, Vec<LunId>>,

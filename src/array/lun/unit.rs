@@ -34,13 +34,13 @@ pub struct Medium {
 }
 
 /// The capacity and port groups that a LUN had when a port began to lag, which that port reports.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct StaleView {
     pub blocks: u64,
     pub groups: Groups,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct Lun {
     pub id: LunId,
     pub geometry: Geometry,
@@ -74,7 +74,7 @@ pub struct Lun {
 }
 
 /// What a LUN keeps for one nexus: an I_T_L nexus.
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub struct Path {
     /// False where the LUN is masked from the host.
     pub mapped: bool,

@@ -14,7 +14,7 @@ const MAX_LATE: usize = 4096;
 /// The smallest block.
 const SECTOR: u64 = 512;
 
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub struct WriteCache {
     /// By serial, and so oldest first.
     writes: BTreeMap<u64, Write>,
@@ -33,7 +33,7 @@ pub struct PendingWrite {
     since: u64,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 struct Write {
     controller: ControllerId,
     range: Range,

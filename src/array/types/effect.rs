@@ -46,7 +46,7 @@ pub struct Keep {
 }
 
 /// A failure that volatile write caches do not survive.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct CacheFailure {
     pub luns: Vec<LunId>,
     /// `None` if all have lost their power.
@@ -63,7 +63,7 @@ impl CacheFailure {
 }
 
 /// What the array needs done outside itself.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub enum Effect {
     /// Abort these commands. None of them may touch a store or guest memory afterwards.
     Abort(Scope, AbortReason),

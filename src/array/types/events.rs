@@ -45,7 +45,8 @@ pub enum EventKind {
     Mark,
     /// The backing store, the saved state or a front end failed.
     Error,
-    /// One command and its answer, while tracing: `nexus`, `lun`.
+    /// One command and its answer, while tracing: `nexus`, `lun`, `op`, `response`; `page` if it
+    /// can ask for one; `sense` if it has any; `up`, as false, if an outage kept it from the array.
     Command,
     /// The array lost, changed or misreported data on purpose: `lun`; `nexus` and `fault` if a rule
     /// did it; `blocks`, and `controller` if only one failed, for a cache.
@@ -101,6 +102,14 @@ pub struct About {
     /// Such as `WRITE(10) lba 2048 blocks 8`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub command: Option<String>,
+    /// The words for `--op` and `--page` that choose the command most narrowly.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub op: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub page: Option<String>,
+    /// K/ASC/ASCQ.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub sense: Option<String>,
     /// The first and last block of each write that was lost, up to a limit.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub blocks: Option<Vec<[u64; 2]>>,

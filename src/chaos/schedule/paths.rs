@@ -24,6 +24,7 @@ impl Schedule<'_> {
             after: None,
             count,
             duration,
+            retries: false,
             chance,
             seed: None,
             effect: effect.clone(),

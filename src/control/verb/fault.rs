@@ -60,7 +60,7 @@ pub struct FaultRule {
     /// Only commands that touch these blocks; both ends are included
     #[arg(long, value_name = "A..B", global = true)]
     pub lba: Option<LbaRange>,
-    /// Only commands that ask for this VPD, mode or log page
+    /// Only commands that ask for this VPD, mode or log page; `none` is a standard INQUIRY
     #[arg(long, value_name = "0xNN", global = true)]
     pub page: Option<PageCode>,
     /// Let this many matching commands pass first
@@ -73,6 +73,10 @@ pub struct FaultRule {
     #[arg(long = "for", value_name = "D", global = true)]
     #[serde(rename = "for")]
     pub duration: Option<Span>,
+    /// Hit one command and then only its retries, until half a second passes without one
+    #[arg(long, global = true)]
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub retries: bool,
     /// Hit only this share of the matching commands, such as 0.05 or 5%
     #[arg(long, value_name = "P", global = true)]
     pub chance: Option<Chance>,
@@ -86,7 +90,9 @@ pub struct FaultRule {
 
 impl Outlined for FaultRule {
     fn outline<'a>(&self, line: &'a mut Outline) -> &'a mut Outline {
-        let Self { at, op, lba, page, after, count, duration, chance, seed, effect } = self;
+        let Self { at, op, lba, page, after, count, duration, retries, chance, seed, effect } =
+            self;
+        let is_retried = effect.fails_command() && !op.is_some_and(OpFilter::is_task_management);
         line.add(at)
             .option("--op", op)
             .option("--lba", lba)
@@ -94,6 +100,9 @@ impl Outlined for FaultRule {
             .option("--after", after)
             .option("--count", count)
             .option("--for", duration)
+            .flag("--retries", *retries)
+            .refuse_if(*retries && duration.is_some(), "give either --retries or --for, not both")
+            .refuse_if(*retries && !is_retried, "--retries needs an action that fails a command")
             .option("--chance", chance)
             .option("--seed", seed)
             .word(effect)
@@ -115,6 +124,8 @@ const ACTION_EXAMPLES: &[(&str, &str)] = &[
     ("transport", "
         # A path that passes the checker, and fails all I/O for a minute
         vhost-alua fault add --on h1-a1 --op io --for 1m transport
+        # The next RTPG there fails, however often the host tries it
+        vhost-alua fault add --on h1-a1 --op rtpg --retries transport
     "),
     ("delay", "
         # A slow port

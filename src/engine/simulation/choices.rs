@@ -53,6 +53,7 @@ impl Choices<'_> {
             after: 0,
             count: Some(2),
             duration: self.one_in(2).then(|| self.duration()),
+            retries: false,
             chance: None,
             seed: None,
             action,

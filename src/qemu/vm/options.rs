@@ -118,6 +118,7 @@ impl VmOptions {
         let has_lines = self.values("build").any(|it| it.to_string_lossy().contains(['\n', '\r']));
         let is_of_build = |it: &Given| matches!(it.row.name, "build" | "build-package");
         self.given.retain(|it| !(it.names_a_program() || has_lines && is_of_build(it)));
+        self.given.retain(|it| !it.row.has("internal"));
         for path in self.paths() {
             *path = std::path::absolute(&path).map_or_else(|_| path.clone(), OsString::from);
         }

@@ -7,4 +7,5 @@ pub mod findings;
 pub mod history;
 pub mod host_log;
 pub mod pauses;
+pub mod symptom;
 pub mod workloads;

@@ -12,7 +12,7 @@ use crate::report::wording::{guest_text, one_line};
 
 const EVENTS: &str = "events.jsonl";
 pub(super) const PAGE: &str = "report.html";
-const JUNIT: &str = "junit.xml";
+pub(super) const JUNIT: &str = "junit.xml";
 const CONSOLE_SUFFIX: &str = "-console.log";
 const STATE_SUFFIX: &str = "-state.txt";
 /// Lists the hosts' files, whose names vary. The next run removes those and no file of the user's.
@@ -43,9 +43,14 @@ pub fn prepare(folder: &Path) -> Result<(), Error> {
     fs::create_dir_all(folder)
         .and_then(|()| tempfile::tempfile_in(folder))
         .map_err(|error| failure("cannot write a report in", folder, &error))?;
+    remove(folder, &[])
+}
+
+/// Removes the report in `folder` and the files called `others`, and no file of the user's.
+pub fn remove(folder: &Path, others: &[&str]) -> Result<(), Error> {
     let manifest = fs::read_to_string(folder.join(MANIFEST)).unwrap_or_default();
     let host_files = manifest.lines().filter(|line| is_host_file(line));
-    for name in host_files.chain([MANIFEST, JUNIT, PAGE, EVENTS]) {
+    for name in host_files.chain([MANIFEST, JUNIT, PAGE, EVENTS]).chain(others.iter().copied()) {
         let path = folder.join(name);
         if let Err(error) = fs::remove_file(&path)
             && error.kind() != ErrorKind::NotFound

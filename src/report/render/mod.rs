@@ -8,4 +8,5 @@ mod host_page;
 pub mod junit;
 pub mod page;
 pub mod status;
+pub mod sweep;
 pub mod text;

@@ -19,6 +19,7 @@ keywords! {
         Systemd = "systemd",
         Boot = "boot",
         Clusters = "clusters",
+        Sweeps = "sweeps",
     }
 }
 
@@ -60,6 +61,10 @@ pub const BUNDLED: &[Bundled] = bundled! {
     Systemd: "multipathd-restart" "lvm" "multipathd-reconfigure" "shutdown-queued" "lvm-bare-path";
     Boot: "root-takeover" "boot-controller-down" "boot-late-paths";
     Clusters: "fence-mpath" "pacemaker" "fence-scsi";
+    Sweeps: "path-return" "rediscovery" "reconfigure" "daemon-restart" "resize" "lun-added"
+        "lun-removed" "implicit-failover" "standby-failover" "explicit-failover" "controller-failover"
+        "pr-register" "pr-reserve" "pr-release" "pr-unregister" "pr-clear" "pr-preempt"
+        "pr-preempt-abort" "fence-agent" "array-boot";
 };
 
 impl Scenario {

@@ -34,6 +34,20 @@ impl Scenario {
         presets.chain(self.config.clone()).chain(choice.config.clone()).collect()
     }
 
+    /// A `preset` line and a `config` block that give the same array with no option, from any folder.
+    pub fn array_lines(&self, choice: &ArrayChoice) -> Result<String, FileError> {
+        let (mut layers, mut lines) = (self.layers(choice), String::new());
+        if let Some(preset) = self.preset.or(choice.preset) {
+            lines = format!("preset {}\n", preset.name);
+            layers.remove(0);
+        }
+        let mut merged = toml::Table::new();
+        for source in &layers {
+            merged.extend(source.portable()?);
+        }
+        Ok(if layers.is_empty() { lines } else { format!("{lines}config\n{merged}end\n") })
+    }
+
     pub fn has_same_array(&self, other: &Self) -> bool {
         let config = |it: &Self| it.config.clone().map(|source| (source.text, source.base));
         self.preset == other.preset && config(self) == config(other)

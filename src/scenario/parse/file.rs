@@ -1,5 +1,6 @@
 //! A scenario file: its array and guest, its lines, and the order in which they run.
 
+use std::fmt;
 use std::path::Path;
 
 use super::grammar::{self, Grammar};
@@ -16,6 +17,7 @@ const MAX_LINE_BYTES: usize = 16 << 10;
 const MAX_STEPS: usize = 20_000;
 /// Each is compiled, and those of `allow log` are tried on every crash report.
 const MAX_PATTERNS: usize = 500;
+const MAX_ON_HIT: usize = 256;
 const MAX_DEPTH: usize = 8;
 /// With every `repeat` written out.
 const MAX_RUN: u64 = 1_000_000;
@@ -43,6 +45,16 @@ pub struct Line {
     /// As written, without its indentation or here-document.
     pub text: String,
     pub step: Step,
+    /// The rule at whose first hit the step is taken, beside the lines that follow.
+    pub on_hit: Option<u32>,
+}
+
+/// The words that parse back to it.
+impl fmt::Display for Line {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.on_hit.iter().try_for_each(|rule| write!(f, "on-hit {rule} "))?;
+        self.step.fmt(f)
+    }
 }
 
 /// A file that is being read.
@@ -86,6 +98,7 @@ impl Scenario {
             return Err(FileError::new(name, "has no steps"));
         }
         scenario.check_repeats()?;
+        scenario.check_on_hit()?;
         Ok(scenario)
     }
 
@@ -96,8 +109,7 @@ impl Scenario {
 
     /// Each line as it was understood, without the array's config.
     pub fn as_read(&self) -> Vec<String> {
-        let steps =
-            |lines: &[Line]| lines.iter().map(|line| line.step.to_string()).collect::<Vec<_>>();
+        let steps = |lines: &[Line]| lines.iter().map(Line::to_string).collect::<Vec<_>>();
         let vm = self.vm.iter().map(|options| {
             let words = options
                 .words()
@@ -128,6 +140,24 @@ impl Scenario {
 
     pub fn error(&self, line: usize, message: impl ToString) -> FileError {
         FileError::new(format!("{}:{line}", self.name), message)
+    }
+
+    /// Each `on-hit` is a thread until its rule hits.
+    fn check_on_hit(&self) -> Result<(), FileError> {
+        let (mut rules, mut waiting) = (0, 0);
+        for line in unrolled(&self.setup).chain(unrolled(&self.lines)) {
+            rules += u32::from(line.step.added_rule().is_some());
+            waiting += usize::from(line.on_hit.is_some());
+            let message = match line.on_hit {
+                Some(rule) if rule > rules => no_such_rule(rule, rules as usize),
+                Some(_) if waiting > MAX_ON_HIT => {
+                    format!("this would run more than the limit of {MAX_ON_HIT} `on-hit` steps")
+                }
+                _ => continue,
+            };
+            return Err(self.error(line.number, message));
+        }
+        Ok(())
     }
 
     fn check_repeats(&self) -> Result<(), FileError> {
@@ -207,8 +237,14 @@ impl<'a, Rows: Iterator<Item = (usize, &'a str)>> Parser<'_, Rows> {
             return Err(format!("the file is over the limit of {MAX_STEPS} steps"));
         }
         let text = row.trim();
-        let mut step = self.grammar.step(text, self.base)?;
+        let (on_hit, words) = grammar::on_hit(text)?;
+        let mut step = self.grammar.step(words, self.base)?;
         step.check()?;
+        if on_hit.is_some() && (self.open_setup.is_some() || !step.suits_on_hit()) {
+            return Err(
+                "`on-hit` stands after `setup`, and takes any step but `repeat`, `end`, `fault add` and those in the background".to_owned()
+            );
+        }
         self.patterns += usize::from(step.has_pattern());
         if self.patterns > MAX_PATTERNS {
             return Err(format!(
@@ -220,7 +256,7 @@ impl<'a, Rows: Iterator<Item = (usize, &'a str)>> Parser<'_, Rows> {
             let mut rows = self.rows.by_ref().map(|(_, row)| row);
             here_document::append(&mut guest.command, indent, &mut rows)?;
         }
-        let line = Line { number, text: text.to_owned(), step };
+        let line = Line { number, text: text.to_owned(), step, on_hit };
         match (&mut self.open_setup, &line.step) {
             (None, _) => self.scenario.lines.push(line),
             (Some((_, 0)), Step::End) => self.open_setup = None,
@@ -257,6 +293,10 @@ pub fn unrolled(lines: &[Line]) -> impl Iterator<Item = &Line> {
             }
         }
     })
+}
+
+pub fn no_such_rule(id: u32, added: usize) -> String {
+    format!("there is no rule {id} at this point; the scenario has added {added}")
 }
 
 fn rows_until_end<'a>(rows: &mut impl Iterator<Item = (usize, &'a str)>) -> Option<String> {

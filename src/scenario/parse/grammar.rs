@@ -1,5 +1,6 @@
 //! How the words of one line are read, and what is said when they make no sense.
 
+use std::num::NonZeroU32;
 use std::path::Path;
 
 use clap::error::ErrorKind;
@@ -67,6 +68,20 @@ impl Grammar {
     fn parse(&mut self, words: &[String]) -> Result<Step, String> {
         let matches = self.0.try_get_matches_from_mut(words);
         matches.and_then(|matches| typed(&matches)).map_err(|error| explain(&self.0, words, &error))
+    }
+}
+
+/// The rule that a line names with `on-hit`, if it does, and the words of its step.
+pub fn on_hit(line: &str) -> Result<(Option<u32>, &str), String> {
+    let (word, rest) = first_word(line);
+    if !word.eq_ignore_ascii_case("on-hit") {
+        return Ok((None, line));
+    }
+    match first_word(rest) {
+        (rule, step) if !step.is_empty() && rule.parse::<NonZeroU32>().is_ok() => {
+            Ok((rule.parse().ok(), step))
+        }
+        _ => Err("write `on-hit N STEP`, where N counts the `fault add` steps from 1".to_owned()),
     }
 }
 

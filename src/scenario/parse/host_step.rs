@@ -77,6 +77,9 @@ pub struct GuestCommand {
     pub background: bool,
     #[arg(long, value_name = "D")]
     pub timeout: Option<Span>,
+    /// Any exit status will do.
+    #[arg(long, conflicts_with = "background")]
+    pub may_fail: bool,
     /// With its here-documents, on further lines.
     #[arg(skip)]
     pub command: String,
@@ -239,14 +242,17 @@ impl fmt::Display for HostStep {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let host = option("--host", &self.host);
         match &self.action {
-            HostAction::Guest(GuestCommand { within, background, timeout, command }) => write!(
-                f,
-                "guest{host}{}{}{}{} {command}",
-                flag("--background", *background),
-                option("--within", within),
-                option("--timeout", timeout),
-                flag("--", command.starts_with(DASHES)),
-            ),
+            HostAction::Guest(GuestCommand { within, background, timeout, may_fail, command }) => {
+                write!(
+                    f,
+                    "guest{host}{}{}{}{}{} {command}",
+                    flag("--background", *background),
+                    flag("--may-fail", *may_fail),
+                    option("--within", within),
+                    option("--timeout", timeout),
+                    flag("--", command.starts_with(DASHES)),
+                )
+            }
             HostAction::Load(Load::Start { target, overwrite, fenced }) => {
                 let (overwrite, fenced) =
                     (flag("--overwrite", *overwrite), flag("--fenced", *fenced));

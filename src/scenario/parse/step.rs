@@ -4,9 +4,9 @@ use std::fmt;
 
 use clap::Subcommand;
 
-use super::host_step::{Allow, HostAction, HostExpect, HostStep, Load};
+use super::host_step::{Allow, GuestCommand, HostAction, HostExpect, HostStep, Load};
 use crate::config::{HostId, Topology, UnknownName};
-use crate::control::{Fault, Verb};
+use crate::control::{Fault, FaultRule, Verb};
 use crate::units::Span;
 
 /// One line. `Display` gives the words that parse back to it.
@@ -68,6 +68,58 @@ impl Step {
     pub fn may_make_io(&self) -> bool {
         let Self::Host(HostStep { action, .. }) = self else { return false };
         matches!(action, HostAction::Guest(_) | HostAction::Load(Load::Start { .. }))
+    }
+
+    pub fn added_rule(&self) -> Option<&FaultRule> {
+        match self {
+            Self::Array(Verb::Fault(Fault::Add(rule))) => Some(rule),
+            _ => None,
+        }
+    }
+
+    /// Whether the step can be taken at a time that only the host decides.
+    pub fn suits_on_hit(&self) -> bool {
+        match self {
+            Self::Host(HostStep { action: HostAction::Guest(guest), .. }) => !guest.background,
+            Self::Host(HostStep { action: HostAction::Reboot { background, .. }, .. }) => {
+                !background
+            }
+            other => {
+                !matches!(other, Self::Repeat { .. } | Self::End) && other.added_rule().is_none()
+            }
+        }
+    }
+
+    /// Whether the step only looks or waits, so that the others mean the same without it.
+    pub fn only_observes(&self) -> bool {
+        match self {
+            Self::Array(verb) => matches!(verb, Verb::Expect(_) | Verb::Fault(Fault::List { .. })),
+            Self::Host(HostStep { action, .. }) => match action {
+                HostAction::Expect(expect) => !matches!(expect, HostExpect::Reboot { .. }),
+                other => matches!(other, HostAction::Load(Load::Check(_))),
+            },
+            other => {
+                matches!(other, Self::Status { .. } | Self::Events { .. } | Self::Sleep { .. })
+            }
+        }
+    }
+
+    /// Whether a checkpoint after the step can hold all that it leaves behind.
+    pub fn can_be_saved(&self) -> bool {
+        match self {
+            Self::Host(HostStep { action: HostAction::Guest(guest), .. }) => {
+                !guest.background && !guest.may_restart()
+            }
+            Self::Array(verb) => !matches!(verb, Verb::Fault(Fault::Add(_)) | Verb::Trace { .. }),
+            other => !other.migrates() && !matches!(other, Self::Unplug { .. } | Self::Plug { .. }),
+        }
+    }
+
+    pub fn guest_mut(&mut self) -> Option<&mut GuestCommand> {
+        match self {
+            Self::Host(HostStep { action: HostAction::Guest(guest), .. }) => Some(guest),
+            _ => None,
+        }
     }
 
     pub fn migrates(&self) -> bool {

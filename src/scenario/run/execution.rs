@@ -1,29 +1,23 @@
 //! Performs the lines of a scenario, each to its verdict.
 
-use std::collections::{BTreeMap, HashMap, VecDeque};
-use std::net::Shutdown;
+use std::collections::{HashMap, VecDeque};
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, OnceLock, mpsc};
-use std::thread::{self, Scope, ScopedJoinHandle};
+use std::thread::{Scope, ScopedJoinHandle};
 use std::time::Duration;
-
-use serde::Deserialize;
-use serde_json::Value;
 
 use super::testbed::Testbed;
 use crate::config::HostId;
-use crate::control::{Client, Error, ErrorKind, Expect, Fault, FaultAdded, Verb};
-use crate::failure::{Cause, Failure};
+use crate::control::{Expect, Verb};
+use crate::failure::Failure;
 use crate::record::{self, Outcome};
-use crate::report::{Look, status_tables, text};
 use crate::scenario::array_time::ArrayTime;
 use crate::scenario::caveats::Caveats;
-use crate::scenario::host::{Session, Task};
+use crate::scenario::host::{Changes, Session, Task};
 use crate::scenario::parse::{GuestCommand, HostAction, HostStep, Line, Scenario, Step, unrolled};
 use crate::scenario::verdict::Phase;
-use crate::units::Span;
-use crate::wait::{self, Cancel, TICK, locked, sleep};
+use crate::wait::{self, Cancel, locked, sleep};
 
 /// The newest steps are kept for the report.
 const MAX_RECORDS: usize = 5000;
@@ -53,11 +47,40 @@ pub struct Runner<'a> {
     pub progress: &'a (dyn Fn(Progress) + Sync),
 }
 
+/// How much of a scenario a run performs.
+#[derive(Clone, Copy)]
+pub enum Part<'a> {
+    Whole,
+    /// No further line and no last check follows, so that the guests can be saved.
+    Setup,
+    /// The guests are those that were saved.
+    AfterSetup(&'a SetupResult),
+}
+
+/// What the runner knows of guests that are saved after `setup`.
+#[derive(Default)]
+pub struct SetupResult {
+    pub hosts: Vec<(HostId, Changes)>,
+    pub notices: Vec<String>,
+}
+
+impl Part<'_> {
+    /// The lines of `setup` and the others that it has.
+    pub fn of(self, scenario: &Scenario) -> [&[Line]; 2] {
+        match self {
+            Self::Whole => [&scenario.setup, &scenario.lines],
+            Self::Setup => [&scenario.setup, &[]],
+            Self::AfterSetup(_) => [&[], &scenario.lines],
+        }
+    }
+}
+
 /// What the threads of one run share.
 pub struct Execution<'a> {
     pub runner: Runner<'a>,
     pub testbed: &'a Testbed,
     pub scenario: &'a Scenario,
+    pub part: Part<'a>,
     /// One for each guest that has an agent.
     pub sessions: &'a [Session<'a>],
     pub time: ArrayTime,
@@ -77,7 +100,7 @@ pub struct Execution<'a> {
 #[derive(Default)]
 pub struct History<'a> {
     /// The rules that the scenario has added: the array's id of each, and its line.
-    rules: Vec<(u32, &'a Line)>,
+    pub rules: Vec<(u32, &'a Line)>,
     /// The clock's reading after the latest step that acts.
     pub changed_at: Option<Duration>,
     /// The steps that only gave the host time, on the array's clock.
@@ -90,6 +113,8 @@ struct Carried<'scope> {
     background: Vec<ScopedJoinHandle<'scope, ()>>,
     /// Those of `reboot --background`, for which the host's next step waits.
     reboots: HashMap<HostId, ScopedJoinHandle<'scope, ()>>,
+    /// For each rule, that of its latest `on-hit`, which waits for those before it.
+    on_hit: HashMap<u32, ScopedJoinHandle<'scope, ()>>,
     begun: usize,
 }
 
@@ -129,17 +154,20 @@ impl<'a> Execution<'a> {
     ) -> usize {
         let mut carried = Carried::default();
         let mut perform = || {
-            unrolled(&self.scenario.setup)
-                .try_for_each(|line| self.line(line, scope, &mut carried))?;
+            let [setup, lines] = self.part.of(self.scenario);
+            unrolled(setup).try_for_each(|line| self.line(line, scope, &mut carried))?;
             self.join(carried.reboots.drain().map(|(_, reboot)| reboot));
-            self.begin()?;
-            unrolled(&self.scenario.lines).try_for_each(|line| self.line(line, scope, &mut carried))
+            if !lines.is_empty() {
+                self.begin()?;
+            }
+            unrolled(lines).try_for_each(|line| self.line(line, scope, &mut carried))
         };
         if let Err(error) = perform() {
             self.fail(error);
         }
         self.last_line.get_or_init(|| self.testbed.clock.now());
         after_last();
+        self.join(carried.on_hit.into_values());
         self.join(carried.background.into_iter().chain(carried.reboots.into_values()));
         carried.begun
     }
@@ -169,6 +197,14 @@ impl<'a> Execution<'a> {
         scope: &'scope Scope<'scope, '_>,
         carried: &mut Carried<'scope>,
     ) -> Result<(), Failure> {
+        if let Some(rule) = line.on_hit {
+            self.cancel()?;
+            carried.begun += 1;
+            let earlier = carried.on_hit.remove(&rule);
+            let work = move || self.on_hit(rule, line, earlier);
+            carried.on_hit.insert(rule, wait::spawn(&self.testbed.clock, scope, work));
+            return Ok(());
+        }
         if let Step::Host(_) = line.step
             && let Some(host) = line.step.host(&self.testbed.topology)?
         {
@@ -176,9 +212,7 @@ impl<'a> Execution<'a> {
         }
         self.cancel()?;
         carried.begun += 1;
-        let elapsed = self.time.elapsed();
-        (self.runner.progress)(Progress::Line { elapsed, number: line.number, text: &line.text });
-        let mut record = self.new_record(line);
+        let record = self.announce(line);
         let start = record.start;
         match &line.step {
             step @ Step::Host(HostStep { action: HostAction::Guest(guest), .. })
@@ -207,10 +241,42 @@ impl<'a> Execution<'a> {
                 other => self.conclude(record, other.map(drop)),
             },
             step => {
-                let result = self.step(line, &mut record).and_then(|()| self.tell_sessions(step));
-                self.conclude(record, result);
+                self.foreground(line, record);
+                if let Step::Array(Verb::Expect(Expect::Hits { id, .. })) = step {
+                    self.join(carried.on_hit.remove(id));
+                }
             }
         }
+        self.note_line(line, start);
+        Ok(())
+    }
+
+    fn announce(&self, line: &Line) -> record::Step {
+        let elapsed = self.time.elapsed();
+        (self.runner.progress)(Progress::Line { elapsed, number: line.number, text: &line.text });
+        self.new_record(line)
+    }
+
+    fn foreground(&self, line: &'a Line, mut record: record::Step) {
+        let result = self.step(line, &mut record).and_then(|()| self.tell_sessions(&line.step));
+        self.conclude(record, result);
+    }
+
+    fn on_hit(&self, rule: u32, line: &'a Line, earlier: Option<ScopedJoinHandle<'_, ()>>) {
+        self.join(earlier);
+        match self.await_hit(rule).and_then(|has_hit| self.cancel().map(|()| has_hit)) {
+            Ok(true) => {
+                let record = self.announce(line);
+                let start = record.start;
+                self.foreground(line, record);
+                self.note_line(line, start);
+            }
+            Ok(false) => {}
+            Err(error) => drop(self.fail(error)),
+        }
+    }
+
+    fn note_line(&self, line: &Line, start: f64) {
         let mut history = locked(&self.history);
         if line.step.acts() {
             history.changed_at = Some(self.testbed.clock.now());
@@ -222,29 +288,6 @@ impl<'a> Execution<'a> {
         if is_wait && history.waits.len() < MAX_RECORDS {
             history.waits.push(start..self.time.latest());
         }
-        Ok(())
-    }
-
-    /// Points out each `fault add` whose rules have all stayed without effect.
-    pub fn note_idle_rules(&self) -> Result<(), Failure> {
-        let mut client = Client::connect(&self.testbed.dir)?;
-        let mut by_line = BTreeMap::new();
-        for &(id, line) in &locked(&self.history).rules {
-            let (_, has_hit) = by_line.entry(line.number).or_insert((line, false));
-            let hits = Expect::Hits { id, at_least: None, within: Some(Span::default()) };
-            *has_hit = *has_hit
-                || !matches!(
-                    client.call(&Verb::Expect(hits)),
-                    Err(Error { kind: ErrorKind::Failed, .. })
-                );
-        }
-        for (Line { number, text, .. }, _) in by_line.values().filter(|(_, has_hit)| !has_hit) {
-            self.caveats.remark(format!(
-                "{}:{number}: the rule never hit a command: {text}",
-                self.scenario.name
-            ));
-        }
-        Ok(())
     }
 
     fn tell_sessions(&self, step: &Step) -> Result<(), Failure> {
@@ -309,6 +352,7 @@ impl<'a> Execution<'a> {
         let start = self.time.earliest();
         record::Step {
             place: format!("{}:{}", self.scenario.name, line.number),
+            line: line.number,
             text: line.text.clone(),
             acts: line.step.acts(),
             start,
@@ -343,11 +387,7 @@ impl<'a> Execution<'a> {
         let cancel = &|| self.cancel();
         match step {
             Step::Array(verb) => self.verb(verb.clone(), line, record)?,
-            Step::Status { json } => {
-                let status = Client::connect(&self.testbed.dir)?.status()?;
-                record.output =
-                    if *json { pretty(&status) } else { status_tables(&status, None, Look::PLAIN) };
-            }
+            Step::Status { json } => record.output = self.status(*json)?,
             Step::Events { json } => record.output = self.events(*json)?,
             Step::Sleep { duration } => sleep(&self.testbed.clock, duration.0, cancel)?,
             Step::Host(HostStep { action, .. }) => {
@@ -368,84 +408,4 @@ impl<'a> Execution<'a> {
         }
         Ok(())
     }
-
-    /// A scenario numbers and seeds its rules from its own start, and so runs alike on an array
-    /// that has had others.
-    fn verb(
-        &self,
-        mut verb: Verb,
-        line: &'a Line,
-        record: &mut record::Step,
-    ) -> Result<(), Failure> {
-        let rules = &mut locked(&self.history).rules;
-        match &mut verb {
-            Verb::Fault(Fault::Add(rule)) if rule.chance.is_some() => {
-                rule.seed.get_or_insert(self.runner.seed.wrapping_add((rules.len() as u64) << 32));
-            }
-            Verb::Expect(expect) => record.expected = expect.describe(),
-            _ => {}
-        }
-        if let Some(id @ 1..) = verb.rule_id_mut() {
-            *id = rules.get(*id as usize - 1).map_or(*id, |&(id, _)| id);
-        }
-        let result = self.call(&verb).map_err(|failure| match (failure.cause, &verb) {
-            (Cause::Unmet, Verb::Expect(Expect::Io { .. })) => {
-                Failure { cause: Cause::NoIo, ..failure }
-            }
-            _ => failure,
-        })?;
-        match verb {
-            Verb::Fault(Fault::Add(_)) => {
-                rules
-                    .push((FaultAdded::deserialize(&result).map_err(Failure::machinery)?.id, line));
-                record.output = rules.len().to_string();
-            }
-            Verb::Fault(Fault::List { json: true }) => record.output = pretty(&result),
-            Verb::Expect(_) => record.seen = text::result(&verb, &result).unwrap_or_default(),
-            _ => record.output = text::result(&verb, &result).unwrap_or_default(),
-        }
-        Ok(())
-    }
-
-    /// Sends a verb, and closes the connection if the run is called off meanwhile.
-    fn call(&self, verb: &Verb) -> Result<Value, Failure> {
-        let mut client = Client::connect(&self.testbed.dir)?;
-        if self.testbed.clock.is_simulated() {
-            client.wait_without_limit();
-        }
-        let socket = client.interrupter().map_err(Failure::machinery)?;
-        let (answer, answered) = mpsc::channel();
-        thread::scope(|scope| {
-            scope.spawn(move || answer.send(client.call(verb)));
-            loop {
-                match answered.recv_timeout(TICK) {
-                    Ok(result) => return Ok(result?),
-                    Err(mpsc::RecvTimeoutError::Timeout) => {}
-                    Err(error) => return Err(Failure::machinery(error)),
-                }
-                self.cancel().inspect_err(|_| drop(socket.shutdown(Shutdown::Both)))?;
-            }
-        })
-    }
-
-    /// The scenario's events so far, one on each line.
-    fn events(&self, json: bool) -> Result<String, Failure> {
-        let mut client = Client::connect(&self.testbed.dir)?;
-        let (mut next, end) = (self.first_event, client.status()?.next_event);
-        let mut lines = String::new();
-        while next < end {
-            let page = client.events(next, Duration::ZERO)?;
-            for event in &page.events {
-                lines +=
-                    &if json { serde_json::json!(event).to_string() } else { text::event(event) };
-                lines.push('\n');
-            }
-            next = if page.more { page.next } else { end };
-        }
-        Ok(lines)
-    }
-}
-
-fn pretty(value: &impl serde::Serialize) -> String {
-    format!("{:#}", serde_json::json!(value))
 }

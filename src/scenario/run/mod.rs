@@ -11,9 +11,12 @@ mod runner;
 mod standstill;
 mod start;
 mod testbed;
+mod trials;
+mod verbs;
 
 pub use attach::GuestSockets;
 pub use execution::{Progress, Runner};
 pub use private::Launch;
 pub use start::Start;
 pub use testbed::{Limits, Testbed};
+pub use trials::Trials;

@@ -8,7 +8,6 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
-use crate::array::LunCheckpoint;
 use crate::clock::{Clock, ClockKind};
 use crate::config::Config;
 use crate::control::{Client, Dir, Status};
@@ -17,7 +16,7 @@ use crate::qemu::vm::RootImage;
 use crate::qemu::{
     Checkpoints, Console, Disks, Lockstep, Network, Processes, QemuCommand, Qmp, card_args,
 };
-use crate::server::{self, Saved, Server};
+use crate::server::{self, Origin, Saved, Server};
 use crate::units::Span;
 use crate::wait::{Cancel, sleep};
 
@@ -58,6 +57,8 @@ pub struct Private {
     pub initial: Status,
     pub mobility: Mobility,
     pub command: QemuCommand,
+    /// Those of each guest that has been started, in the order of the hosts.
+    pub disks: Vec<Disks>,
     network: Option<Network>,
     started: AtomicUsize,
 }
@@ -84,7 +85,7 @@ impl Private {
         launch: &Launch,
         seed: u64,
         mobility: Mobility,
-        checkpoint: Vec<LunCheckpoint>,
+        origin: Origin,
     ) -> Result<Self, Failure> {
         let processes = Processes::new()?;
         if let Some(image) = &launch.root_image {
@@ -93,7 +94,7 @@ impl Private {
         let dir = Dir::choose(Some(processes.dir()));
         let clock = Clock::new(launch.clock);
         let options = server::Options {
-            checkpoint,
+            origin,
             clock: clock.clone(),
             ..server::Options::new(dir.clone(), Saved::Ignore, seed)
         };
@@ -114,6 +115,7 @@ impl Private {
             initial,
             mobility,
             command,
+            disks: Vec::new(),
             network,
             started: 0.into(),
         })
@@ -123,6 +125,15 @@ impl Private {
     pub fn check(&self) -> Result<(), Failure> {
         self.processes.check()?;
         self.lockstep.iter().try_for_each(Lockstep::check)
+    }
+
+    pub fn check_can_be_saved(&self) -> Result<(), Failure> {
+        let why = match self.disks.iter().find_map(|disks| disks.lasting.as_ref()) {
+            Some(disk) => format!("the writes to {disk} last; give QEMU -snapshot"),
+            None if self.mobility == Mobility::Checkpoint => return Ok(()),
+            None => "the guests were not started for that".to_owned(),
+        };
+        Err(Failure::machinery(why))
     }
 
     pub fn socket(&self, qemu: usize, kind: &str) -> PathBuf {

@@ -5,7 +5,7 @@ use std::sync::{Mutex, OnceLock, mpsc};
 use std::thread;
 use std::time::Duration;
 
-use super::execution::{Execution, Progress, Runner};
+use super::execution::{Execution, Part, Progress, Runner, SetupResult};
 use super::recorder::Recording;
 use super::standstill::Standstills;
 use super::testbed::Testbed;
@@ -39,9 +39,18 @@ impl Runner<'_> {
     }
 
     pub fn run(&self, testbed: &Testbed, scenario: &Scenario) -> Run {
-        let mut run = self.blank(scenario);
+        self.run_part(testbed, scenario, Part::Whole).0
+    }
+
+    pub(super) fn run_part(
+        &self,
+        testbed: &Testbed,
+        scenario: &Scenario,
+        part: Part,
+    ) -> (Run, SetupResult) {
+        let (mut run, mut result) = (self.blank(scenario), SetupResult::default());
         let evidence = self
-            .with_sessions(testbed, scenario, &mut run)
+            .with_sessions(testbed, (scenario, part), &mut run, &mut result)
             .unwrap_or_else(|failure| Evidence { failure: Some(failure), ..Evidence::default() });
         for machine in
             testbed.machines.iter().filter(|it| run.hosts.iter().all(|host| host.name != it.host))
@@ -49,14 +58,17 @@ impl Runner<'_> {
             let console = machine.console.as_ref().map(|console| console.text());
             run.consoles.extend(console.map(|tail| Console { host: machine.host.clone(), tail }));
         }
-        judged(run, &evidence)
+        let run = judged(run, &evidence);
+        result.notices.clone_from(&run.notices);
+        (run, result)
     }
 
     fn with_sessions(
         &self,
         testbed: &Testbed,
-        scenario: &Scenario,
+        (scenario, part): (&Scenario, Part),
         run: &mut Run,
+        result: &mut SetupResult,
     ) -> Result<Evidence, Failure> {
         let mut client = Client::connect(&testbed.dir)?;
         let note = &|text: &str| (self.progress)(Progress::Note(text));
@@ -71,7 +83,8 @@ impl Runner<'_> {
             .collect();
         let (failure, phase) = self
             .prepare(testbed, &sessions)
-            .and_then(|()| self.execute(testbed, context, &sessions, &mut client, run))
+            .inspect(|()| take_over(part, &sessions, caveats))
+            .and_then(|()| self.execute(testbed, (context, part), &sessions, &mut client, run))
             .unwrap_or_else(|failure| Some((failure, Phase::Start)))
             .unzip();
         let mut evidence = Evidence { phase: phase.unwrap_or(Phase::Steps), ..Evidence::default() };
@@ -86,6 +99,7 @@ impl Runner<'_> {
             let answers = failure.is_some() && session.catch_up_after_failure(self.cancel);
             evidence.report = evidence.report.or(session.check_log(true).err());
             session.add_caveats();
+            result.hosts.push((session.id, session.changes().clone()));
             run.hosts.push(session.record(answers.then_some(&shown), self.cancel));
             // A private guest is not used again after a failure.
             if testbed.is_reused && (failure.is_none() || !testbed.is_private()) {
@@ -128,7 +142,7 @@ impl Runner<'_> {
     fn execute(
         &self,
         testbed: &Testbed,
-        Context { scenario, caveats, .. }: Context,
+        (Context { scenario, caveats, .. }, part): (Context, Part),
         sessions: &[Session],
         client: &mut Client,
         run: &mut Run,
@@ -138,6 +152,7 @@ impl Runner<'_> {
             runner: *self,
             testbed,
             scenario,
+            part,
             sessions,
             time: ArrayTime::read(&testbed.clock, client)?,
             caveats,
@@ -185,6 +200,7 @@ impl Runner<'_> {
             let finish =
                 |session: &Session| execution.with_task(|task| session.finish(changed_at, task));
             if execution.failure.get().is_none()
+                && !matches!(part, Part::Setup)
                 && let Err(error) =
                     sessions.iter().try_for_each(finish).and_then(|()| execution.note_idle_rules())
             {
@@ -216,12 +232,20 @@ impl Runner<'_> {
         if let Some(at) = cut_short.filter(|_| run.failed_step().is_none()) {
             run.steps[at].outcome = Outcome::Failed;
         }
-        let skipped = unrolled(&scenario.setup)
-            .chain(unrolled(&scenario.lines))
-            .skip(begun)
-            .take(MAX_SKIPPED);
+        let skipped =
+            part.of(scenario).into_iter().flat_map(unrolled).skip(begun).take(MAX_SKIPPED);
         run.steps.extend(skipped.map(|line| execution.new_record(line)));
         Ok(execution.failure.get().cloned())
+    }
+}
+
+/// Tells the sessions of restored guests what `setup` has done to them.
+fn take_over(part: Part, sessions: &[Session], caveats: &Caveats) {
+    let Part::AfterSetup(SetupResult { hosts, notices }) = part else { return };
+    notices.iter().for_each(|notice| caveats.remark(notice));
+    for (id, changes) in hosts {
+        let session = sessions.iter().find(|session| session.id == *id);
+        session.inspect(|session| session.changes().clone_from(changes));
     }
 }
 

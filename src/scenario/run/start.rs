@@ -10,9 +10,10 @@ use super::private::{Launch, Mobility, Private};
 use super::testbed::{Limits, Testbed};
 use crate::config::{Backing, Config, HostId};
 use crate::failure::Failure;
-use crate::qemu::{Agent, Checkpoint, Checkpoints, Console, Disks, Machine};
+use crate::qemu::{Agent, Checkpoint, Checkpoints, Console, Machine};
 use crate::scenario::host;
 use crate::scenario::parse::Scenario;
+use crate::server::Origin;
 use crate::text::hex;
 use crate::wait::{Cancel, locked};
 
@@ -51,8 +52,8 @@ impl Start<'_> {
             }
             None => {}
         }
-        let (testbed, disks) = match self.launch(Mobility::Checkpoint, None) {
-            Ok(launched) => launched,
+        let testbed = match self.launch(Mobility::Checkpoint, None) {
+            Ok(testbed) => testbed,
             Err(error) => {
                 (self.cancel)()?;
                 log::info!("no checkpoint serves, as {error}");
@@ -60,7 +61,7 @@ impl Start<'_> {
             }
         };
         // A guest that does not boot is left for the runner to report, with its console.
-        match self.save(&testbed, &disks, checkpoints, &key) {
+        match self.save(&testbed, checkpoints, &key) {
             Ok(()) => log::info!("the guests are saved as the checkpoint {key}"),
             Err(error) => log::info!("no checkpoint is saved, as {error}"),
         }
@@ -69,11 +70,11 @@ impl Start<'_> {
 
     fn boot(&self) -> Result<Testbed, Failure> {
         let mobility = if self.scenario.migrates() { Mobility::Migration } else { Mobility::None };
-        Ok(self.launch(mobility, None)?.0)
+        self.launch(mobility, None)
     }
 
     /// Why a checkpoint could give another verdict than a boot.
-    fn obstacle(&self) -> Result<Option<String>, Failure> {
+    pub(super) fn obstacle(&self) -> Result<Option<String>, Failure> {
         let (config, topology) = (&self.config, &self.config.topology);
         let has_image = config.luns.iter().any(|lun| matches!(lun.backing, Backing::Image(_)));
         if has_image || self.launch.root_image.is_some() {
@@ -87,7 +88,7 @@ impl Start<'_> {
 
     /// A digest of whatever could change a guest. The built-in one's folder, which the command
     /// names, is itself named after its kernel, packages and overlays.
-    fn key(&self) -> String {
+    pub(super) fn key(&self) -> String {
         let Launch { command, has_network, .. } = self.launch;
         let guests = self.scenario.guests(&self.config.topology).ok();
         let variables = ["VHOST_ALUA_ACCEL", "VHOST_ALUA_QEMU"].map(std::env::var_os);
@@ -99,16 +100,16 @@ impl Start<'_> {
         hex(&Sha256::digest(format!("{inputs:?}"))[..12])
     }
 
-    /// Gives each guest's disks too. The guests are running unless they are to come from a checkpoint.
+    /// The guests are running unless they are to come from a checkpoint.
     fn launch(
         &self,
         mobility: Mobility,
-        checkpoint: Option<&Checkpoint>,
-    ) -> Result<(Testbed, Vec<Disks>), Failure> {
-        let luns = checkpoint.map(|it| io::Result::Ok(serde_json::from_slice(&it.read("array")?)?));
-        let luns = luns.transpose().map_err(Failure::machinery)?.unwrap_or_default();
+        saved: Option<(&Checkpoint, Origin)>,
+    ) -> Result<Testbed, Failure> {
+        let (checkpoint, origin) = saved.unzip();
+        let origin = origin.unwrap_or(Origin::Boot(Vec::new()));
         let mut private =
-            Private::new(self.config.clone(), self.launch, self.seed, mobility, luns)?;
+            Private::new(self.config.clone(), self.launch, self.seed, mobility, origin)?;
         if self.scenario.adds_protection() {
             private.command.add_t10_pi();
         }
@@ -160,13 +161,25 @@ impl Start<'_> {
             Ok(())
         });
         connected.map_err(|error| processes.check_soon().err().unwrap_or(error))?;
-        Ok((Testbed::of_private(private, self.limits, machines, guests), disks))
+        private.disks = disks;
+        Ok(Testbed::of_private(private, self.limits, machines, guests))
+    }
+
+    /// Loads saved guests beside their array, and lets them run.
+    pub(super) fn resume(
+        &self,
+        checkpoint: &Checkpoint,
+        origin: Origin,
+    ) -> Result<Testbed, Failure> {
+        let testbed = self.launch(Mobility::Checkpoint, Some((checkpoint, origin)))?;
+        tell_all(&testbed, "cont", &|| (self.cancel)().and_then(|()| testbed.check()))?;
+        Ok(testbed)
     }
 
     fn restore(&self, checkpoint: &Checkpoint) -> Result<Testbed, Failure> {
-        let (testbed, _) = self.launch(Mobility::Checkpoint, Some(checkpoint))?;
+        let luns = checkpoint.read("array").and_then(|bytes| Ok(serde_json::from_slice(&bytes)?));
+        let testbed = self.resume(checkpoint, Origin::Boot(luns.map_err(Failure::machinery)?))?;
         let cancel = &|| (self.cancel)().and_then(|()| testbed.check());
-        tell_all(&testbed, "cont", cancel)?;
         for (_, machine, agent) in guests(&testbed) {
             host::set_clock(&machine.host, agent, &testbed.topology, cancel)?;
         }
@@ -175,18 +188,9 @@ impl Start<'_> {
     }
 
     /// Waits for the guests to boot, saves them with the array, and lets them run on.
-    fn save(
-        &self,
-        testbed: &Testbed,
-        disks: &[Disks],
-        checkpoints: &Checkpoints,
-        key: &str,
-    ) -> Result<(), Failure> {
-        if let Some(disk) = disks.iter().find_map(|disks| disks.lasting.as_ref()) {
-            return Err(Failure::machinery(format!(
-                "the writes to {disk} last; give QEMU -snapshot"
-            )));
-        }
+    fn save(&self, testbed: &Testbed, checkpoints: &Checkpoints, key: &str) -> Result<(), Failure> {
+        let private = testbed.private()?;
+        private.check_can_be_saved()?;
         let cancel = &|| (self.cancel)().and_then(|()| testbed.check());
         let deadline = &testbed.clock.after(self.limits.boot_timeout.0);
         *locked(&testbed.boot_deadline) = Some(deadline.clone());
@@ -201,8 +205,10 @@ impl Start<'_> {
             let paths = luns.count() * testbed.topology.ports().len();
             host::settle(&machine.host, agent, &testbed.topology, paths, deadline, cancel)?;
         }
-        let written = tell_all(testbed, "stop", cancel)
-            .and_then(|()| write(testbed, disks, checkpoints, key, cancel));
+        let written = tell_all(testbed, "stop", cancel).and_then(|()| {
+            let luns = serde_json::json!(private.server.checkpoint()?).to_string();
+            write(testbed, luns.as_bytes(), checkpoints, key, cancel)
+        });
         tell_all(testbed, "cont", cancel).and(written)
     }
 }
@@ -212,25 +218,24 @@ fn guests(testbed: &Testbed) -> impl Iterator<Item = (HostId, &Machine, &Agent)>
     machines.filter_map(|(id, machine)| Some((id, machine, machine.agent.as_ref()?)))
 }
 
-fn tell_all(testbed: &Testbed, command: &str, cancel: Cancel) -> Result<(), Failure> {
+pub(super) fn tell_all(testbed: &Testbed, command: &str, cancel: Cancel) -> Result<(), Failure> {
     guests(testbed)
         .try_for_each(|(_, machine, _)| machine.monitor()?.run(command, cancel).map(drop))
 }
 
 /// Writes the checkpoint of guests that are stopped.
-fn write(
+pub(super) fn write(
     testbed: &Testbed,
-    disks: &[Disks],
+    array: &[u8],
     checkpoints: &Checkpoints,
     key: &str,
     cancel: Cancel,
 ) -> Result<(), Failure> {
     let cannot = |error: io::Error| Failure::machinery(format!("it cannot be written: {error}"));
     let private = testbed.private()?;
-    let luns = serde_json::json!(private.server.checkpoint()?).to_string();
     let mut draft = checkpoints.draft().map_err(cannot)?;
-    draft.add("array", luns.as_bytes()).map_err(cannot)?;
-    for ((id, Machine { host, console, .. }, _), disks) in guests(testbed).zip(disks) {
+    draft.add("array", array).map_err(cannot)?;
+    for ((id, Machine { host, console, .. }, _), disks) in guests(testbed).zip(&private.disks) {
         let mut qmp = testbed.machines[id.0].monitor()?;
         qmp.save(
             &private.socket(id.0, "saved"),

@@ -27,7 +27,8 @@ pub fn perform(request: Request<'_>, fault: Fault) -> Result<Value, Error> {
 }
 
 fn rule_spec(array: &Admin<'_>, rule: FaultRule, words: String) -> Result<RuleSpec, Error> {
-    let FaultRule { at, op, lba, page, after, count, duration, chance, seed, effect } = rule;
+    let FaultRule { at, op, lba, page, after, count, duration, retries, chance, seed, effect } =
+        rule;
     Ok(RuleSpec {
         words,
         place: array.topology().place(at.on.as_deref())?,
@@ -38,6 +39,7 @@ fn rule_spec(array: &Admin<'_>, rule: FaultRule, words: String) -> Result<RuleSp
         after: after.unwrap_or(0),
         count: count.map(Into::into),
         duration: duration.map(|span| span.0),
+        retries,
         chance: chance.map(|chance| chance.0),
         seed,
         action: effect,

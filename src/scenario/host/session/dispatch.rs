@@ -175,7 +175,13 @@ impl Session<'_> {
         if guest.command.contains("alua-load stop") {
             self.end_workloads(&LoadTarget::default());
         }
-        command::foreground(&self.monitor.shell, guest, record, task)?;
+        match command::foreground(&self.monitor.shell, guest, record, task) {
+            Err(Failure { cause: Cause::Command, message }) if guest.may_fail => {
+                record.seen = format!("{message}, as it may");
+                return Ok(());
+            }
+            result => result?,
+        }
         if guest.command.contains("alua-load start") && !guest.command.contains("alua-load stop") {
             self.changes().workloads.push(Workload { start: record.start, end: None });
         }

@@ -73,7 +73,7 @@ pub(super) enum Readiness {
 
 /// What the scenario has done to the guest, which a reboot must keep and the scenario's end undo.
 #[derive(Debug, Clone, Default)]
-pub(super) struct Changes {
+pub struct Changes {
     /// The keys and values of `multipath-conf`, in turn.
     pub settings: Vec<String>,
     pub timeout: Option<u16>,
@@ -117,7 +117,7 @@ impl<'a> Session<'a> {
         }
     }
 
-    pub(super) fn changes(&self) -> MutexGuard<'_, Changes> {
+    pub fn changes(&self) -> MutexGuard<'_, Changes> {
         locked(&self.changes)
     }
 

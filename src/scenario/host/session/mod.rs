@@ -9,4 +9,4 @@ mod reboot;
 mod restart;
 mod state;
 
-pub use guest::{Context, Session};
+pub use guest::{Changes, Context, Session};

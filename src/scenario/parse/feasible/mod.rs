@@ -17,6 +17,10 @@ use crate::text::FileError;
 
 /// Refuses an `expect hits` or `expect io` that the steps before it rule out, on any array and guest.
 pub fn check(scenario: &Scenario, topology: &Topology) -> Result<(), FileError> {
+    // The order of such steps is not known.
+    if scenario.lines.iter().any(|line| line.on_hit.is_some()) {
+        return Ok(());
+    }
     let (mut paths, mut rules) = (Paths::new(topology), Rules::new(scenario, topology));
     for line in unrolled(&scenario.setup).chain(unrolled(&scenario.lines)) {
         paths.follow(&line.step);

@@ -9,7 +9,7 @@ use super::paths::Paths;
 use crate::array::fault_spec::{FaultAction, OpFilter};
 use crate::config::{Config, Topology};
 use crate::control::{Expect, Fault, FaultRule, Verb};
-use crate::scenario::parse::file::{Scenario, unrolled};
+use crate::scenario::parse::file::{Scenario, no_such_rule, unrolled};
 use crate::scenario::parse::step::Step;
 use crate::scsi::protection::Protection;
 use crate::text::FileError;
@@ -38,7 +38,7 @@ enum Obstacle {
 
 impl<'a> Rules<'a> {
     pub fn new(scenario: &Scenario, topology: &'a Topology) -> Self {
-        let adds_any = scenario.all_lines().any(|line| added_by(&line.step).is_some());
+        let adds_any = scenario.all_lines().any(|line| line.step.added_rule().is_some());
         Self { topology, adds_any, added: Vec::new(), unlimited: Vec::new() }
     }
 
@@ -125,7 +125,7 @@ impl Scenario {
             || config.luns.iter().any(|lun| lun.protection != Protection::None);
         let mut added = Vec::new();
         for line in unrolled(&self.setup).chain(unrolled(&self.lines)) {
-            added.extend(added_by(&line.step));
+            added.extend(line.step.added_rule());
             let Step::Array(Verb::Expect(Expect::Hits { id, .. })) = line.step else { continue };
             let message = match added.get((id as usize).wrapping_sub(1)) {
                 None => no_such_rule(id, added.len()),
@@ -140,20 +140,9 @@ impl Scenario {
     }
 }
 
-fn added_by(step: &Step) -> Option<&FaultRule> {
-    match step {
-        Step::Array(Verb::Fault(Fault::Add(rule))) => Some(rule),
-        _ => None,
-    }
-}
-
 /// The other actions pass over some of the commands that their rule matches.
 fn is_unlimited(rule: &FaultRule) -> bool {
     use FaultAction::{Delay, Hold, Reject, Sense, Status, Transport};
     matches!(rule.effect, Sense { .. } | Status { .. } | Transport | Delay { .. } | Hold | Reject)
         && (rule.after, rule.count, rule.duration, rule.chance) == (None, None, None, None)
-}
-
-fn no_such_rule(id: u32, added: usize) -> String {
-    format!("there is no rule {id} at this point; the scenario has added {added}")
 }
