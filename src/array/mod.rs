@@ -172,6 +172,13 @@ impl Array {
         self.luns.checkpoint(topology)
     }
 
+    /// A copy for guests that are saved now. They lose no nexus as they come back to it.
+    pub fn for_saved_guests(&self) -> Self {
+        let mut copy = self.clone();
+        self.topology().nexuses().for_each(|id| copy.fabric[id].await_saved_guest());
+        copy
+    }
+
     pub fn restore(&mut self, checkpoint: Vec<LunCheckpoint>) {
         self.luns.restore(checkpoint);
     }

@@ -229,6 +229,7 @@ fn run_until(scenario: &Scenario, cause: &str, check: &str) -> Run {
         is_caused |= line.text.starts_with(cause);
         run.steps.push(record::Step {
             place: format!("{}:{}", scenario.name, line.number),
+            line: line.number,
             text: line.text.clone(),
             acts: line.step.acts(),
             outcome: if fails { Outcome::Failed } else { Outcome::Passed },
@@ -248,14 +249,22 @@ fn a_shrunk_scenario_is_short_and_ends_at_the_check_that_fails() {
     let Minimized { scenario, run, summary, .. } = minimize_with("", 3, &host, None);
     let lines: Vec<_> = scenario.text.lines().collect();
     let steps = scenario.as_read();
-    assert!(steps.len() <= 12 && steps.iter().all(|it| it.len() < 50), "{}", scenario.text);
-    assert!(
-        scenario.text.ends_with("expect paths --within 30s 4\nload stop\n"),
-        "{}",
-        scenario.text
-    );
+    let expected =
+        "setup, load start, end, reset nexus h1-b1, expect paths --within 30s 4, load stop";
+    assert_eq!(steps.join(", "), expected);
     assert_eq!(run.failed_step().unwrap().place, format!("minimal.scenario:{}", lines.len() - 1));
     assert!(summary.starts_with("1 of ") && summary.ends_with("in 3 of 3 replays."), "{summary}");
+}
+
+#[test]
+fn a_wait_is_kept_if_the_failure_needs_it_or_the_check_would_be_unfair_without_it() {
+    let shrunk = |cause, check| {
+        let host = |scenario: &Scenario| run_until(scenario, cause, check);
+        minimize_with("", 3, &host, None).scenario.as_read().join(", ")
+    };
+    let needed = "setup, load start, end, sleep 1s, load stop";
+    assert_eq!(shrunk("sleep", "load stop"), needed);
+    assert!(shrunk("mark", "expect quiet").contains("sleep 1s, expect quiet"));
 }
 
 #[test]

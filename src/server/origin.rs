@@ -38,7 +38,7 @@ impl ArrayCopy {
             Store::Image(_) => Err(format!("LUN {lun} is an image")),
         };
         let stores = engine.disks.stores().map(copy).collect::<Result<_, _>>()?;
-        Ok(Self { array: engine.array.clone(), stores })
+        Ok(Self { array: engine.array.for_saved_guests(), stores })
     }
 
     pub(super) fn fill(&self, disks: &mut Disks) -> Result<(), String> {

@@ -1,4 +1,4 @@
-//! The scenarios of docs/versions.md that no other test has. Each fails on Debian 13, and its cause is
+//! The scenarios of docs/findings.md that no other test has. Each fails on Debian 13, and its cause is
 //! shown by the same scenario passing without one line.
 
 /// Each with the words of its failure, and the start of the lines that cause it. Debian 13 has older

@@ -29,6 +29,7 @@ mod serving;
 mod sick_hosts;
 mod simulated;
 mod support;
+mod sweep;
 mod timeouts;
 mod tutorial;
 mod versions;

@@ -183,6 +183,10 @@ impl Started {
         self.log("out")
     }
 
+    pub fn errors(&self) -> String {
+        self.log("err")
+    }
+
     #[track_caller]
     pub fn await_output(&mut self, text: &str) {
         wait_until(text, || {

@@ -160,6 +160,38 @@ fn count_ends_a_rule_and_the_list_shows_its_hits() {
 }
 
 #[test]
+fn retries_hits_one_command_for_as_long_as_it_comes_again() {
+    let array = Array::new("");
+    let [a1, a2] = ["a1", "a2"].map(|port| array.path(port));
+    array.verb("fault add --op read --after 1 --retries status busy");
+    let sent = [(&a1, 0), (&a1, 1), (&a1, 2), (&a2, 1), (&a1, 1)];
+    assert_eq!(hits(sent.map(|(path, lba)| (path, read(lba, 1)))), "-x--x");
+    wait_until("the rule has ended", || rules(&array)[0]["active"] == false);
+    assert_eq!(hits([(&a1, read(1, 1))]), "-");
+}
+
+#[test]
+fn the_words_of_a_traced_command_choose_that_command_alone() {
+    let array = Array::new("");
+    let a1 = array.path("a1");
+    let commands =
+        [inquiry(), vpd(0), vpd(0x83), capacity_10(), capacity_16(), reserve_in(0), reserve_in(1)];
+    let send = || hits(commands.iter().map(|command| (&a1, command.clone())));
+    array.verb("trace on");
+    send();
+    array.verb("trace off");
+    let traced = array.events("command");
+    assert_eq!(traced.len(), commands.len());
+    assert_mentions(traced[2]["message"].as_str().unwrap(), &["INQUIRY page 0x83: GOOD"]);
+    for (at, event) in traced.iter().enumerate() {
+        let page = event["page"].as_str().map(|it| format!("--page {it}")).unwrap_or_default();
+        array.verb(&format!("fault add --op {} {page} status busy", event["op"].as_str().unwrap()));
+        assert_eq!(send(), format!("{}x{}", "-".repeat(at), "-".repeat(6 - at)), "{event}");
+        array.verb("fault clear");
+    }
+}
+
+#[test]
 fn for_ends_a_rule_and_lets_its_held_commands_run() {
     let array = Array::new("");
     let a1 = array.path("a1");

@@ -307,6 +307,7 @@ fn the_trace_decodes_every_command_while_it_is_on() {
     assert_eq!(traced.len(), 2, "{traced:?}");
     assert_mentions(&traced[0].to_string(), &["WRITE", "4242", "GOOD", "h1-a1"]);
     assert_mentions(&traced[1].to_string(), &["READ", "05/21/00"]);
+    assert_eq!([&traced[1]["response"], &traced[1]["sense"]], ["CHECK CONDITION", "05/21/00"]);
 }
 
 #[test]

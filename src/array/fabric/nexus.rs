@@ -44,6 +44,8 @@ pub struct Nexus {
     outlived_server: bool,
     /// The guest's rings are running.
     attached: bool,
+    /// They are those of a saved guest, whose new QEMU has yet to start them.
+    resuming: bool,
     /// The port is offline or the link is down.
     cut: bool,
     /// When the stall of each [`Break`] ends. Commands wait for both.
@@ -71,6 +73,7 @@ impl Nexus {
             outlived_server: false,
             echo: None,
             attached: false,
+            resuming: false,
             cut: false,
             stalls: [Time::ZERO; 2],
             remove_at: None,
@@ -109,8 +112,13 @@ impl Nexus {
         !replace(&mut self.outlived_server, true)
     }
 
+    pub fn await_saved_guest(&mut self) {
+        self.resuming = self.attached;
+    }
+
     /// The guest has started its rings.
     pub fn attach(&mut self, cx: &mut Context<'_>) {
+        self.resuming = false;
         if !replace(&mut self.attached, true) {
             // The guest's scan finds no disks during an outage.
             self.lacks_disks = self.cut;
@@ -120,6 +128,10 @@ impl Nexus {
 
     /// The guest's rings are gone. Returns whether they were running.
     pub fn detach(&mut self) -> bool {
+        // QEMU resets a device as it connects.
+        if self.resuming {
+            return false;
+        }
         self.outlived_server = false;
         self.undelivered.clear();
         take(&mut self.attached)

@@ -59,6 +59,12 @@ impl Agent {
         static STARTED: AtomicU64 = AtomicU64::new(0);
         let seconds = UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
         let tag = (seconds << 24) + STARTED.fetch_add(1, Ordering::Relaxed);
+        log::debug!(
+            "{} at {:.2?}: {}",
+            self.host,
+            self.clock().now(),
+            command.lines().last().unwrap_or_default()
+        );
         let script = format!("exec 2>&1; export VHOST_ALUA_COMMAND={tag}.; {command}");
         let arguments = json!({"path": "/bin/sh", "arg": ["-c", script], "capture-output": true});
         let reply = self.call("guest-exec", &arguments, with_last_reply(give_up), cancel)?;

@@ -88,6 +88,8 @@ impl Qmp {
                 accepted => break accepted.map_err(cannot)?.0,
             }
         };
+        // The same guest may be saved again.
+        fs::remove_file(socket).map_err(cannot)?;
         let kept = stream.set_read_timeout(Some(REPLY_TIMEOUT)).and_then(|()| keep(stream));
         // QEMU must have let go of the guest before it is told to continue.
         let sent = self.await_sent(Span(REPLY_TIMEOUT), cancel);

@@ -36,6 +36,23 @@ fn keywords_read_in_any_case_and_free_text_keeps_its_own() {
 }
 
 #[test]
+fn on_hit_takes_a_step_for_a_rule_that_the_scenario_has_added() {
+    let read = checked("fault add hold\nON-HIT 1 guest --May-Fail Echo").unwrap().as_read();
+    assert_eq!(read[1], "on-hit 1 guest --may-fail Echo");
+    for (lines, part) in [
+        ("on-hit 2 failover", "s:2: there is no rule 2"),
+        ("on-hit 0 failover", "s:2: write `on-hit N STEP`"),
+        ("on-hit 1", "s:2: write `on-hit N STEP`"),
+        ("on-hit 1 repeat 2\nend", "s:2: `on-hit` stands after `setup`"),
+        ("on-hit 1 port c9 offline", "s:2: "),
+        ("repeat 257\non-hit 1 failover\nend", "s:3: this would run more than the limit of 256"),
+    ] {
+        let error = checked(&format!("fault add hold\n{lines}")).unwrap_err().to_string();
+        assert!(error.contains(part), "{error}");
+    }
+}
+
+#[test]
 fn a_guest_command_is_kept_as_written() {
     assert_eq!(
         steps("GUEST --Within=5s  --host H1  echo  \"it's\" --host $# # x\nguest -- -x 'y"),

@@ -113,7 +113,7 @@ impl Runner<'_> {
             }
         }
         if run.first.is_some() {
-            add_caveats(testbed, context, &sessions, run);
+            add_caveats(testbed, (context, part), &sessions, run);
         }
         let interruption = failure.as_ref().and_then(|_| (self.cancel)().err());
         Ok(Evidence { interruption, failure, caveats: caveats.take(), ..evidence })
@@ -250,13 +250,21 @@ fn take_over(part: Part, sessions: &[Session], caveats: &Caveats) {
 }
 
 /// Adds what the run as a whole means for its verdict.
-fn add_caveats(testbed: &Testbed, context: Context, sessions: &[Session], run: &Run) {
+fn add_caveats(
+    testbed: &Testbed,
+    (context, part): (Context, Part),
+    sessions: &[Session],
+    run: &Run,
+) {
     let Context { scenario, caveats, unapplied, .. } = context;
     let mut errors =
         run.events.iter().filter(|it| it.kind == EventKind::Error && it.cause != DRIVER_CAUSE);
     if let Some(trouble) = errors.next() {
         let text = format!("the array had trouble that no step asked for: {}", trouble.message);
         caveats.add(CaveatKind::ArrayTrouble, text);
+    }
+    if matches!(part, Part::Setup) {
+        return;
     }
     let words = unapplied.map(|options| options.words().join(" ".as_ref())).unwrap_or_default();
     if !words.is_empty() {
