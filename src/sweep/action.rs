@@ -72,6 +72,7 @@ impl Action {
         let after = before(sent) - counted_from.map_or(0, before);
         suits.then(|| FaultRule {
             at: Where { on: Some(sent.nexus.clone()), lun: sent.lun },
+            absent: sent.is_absent,
             op: Some(sent.op),
             page: sent.page,
             after: Some(after).filter(|&after| after != 0),

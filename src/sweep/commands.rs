@@ -13,6 +13,8 @@ pub struct Sent {
     pub nexus: String,
     /// `None` for a well-known LUN, which no rule can name.
     pub lun: Option<LunId>,
+    /// The array did not have that LUN when the trace began.
+    pub is_absent: bool,
     pub op: OpFilter,
     /// `None` for a command that has no pages.
     pub page: Option<PageCode>,
@@ -40,6 +42,7 @@ impl Sent {
         Some(Self {
             nexus: about.nexus.clone()?,
             lun: about.lun,
+            is_absent: false,
             op: about.op.as_ref()?.parse().ok()?,
             page: about.page.as_ref().and_then(|page| page.parse().ok()),
             before: Counts::default(),

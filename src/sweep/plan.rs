@@ -54,6 +54,9 @@ impl<'a> Plan<'a> {
         let mut commands = commands::list(&untouched.run.events);
         // Path checks go on for ever, so those after the last step are none of the scenario's.
         commands.retain(|it| it.time <= if it.op.is_path_check() { last_step } else { end });
+        for sent in &mut commands {
+            sent.is_absent = sent.lun.is_some_and(|lun| !subject.luns.contains(&lun));
+        }
         let chosen = Vec::from_iter(commands.iter().filter(|sent| subject.chooses(sent)).cloned());
         let table = Table {
             scenario: subject.name.clone(),

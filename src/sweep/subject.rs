@@ -8,8 +8,8 @@ use super::commands::Sent;
 use super::options::SweepOptions;
 use super::script::{Role, Row, Script};
 use crate::clock::ClockKind;
-use crate::config::{ArrayChoice, Place, Topology};
-use crate::control::{Error, Fault, Switch, Verb};
+use crate::config::{ArrayChoice, Config, LunId, Place, Topology};
+use crate::control::{Error, Fault, LunAction, Switch, Verb};
 use crate::qemu::vm::VmOptions;
 use crate::scenario::{HostAction, HostExpect, HostStep, Line, Scenario, Step, unrolled};
 use crate::units::Span;
@@ -26,6 +26,8 @@ pub struct Subject<'a> {
     pub topology: Topology,
     pub(super) actions: Vec<Action>,
     places: Vec<Place>,
+    /// Those that the array has when the sweep begins.
+    pub(super) luns: BTreeSet<LunId>,
     /// The scenario's steps with the trace among them, and the checks after them.
     pub(super) script: Script,
 }
@@ -38,7 +40,8 @@ impl<'a> Subject<'a> {
         (vm, clock): (Option<VmOptions>, ClockKind),
         options: &'a SweepOptions,
     ) -> Result<Self, Error> {
-        let (name, topology) = (scenario.name.clone(), scenario.array(choice)?.topology);
+        let (name, Config { topology, luns, .. }) =
+            (scenario.name.clone(), scenario.array(choice)?);
         let mistake = |why: String| Error::usage(format!("{name}: {why}"));
         if let Some(op) = options.op.iter().find(|op| op.is_task_management()) {
             return Err(Error::usage(format!(
@@ -54,6 +57,14 @@ impl<'a> Subject<'a> {
             return Err(mistake(format!("it runs more than a sweep's limit of {MAX_STEPS} steps")));
         }
         let start = start(&lines, options.from.as_deref()).map_err(mistake)?;
+        let mut luns = BTreeSet::from_iter(luns.iter().map(|lun| lun.id));
+        for line in unrolled(&scenario.setup).chain(lines[..start].iter().copied()) {
+            match line.step {
+                Step::Array(Verb::Lun(LunAction::Add { lun, .. })) => luns.insert(lun),
+                Step::Array(Verb::Lun(LunAction::Remove { lun, .. })) => luns.remove(&lun),
+                _ => false,
+            };
+        }
         // What no fault can touch belongs to the checkpoint. The `mark` stays, for what counts from it.
         let early = lines[..start.saturating_sub(1)].iter();
         let saved = early.take_while(|it| it.on_hit.is_none() && it.step.can_be_saved()).count();
@@ -79,7 +90,7 @@ impl<'a> Subject<'a> {
             let checked = serial.scenario(&name, "")?.array(&ArrayChoice::default());
             checked.map_err(|it| mistake(format!("--do {step}: {}", it.message)))?;
         }
-        Ok(Self { name, options, topology, actions, places, script })
+        Ok(Self { name, options, topology, actions, places, luns, script })
     }
 
     pub(super) fn chooses(&self, sent: &Sent) -> bool {

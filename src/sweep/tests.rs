@@ -185,6 +185,17 @@ fn the_scenarios_own_rules_keep_their_meaning_beside_the_sweeps() {
 }
 
 #[test]
+fn a_lun_that_the_scenario_adds_can_be_swept() {
+    let text = "setup\nlun remove 0\nend\nlun add 0 --size 1M\nguest send";
+    let scenario = last_case(text, "--fault 'delay 1s'", |_, _| None).attempt.scenario;
+    assert_eq!(
+        steps(&scenario)[0],
+        "fault add --on h1-a1 --lun 0 --absent --op rtpg --count 1 delay 1s"
+    );
+    scenario.array(&ArrayChoice::default()).unwrap();
+}
+
+#[test]
 fn a_command_that_rightly_fails_is_told_from_a_host_in_a_wrong_state() {
     let (plain, waiting) = ("guest send\nexpect keys none", "guest --within 5s send");
     let fails_once: Host = |line, hit| (hit && line == "guest send").then_some(Cause::Command);

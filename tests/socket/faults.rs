@@ -171,6 +171,16 @@ fn retries_hits_one_command_for_as_long_as_it_comes_again() {
 }
 
 #[test]
+fn a_rule_waits_for_its_lun_only_with_absent() {
+    let array = Array::new("");
+    let a1 = array.path("a1");
+    array.fails("fault add --lun 1 status busy", 2);
+    array.verb("fault add --lun 1 --absent status busy");
+    array.verb("lun add 1 --size 1M");
+    assert_eq!(hits([0, 1].map(|lun| (&a1, inquiry().lun(lun)))), "-x");
+}
+
+#[test]
 fn the_words_of_a_traced_command_choose_that_command_alone() {
     let array = Array::new("");
     let a1 = array.path("a1");

@@ -37,9 +37,10 @@ impl<'a> Admin<'a> {
 
     pub fn add_rule(&mut self, spec: RuleSpec) -> Result<u32, Refusal> {
         spec.action.check(spec.op, spec.lba, spec.page).map_err(Refusal::Mistake)?;
-        spec.lun.map(|lun| self.luns.check(lun)).transpose()?;
+        let present = spec.lun.filter(|_| !spec.may_be_absent);
+        present.map(|lun| self.luns.check(lun)).transpose()?;
         let lacks_tags = |&lun: &_| self.luns.protection(lun) == Protection::None;
-        if let Some(lun) = spec.lun.filter(|lun| spec.action.needs_tags() && lacks_tags(lun)) {
+        if let Some(lun) = present.filter(|lun| spec.action.needs_tags() && lacks_tags(lun)) {
             return Err(Refusal::Mistake(format!(
                 "`{}` needs protection information, and LUN {lun} has none; give it `protection` in the config",
                 spec.action

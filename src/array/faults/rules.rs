@@ -23,6 +23,7 @@ pub struct RuleSpec {
     pub words: String,
     pub place: Place,
     pub lun: Option<LunId>,
+    pub may_be_absent: bool,
     pub op: Option<OpFilter>,
     pub lba: Option<LbaRange>,
     pub page: Option<PageCode>,

@@ -25,6 +25,7 @@ impl Schedule<'_> {
             count,
             duration,
             retries: false,
+            absent: false,
             chance,
             seed: None,
             effect: effect.clone(),

@@ -54,6 +54,10 @@ pub struct FaultRule {
     #[command(flatten)]
     #[serde(flatten)]
     pub at: Where,
+    /// The LUN of --lun need not exist, as before its `lun add`
+    #[arg(long, global = true)]
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub absent: bool,
     /// Only these commands: read, write, io, tur, flush, rtpg, stpg, prin, prout, a name such as read-capacity, or an operation code such as 0x35. Or task management, which no other rule hits: abort, lun-reset, tmf
     #[arg(long, global = true)]
     pub op: Option<OpFilter>,
@@ -90,10 +94,25 @@ pub struct FaultRule {
 
 impl Outlined for FaultRule {
     fn outline<'a>(&self, line: &'a mut Outline) -> &'a mut Outline {
-        let Self { at, op, lba, page, after, count, duration, retries, chance, seed, effect } =
-            self;
+        let Self {
+            at,
+            absent,
+            op,
+            lba,
+            page,
+            after,
+            count,
+            duration,
+            retries,
+            chance,
+            seed,
+            effect,
+        } = self;
         let is_retried = effect.fails_command() && !op.is_some_and(OpFilter::is_task_management);
-        line.add(at)
+        line.add(&Where { lun: at.lun.filter(|_| !absent), ..at.clone() })
+            .option("--lun", &at.lun.filter(|_| *absent))
+            .flag("--absent", *absent)
+            .refuse_if(*absent && at.lun.is_none(), "--absent needs --lun")
             .option("--op", op)
             .option("--lba", lba)
             .option("--page", page)

@@ -54,6 +54,7 @@ impl Choices<'_> {
             count: Some(2),
             duration: self.one_in(2).then(|| self.duration()),
             retries: false,
+            may_be_absent: false,
             chance: None,
             seed: None,
             action,

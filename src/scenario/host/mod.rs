@@ -9,6 +9,6 @@ mod tests;
 mod watch;
 
 pub use checkpoint::{set_clock, settle};
-pub use session::{Changes, Context, Session};
+pub use session::{Context, SavedSession, Session};
 pub use shell::uninstall;
 pub use steps::command::Task;

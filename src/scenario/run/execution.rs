@@ -14,7 +14,7 @@ use crate::failure::Failure;
 use crate::record::{self, Outcome};
 use crate::scenario::array_time::ArrayTime;
 use crate::scenario::caveats::Caveats;
-use crate::scenario::host::{Changes, Session, Task};
+use crate::scenario::host::{SavedSession, Session, Task};
 use crate::scenario::parse::{GuestCommand, HostAction, HostStep, Line, Scenario, Step, unrolled};
 use crate::scenario::verdict::Phase;
 use crate::wait::{self, Cancel, locked, sleep};
@@ -60,7 +60,8 @@ pub enum Part<'a> {
 /// What the runner knows of guests that are saved after `setup`.
 #[derive(Default)]
 pub struct SetupResult {
-    pub hosts: Vec<(HostId, Changes)>,
+    /// One for each session, in their order.
+    pub sessions: Vec<Option<SavedSession>>,
     pub notices: Vec<String>,
 }
 

@@ -81,15 +81,23 @@ impl Runner<'_> {
                 Some(Session::new(id, machine, machine.agent.as_ref()?, context))
             })
             .collect();
+        if let Part::AfterSetup(saved) = part {
+            saved.notices.iter().for_each(|notice| caveats.remark(notice));
+            for (session, saved) in sessions.iter().zip(saved.sessions.iter().flatten()) {
+                session.resume(saved.clone(), self.cancel);
+            }
+        }
         let (failure, phase) = self
             .prepare(testbed, &sessions)
-            .inspect(|()| take_over(part, &sessions, caveats))
             .and_then(|()| self.execute(testbed, (context, part), &sessions, &mut client, run))
             .unwrap_or_else(|failure| Some((failure, Phase::Start)))
             .unzip();
         let mut evidence = Evidence { phase: phase.unwrap_or(Phase::Steps), ..Evidence::default() };
         if let Some(failure) = &failure {
             evidence.qemu = (self.cancel)().ok().and_then(|()| testbed.diagnose(failure));
+        }
+        if matches!(part, Part::Setup) {
+            result.sessions = sessions.iter().map(Session::save).collect();
         }
         let watched: Vec<_> = sessions.iter().filter(|session| session.has_installed()).collect();
         locked(&testbed.installed).extend(watched.iter().map(|session| session.id));
@@ -99,7 +107,6 @@ impl Runner<'_> {
             let answers = failure.is_some() && session.catch_up_after_failure(self.cancel);
             evidence.report = evidence.report.or(session.check_log(true).err());
             session.add_caveats();
-            result.hosts.push((session.id, session.changes().clone()));
             run.hosts.push(session.record(answers.then_some(&shown), self.cancel));
             // A private guest is not used again after a failure.
             if testbed.is_reused && (failure.is_none() || !testbed.is_private()) {
@@ -236,16 +243,6 @@ impl Runner<'_> {
             part.of(scenario).into_iter().flat_map(unrolled).skip(begun).take(MAX_SKIPPED);
         run.steps.extend(skipped.map(|line| execution.new_record(line)));
         Ok(execution.failure.get().cloned())
-    }
-}
-
-/// Tells the sessions of restored guests what `setup` has done to them.
-fn take_over(part: Part, sessions: &[Session], caveats: &Caveats) {
-    let Part::AfterSetup(SetupResult { hosts, notices }) = part else { return };
-    notices.iter().for_each(|notice| caveats.remark(notice));
-    for (id, changes) in hosts {
-        let session = sessions.iter().find(|session| session.id == *id);
-        session.inspect(|session| session.changes().clone_from(changes));
     }
 }
 

@@ -100,6 +100,9 @@ fn save(start: &Start, runner: Runner) -> Result<AfterSetup, Failure> {
     private.check_can_be_saved()?;
     let (run, result) = runner.run_part(testbed, start.scenario, Part::Setup);
     run.error.map_or(Ok(()), |error| Err(Failure::machinery(error)))?;
+    if result.sessions.iter().any(Option::is_none) {
+        return Err(Failure::machinery("a guest is not being watched"));
+    }
     let cancel = &|| (start.cancel)().and_then(|()| testbed.check());
     tell_all(testbed, "stop", cancel)?;
     let array = Origin::Copy(private.server.copy()?.into());

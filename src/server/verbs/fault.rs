@@ -27,12 +27,25 @@ pub fn perform(request: Request<'_>, fault: Fault) -> Result<Value, Error> {
 }
 
 fn rule_spec(array: &Admin<'_>, rule: FaultRule, words: String) -> Result<RuleSpec, Error> {
-    let FaultRule { at, op, lba, page, after, count, duration, retries, chance, seed, effect } =
-        rule;
+    let FaultRule {
+        at,
+        absent,
+        op,
+        lba,
+        page,
+        after,
+        count,
+        duration,
+        retries,
+        chance,
+        seed,
+        effect,
+    } = rule;
     Ok(RuleSpec {
         words,
         place: array.topology().place(at.on.as_deref())?,
         lun: at.lun,
+        may_be_absent: absent,
         op,
         lba,
         page,

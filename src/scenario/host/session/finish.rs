@@ -10,7 +10,7 @@ use crate::record::Step;
 use crate::scenario::host::steps::command::{self, Task};
 use crate::scenario::host::steps::load;
 use crate::scenario::host::steps::maps::Views;
-use crate::scenario::host::watch::snapshot::Multipathd;
+use crate::scenario::host::watch::snapshot::{Multipathd, Snapshot};
 use crate::scenario::parse::GuestCommand;
 use crate::units::Span;
 use crate::wait::{Cancel, Retries, TICK, sleep};
@@ -64,10 +64,13 @@ impl Session<'_> {
         cancel: Cancel,
         look: impl FnOnce(Views) -> T,
     ) -> Result<Option<T>, Failure> {
-        let Some(snapshot) = &self.monitor.snapshot(cancel)? else { return Ok(None) };
+        self.monitor.snapshot(cancel)?.map(|snapshot| self.view(&snapshot, look)).transpose()
+    }
+
+    fn view<T>(&self, snapshot: &Snapshot, look: impl FnOnce(Views) -> T) -> Result<T, Failure> {
         let status = &Client::connect(self.monitor.dir)?.status()?;
         let (topology, host) = (self.monitor.topology, self.monitor.seen().beliefs.host);
-        Ok(Some(look(Views { snapshot, status, topology, host })))
+        Ok(look(Views { snapshot, status, topology, host }))
     }
 
     /// Waits until the path checker has seen the last change, and the log has gone quiet.
@@ -77,7 +80,16 @@ impl Session<'_> {
             |time: Duration| clock.after(time.saturating_sub(clock.since(changed_at)));
         sleep(clock, after_change(LEAST_WAIT).left(), cancel)?;
         let (mut limit, retries) = (None, Retries::costly(clock));
-        while let Some(unnoticed) = self.with_views(cancel, |views| views.unnoticed())?.flatten() {
+        // A step may have just seen that it has.
+        let (ended, took) = self.monitor.seen().snapshot_at;
+        let is_new =
+            ended.saturating_sub(took) >= changed_at + LEAST_WAIT && clock.since(ended) < QUIET;
+        let latest = self.monitor.seen().latest.clone().filter(|_| is_new);
+        let is_noticed = latest.map(|it| self.view(&it, |views| views.unnoticed().is_none()));
+        let is_noticed = is_noticed.transpose()? == Some(true);
+        while !is_noticed
+            && let Some(unnoticed) = self.with_views(cancel, |views| views.unnoticed())?.flatten()
+        {
             let limit = match &limit {
                 Some(limit) => limit,
                 None => limit.insert(after_change(self.check_interval(cancel)? + CHECK_TIME)),

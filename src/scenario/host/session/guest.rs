@@ -16,7 +16,7 @@ use crate::scenario::host::shell::{Shell, installed};
 use crate::scenario::host::steps::{load, timeouts};
 use crate::scenario::host::watch::beliefs::Beliefs;
 use crate::scenario::host::watch::log::Log;
-use crate::scenario::host::watch::monitor::Monitor;
+use crate::scenario::host::watch::monitor::{Monitor, SavedWatch};
 use crate::scenario::host::watch::seen::Seen;
 use crate::scenario::host::watch::signs::ConsoleReader;
 use crate::scenario::host::watch::snapshot::Disk;
@@ -73,7 +73,7 @@ pub(super) enum Readiness {
 
 /// What the scenario has done to the guest, which a reboot must keep and the scenario's end undo.
 #[derive(Debug, Clone, Default)]
-pub struct Changes {
+pub(super) struct Changes {
     /// The keys and values of `multipath-conf`, in turn.
     pub settings: Vec<String>,
     pub timeout: Option<u16>,
@@ -83,6 +83,13 @@ pub struct Changes {
     pub workloads: Vec<Workload>,
     /// After the last step, a connected path had no disk.
     pub lacks_disk: bool,
+}
+
+/// What the runner knows of a guest that is saved in the middle of a scenario.
+#[derive(Clone)]
+pub struct SavedSession {
+    changes: Changes,
+    watch: SavedWatch,
 }
 
 /// The guest's restarts that were no `reboot` step's.
@@ -117,7 +124,23 @@ impl<'a> Session<'a> {
         }
     }
 
-    pub fn changes(&self) -> MutexGuard<'_, Changes> {
+    /// `None` unless the guest is ready and watched.
+    pub fn save(&self) -> Option<SavedSession> {
+        let is_ready = *locked(&self.readiness) == Readiness::Ready;
+        let watch = self.monitor.save().filter(|_| is_ready)?;
+        Some(SavedSession { changes: self.changes().clone(), watch })
+    }
+
+    /// Takes the place of making the guest ready.
+    pub fn resume(&self, SavedSession { changes, watch }: SavedSession, cancel: Cancel) {
+        self.machine.is_stopped(cancel);
+        self.restarts().events = self.machine.events();
+        *self.changes() = changes;
+        self.monitor.resume(watch);
+        *locked(&self.readiness) = Readiness::Ready;
+    }
+
+    pub(super) fn changes(&self) -> MutexGuard<'_, Changes> {
         locked(&self.changes)
     }
 

@@ -9,4 +9,4 @@ mod reboot;
 mod restart;
 mod state;
 
-pub use guest::{Changes, Context, Session};
+pub use guest::{Context, SavedSession, Session};

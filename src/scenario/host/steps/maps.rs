@@ -181,7 +181,13 @@ impl Views<'_> {
         };
         let wrong = |kind, what: &str| Err(self.at(lun.id, port, kind, what));
         let Some(disk) = self.snapshot.disks_of(lun.id).find(|disk| disk.port == port) else {
-            return wrong(Disagreement::NoDisk, "");
+            return match self.snapshot.nameless.first() {
+                Some(name) => wrong(
+                    Disagreement::NoDisk,
+                    &format!(", unless it is {name}, whose WWID the kernel lacks"),
+                ),
+                None => wrong(Disagreement::NoDisk, ""),
+            };
         };
         let Some(map) = self.snapshot.map_of(disk) else {
             return wrong(Disagreement::NoMap, "");

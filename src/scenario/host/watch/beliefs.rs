@@ -9,7 +9,7 @@ use crate::record::{CommandTimeout, PathBelief, PathChange};
 
 const MAX_CHANGES: usize = 100_000;
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct Beliefs {
     /// The host whose nexuses the guest is on.
     pub host: HostId,

@@ -4,6 +4,7 @@ use std::collections::{HashMap, HashSet};
 use std::sync::{Mutex, MutexGuard};
 use std::time::{Duration, UNIX_EPOCH};
 
+use super::beliefs::Beliefs;
 use super::log::{Entry, seconds};
 use super::seen::{Facts, Seen};
 use super::snapshot::Snapshot;
@@ -41,6 +42,19 @@ pub struct Monitor<'a> {
     seen: Mutex<Seen>,
 }
 
+/// How far the watch on a guest had got when that guest was saved.
+#[derive(Clone)]
+pub struct SavedWatch {
+    readers: Readers,
+    facts: Option<Facts>,
+    beliefs: Beliefs,
+    latest: Option<Snapshot>,
+    has_had_map: bool,
+    next_sequence: u64,
+    wwids: HashSet<String>,
+}
+
+#[derive(Clone)]
 struct Readers {
     kernel: Tail,
     daemons: Option<(Tail, DaemonLog)>,
@@ -154,6 +168,29 @@ impl<'a> Monitor<'a> {
         }
         (seen.facts, seen.is_attached) = (Some(facts), true);
         Ok(has_restarted)
+    }
+
+    /// `None` if the guest is not attached.
+    pub fn save(&self) -> Option<SavedWatch> {
+        let (readers, seen) = (locked(&self.readers).clone()?, self.seen());
+        seen.is_attached.then(|| SavedWatch {
+            readers,
+            facts: seen.facts.clone(),
+            beliefs: seen.beliefs.clone(),
+            latest: seen.latest.clone(),
+            has_had_map: seen.has_had_map,
+            next_sequence: seen.next_sequence,
+            wwids: seen.wwids.clone(),
+        })
+    }
+
+    /// In the place of [`Self::attach`], for the guest that was saved. Its logs are still being copied.
+    pub fn resume(&self, saved: SavedWatch) {
+        *locked(&self.readers) = Some(saved.readers);
+        let seen = &mut *self.seen();
+        (seen.facts, seen.beliefs, seen.latest) = (saved.facts, saved.beliefs, saved.latest);
+        (seen.has_had_map, seen.next_sequence) = (saved.has_had_map, saved.next_sequence);
+        (seen.wwids, seen.is_attached) = (saved.wwids, true);
     }
 
     /// Stops reading, and closes the agent's files if `cancel` is given.

@@ -10,6 +10,8 @@ use crate::record::PathBelief;
 pub struct Snapshot {
     /// The disks on HBAs that name a port of the array.
     pub disks: Vec<Disk>,
+    /// The disks whose VPD page 83h the kernel lacks, so that nothing says where they lead.
+    pub nameless: Vec<String>,
     pub multipathd: Multipathd,
     pub lacks_dmsetup: bool,
     /// virtio_scsi is not loaded.
@@ -78,6 +80,11 @@ impl Snapshot {
         add_beliefs(&mut disks, tables, paths);
         Some(Self {
             disks,
+            nameless: sysfs
+                .lines()
+                .filter_map(|it| it.strip_prefix("nameless "))
+                .map(Into::into)
+                .collect(),
             multipathd,
             lacks_dmsetup: tables.lines().any(|line| line == "no-dmsetup"),
             lacks_driver: sysfs.lines().any(|line| line == "no-driver"),

@@ -10,7 +10,7 @@ const CHUNK: usize = 64 << 10;
 /// Of one read, so that a guest that logs without end does not keep the reader for ever.
 const MAX_CHUNKS: usize = 16;
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct Tail {
     path: String,
     offset: u64,
