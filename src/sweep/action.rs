@@ -80,10 +80,11 @@ impl Action {
         })
     }
 
-    /// For how long after its hit the command is kept.
+    /// For how long commands may be kept in all.
     pub fn delay(&self) -> Duration {
+        let count = self.rule.count.map_or(1, NonZeroU64::get).min(MAX_TRIES);
         match self.rule.effect {
-            FaultAction::Delay { delay } => delay.0,
+            FaultAction::Delay { delay } => delay.0 * count as u32,
             _ => Duration::ZERO,
         }
     }

@@ -95,7 +95,7 @@ impl Plan<'_> {
 }
 
 /// Puts `rule` in the place of the trace.
-pub fn with_fault(mut script: Script, rule: FaultRule, action: &Action) -> Script {
+fn with_fault(mut script: Script, rule: FaultRule, action: &Action) -> Script {
     let verb = |role, verb| Row::new(role, Step::Array(verb));
     let on_hit = |row| Row { on_hit: Some(OWN_RULE), ..row };
     let mut start = vec![verb(Role::Start, Verb::Fault(Fault::Add(rule)))];
@@ -110,6 +110,11 @@ pub fn with_fault(mut script: Script, rule: FaultRule, action: &Action) -> Scrip
         verb(Role::Hit, Verb::Expect(hit)),
         Row::new(Role::Settle, Step::Sleep { duration: Span(settle) }),
     ];
+    // The host is not to fail for the time that we keep its command.
+    let swept = script.rows.iter_mut().skip_while(|row| row.role != Role::Start);
+    for row in swept.filter(|row| matches!(row.role, Role::Own(_)) && !action.delay().is_zero()) {
+        row.step.allow_delay(action.delay());
+    }
     let replace = |row: Row| match row.role {
         Role::Start => start.clone(),
         Role::Settle => end.to_vec(),

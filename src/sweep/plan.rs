@@ -112,6 +112,7 @@ impl<'a> Plan<'a> {
                 self.scripts[index] = self.learn_step(step)?;
             }
         }
+        self.table.notices.dedup();
         Ok(())
     }
 

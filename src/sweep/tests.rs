@@ -185,6 +185,22 @@ fn the_scenarios_own_rules_keep_their_meaning_beside_the_sweeps() {
 }
 
 #[test]
+fn a_delay_lengthens_each_time_limit_of_the_scenario() {
+    let text =
+        "guest send\nexpect paths 4\nexpect keys none\nguest --within 1s x\nexpect gap --under 2s";
+    let scenario = last_case(text, "--fault 'delay 100s'", |_, _| None).attempt.scenario;
+    assert_eq!(
+        steps(&scenario)[2..6],
+        [
+            "expect paths --within 160s 4",
+            "expect keys none --within 100s",
+            "guest --within 101s x",
+            "expect gap --under 102s"
+        ]
+    );
+}
+
+#[test]
 fn a_lun_that_the_scenario_adds_can_be_swept() {
     let text = "setup\nlun remove 0\nend\nlun add 0 --size 1M\nguest send";
     let scenario = last_case(text, "--fault 'delay 1s'", |_, _| None).attempt.scenario;

@@ -46,7 +46,8 @@ pub const BUNDLED: &[Bundled] = bundled! {
     Transitions: "slow-takeover" "busy-takeover" "overdue-takeover" "transitioning-path"
         "missed-change" "split-view" "lost-priority" "rescanned-path";
     Paths: "lying-path" "shaky-link" "silent-then-dead" "hung-lun" "aborted-command"
-        "found-unavailable" "failed-scan" "last-path-hang" "queueing-returns" "stopped-reconfigure";
+        "found-unavailable" "failed-scan" "last-path-hang" "queueing-returns" "stopped-reconfigure"
+        "lost-identity" "stranded-paths";
     Timeouts: "silent-path" "abort-recovery" "lun-reset-recovery" "device-offline" "late-completion"
         "silent-controller" "stays-offline";
     Outages: "queueing-lasts" "queueing-ends" "long-upgrade" "default-timeout" "marginal-path"
@@ -54,10 +55,10 @@ pub const BUNDLED: &[Bundled] = bundled! {
     Luns: "quiet-unmap" "live-resize" "uneven-resize";
     Reservations: "shared-key" "forgotten-host" "fencing" "foreign-release" "fenced-host-returns"
         "reserve-on-one-path" "reservation-left-behind" "unregistered-path" "key-returns"
-        "fenced-last-path";
+        "fenced-last-path" "key-stays";
     Data: "power-cut" "sqlite-power-cut" "late-write-reset" "lost-registration" "changed-wwid"
         "power-cut-nobarrier" "sqlite-nobarrier" "unreported-cache" "late-write" "nameless-path"
-        "twin-luns" "unchecked-wwid";
+        "twin-luns" "unchecked-wwid" "lost-flush";
     Systemd: "multipathd-restart" "lvm" "multipathd-reconfigure" "shutdown-queued" "lvm-bare-path";
     Boot: "root-takeover" "boot-controller-down" "boot-late-paths";
     Clusters: "fence-mpath" "pacemaker" "fence-scsi";

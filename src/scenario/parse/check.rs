@@ -72,6 +72,17 @@ impl Scenario {
         let guests = self.guests(topology)?;
         for line in unrolled(&self.setup).chain(unrolled(&self.lines)) {
             let checked = match (&line.step, line.step.host(topology)) {
+                // The step of `on-hit` comes at a later time, when the LUNs may be others.
+                (Step::Array(verb), _) if line.on_hit.is_some() => {
+                    let adds = matches!(verb, Verb::Lun(LunAction::Add { .. }));
+                    adds.then(|| luns.follow(verb, topology)).unwrap_or(Ok(()))
+                }
+                (Step::Host(HostStep { action, .. }), _)
+                    if line.on_hit.is_some()
+                        && !matches!(action, HostAction::Load(Load::Start { .. })) =>
+                {
+                    Ok(())
+                }
                 (Step::Array(verb), _) => luns.follow(verb, topology),
                 (Step::Host(HostStep { action, .. }), Ok(Some(host))) => {
                     let order = follow_workloads(action, &mut workloads[guests[host.0].0]);

@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::str::FromStr;
+use std::time::Duration;
 
 use clap::{Args, Subcommand};
 
@@ -165,6 +166,19 @@ impl HostStep {
     /// Whether the step goes through QEMU's monitor as well as the guest's agent.
     pub fn needs_monitor(&self) -> bool {
         matches!(self.action, HostAction::Reboot { hard: true, .. } | HostAction::Timeouts { .. })
+    }
+}
+
+impl HostExpect {
+    /// How long the expectation waits, at most.
+    pub fn window(&self) -> Span {
+        let (within, seconds) = match self {
+            Self::Paths { within, .. } | Self::Maps { within } | Self::Reboot { within } => {
+                (within, 60)
+            }
+            Self::Log { within, .. } => (within, 30),
+        };
+        within.unwrap_or(Span(Duration::from_secs(seconds)))
     }
 }
 

@@ -1,12 +1,13 @@
 //! What one line of a scenario asks for.
 
 use std::fmt;
+use std::time::Duration;
 
 use clap::Subcommand;
 
 use super::host_step::{Allow, GuestCommand, HostAction, HostExpect, HostStep, Load};
 use crate::config::{HostId, Topology, UnknownName};
-use crate::control::{Fault, FaultRule, Verb};
+use crate::control::{Expect, Fault, FaultRule, Verb};
 use crate::units::Span;
 
 /// One line. `Display` gives the words that parse back to it.
@@ -112,6 +113,39 @@ impl Step {
             }
             Self::Array(verb) => !matches!(verb, Verb::Fault(Fault::Add(_)) | Verb::Trace { .. }),
             other => !other.migrates() && !matches!(other, Self::Unplug { .. } | Self::Plug { .. }),
+        }
+    }
+
+    /// Gives the host that much longer, if the step waits for it or limits its pauses.
+    pub fn allow_delay(&mut self, delay: Duration) {
+        let longer = |span: Span| Span(span.0.saturating_add(delay));
+        match self {
+            Self::Array(Verb::Expect(expect)) => {
+                let window = longer(expect.window());
+                match expect {
+                    Expect::Gap { under, .. } => *under = longer(*under),
+                    Expect::Quiet { .. } => {}
+                    Expect::Io { within, .. }
+                    | Expect::Nexus { within, .. }
+                    | Expect::Hits { within, .. }
+                    | Expect::Event { within, .. }
+                    | Expect::Keys { within, .. }
+                    | Expect::Reservation { within, .. } => *within = Some(window),
+                }
+            }
+            Self::Host(HostStep { action: HostAction::Expect(expect), .. }) => {
+                let window = longer(expect.window());
+                let (HostExpect::Paths { within, .. }
+                | HostExpect::Maps { within }
+                | HostExpect::Log { within, .. }
+                | HostExpect::Reboot { within }) = expect;
+                *within = Some(window);
+            }
+            Self::Host(HostStep { action: HostAction::Guest(guest), .. }) => {
+                (guest.within, guest.timeout) =
+                    (guest.within.map(longer), guest.timeout.map(longer));
+            }
+            _ => {}
         }
     }
 

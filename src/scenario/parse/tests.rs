@@ -39,6 +39,7 @@ fn keywords_read_in_any_case_and_free_text_keeps_its_own() {
 fn on_hit_takes_a_step_for_a_rule_that_the_scenario_has_added() {
     let read = checked("fault add hold\nON-HIT 1 guest --May-Fail Echo").unwrap().as_read();
     assert_eq!(read[1], "on-hit 1 guest --may-fail Echo");
+    checked("fault add hold\non-hit 1 lun remove 1\nlun add 1 --size 1M").unwrap();
     for (lines, part) in [
         ("on-hit 2 failover", "s:2: there is no rule 2"),
         ("on-hit 0 failover", "s:2: write `on-hit N STEP`"),

@@ -5,7 +5,7 @@ use std::sync::OnceLock;
 use std::time::Duration;
 
 use super::guest::{SETTINGS_FILE, Session, conf};
-use super::restart::{self, Return};
+use super::restart::Return;
 use crate::config::{HostId, LunId};
 use crate::failure::{Cause, Failure};
 use crate::qemu::Process;
@@ -20,7 +20,6 @@ use crate::scenario::parse::{
 use crate::units::Span;
 use crate::wait::{Cancel, TICK, sleep_about};
 
-const DEFAULT_LOG_WITHIN: Span = Span(Duration::from_secs(30));
 const LOG_LINES_SHOWN: usize = 10;
 
 /// Moves a guest from one host's nexuses to another's, and gives the bytes that were sent.
@@ -104,25 +103,22 @@ impl Session<'_> {
                 self.check_load("stop", target, record, task)
                     .inspect_err(|_| self.changes().running = running)
             }
-            HostAction::Expect(HostExpect::Paths { lun, within, claims }) => {
-                let within = within.unwrap_or(paths::DEFAULT_WITHIN);
-                paths::expect(
-                    &self.monitor,
-                    lun.unwrap_or(LunId(0)),
-                    claims,
-                    within,
-                    record,
-                    cancel,
-                )
+            HostAction::Expect(it @ HostExpect::Paths { lun, claims, .. }) => paths::expect(
+                &self.monitor,
+                lun.unwrap_or(LunId(0)),
+                claims,
+                it.window(),
+                record,
+                cancel,
+            ),
+            HostAction::Expect(it @ HostExpect::Maps { .. }) => {
+                maps::expect(&self.monitor, it.window(), record, cancel)
             }
-            HostAction::Expect(HostExpect::Maps { within }) => {
-                maps::expect(&self.monitor, within.unwrap_or(paths::DEFAULT_WITHIN), record, cancel)
+            HostAction::Expect(it @ HostExpect::Log { pattern, .. }) => {
+                self.expect_log(pattern, it.window(), record, cancel)
             }
-            HostAction::Expect(HostExpect::Log { within, pattern }) => {
-                self.expect_log(pattern, within.unwrap_or(DEFAULT_LOG_WITHIN), record, cancel)
-            }
-            HostAction::Expect(HostExpect::Reboot { within }) => {
-                self.expect_reboot(within.unwrap_or(restart::DEFAULT_WITHIN), record, task)
+            HostAction::Expect(it @ HostExpect::Reboot { .. }) => {
+                self.expect_reboot(it.window(), record, task)
             }
             // It holds for the whole scenario, so the session has had it from the start.
             HostAction::Allow(_) => Ok(()),

@@ -13,8 +13,6 @@ use crate::scenario::parse::LoadTarget;
 use crate::units::Span;
 use crate::wait::{Cancel, TICK, lock, sleep_about};
 
-pub(super) const DEFAULT_WITHIN: Span = Span(Duration::from_secs(60));
-
 /// What became of a guest that may have been restarting.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Return {

@@ -1,6 +1,8 @@
 //! The `load` steps, as commands of `alua-load`.
 
-use super::paths::{DEFAULT_WITHIN, wait_for};
+use std::time::Duration;
+
+use super::paths::wait_for;
 use crate::config::{HostId, LunId};
 use crate::control::Client;
 use crate::failure::{Cause, Failure, WorkloadError};
@@ -10,7 +12,10 @@ use crate::scenario::host::watch::monitor::Monitor;
 use crate::scenario::parse::LoadTarget;
 use crate::text::shell_word;
 use crate::units::Size;
+use crate::units::Span;
 use crate::wait::Cancel;
+
+const MAP_WITHIN: Span = Span(Duration::from_secs(60));
 
 const MAX_EXTENT: u64 = 8 << 20;
 /// fio verifies after every 64 blocks of 4 KiB.
@@ -34,12 +39,12 @@ pub fn start_command(
     let lun = lun.ok_or_else(|| Failure::machinery(format!("there is no LUN {id}")))?;
     let size = extent(id, lun.size, status.hosts.len())?;
     // By the WWID, so that nothing is ever written to a disk that is not this LUN.
-    let map = wait_for(monitor, DEFAULT_WITHIN, cancel, |snapshot| {
+    let map = wait_for(monitor, MAP_WITHIN, cancel, |snapshot| {
         let map = snapshot
             .disks_of(id)
             .filter(|disk| disk.wwid == lun.wwid)
             .find_map(|disk| disk.map.clone());
-        let message = || format!("no multipath device for LUN {id} within {DEFAULT_WITHIN}");
+        let message = || format!("no multipath device for LUN {id} within {MAP_WITHIN}");
         map.ok_or_else(|| Failure::new(Cause::Unmet, message()))
     })?;
     let (device, offset) = (shell_word(&format!("/dev/{map}")).into_owned(), size * host.0 as u64);

@@ -14,7 +14,6 @@ use crate::scenario::parse::Claim;
 use crate::units::Span;
 use crate::wait::{Cancel, Retries, sleep};
 
-pub const DEFAULT_WITHIN: Span = Span(Duration::from_secs(60));
 /// How long a step waits for a multipathd that is not running, as systemd may be restarting it.
 pub const MULTIPATHD_GRACE: Duration = Duration::from_secs(10);
 const RETRY: Duration = Duration::from_millis(250);
