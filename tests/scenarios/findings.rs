@@ -3,11 +3,15 @@
 
 /// Each with the words of its failure, and the start of the lines that cause it. Debian 13 has older
 /// faults that fail the last two even without their causes.
-pub const FINDINGS: [(&str, &str, &[&str]); 6] = [
+pub const FINDINGS: [(&str, &str, &[&str]); 10] = [
     ("rescanned-path", "not so: b=10", &["disks delete", "expect paths b1=gone"]),
     ("lost-priority", "not so: a=50", &["fault add", "expect hits"]),
     ("unchecked-wwid", "a map mixes LUNs", &["fault add"]),
     ("unregistered-path", "lacks the key that others have", &["fault add"]),
+    ("lost-identity", "whose WWID the kernel lacks", &["fault add"]),
+    ("stranded-paths", "not so: b=up", &["fault add"]),
+    ("lost-flush", "grep synced", &["fault add"]),
+    ("key-stays", "--within 15s none", &["on-hit 1 restart"]),
     ("key-returns", "--within 15s none", &[]),
     ("fenced-last-path", "--within 15s 0xa1", &[]),
 ];
@@ -18,7 +22,7 @@ mod full {
     use crate::parts::{Part, in_parts};
     use crate::support::Scratch;
 
-    in_parts!(each_finding_shows_on_debian_13_and_goes_with_its_cause: part_1 part_2);
+    in_parts!(each_finding_shows_on_debian_13_and_goes_with_its_cause: part_1 part_2 part_3);
     fn each_finding_shows_on_debian_13_and_goes_with_its_cause(part: Part) {
         for (name, words, cause) in part.of(&FINDINGS) {
             let scratch = Scratch::new();

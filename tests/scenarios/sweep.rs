@@ -84,9 +84,16 @@ mod full {
     fn a_rediscovery_leads_to_failed_scan_once_the_kernel_has_given_up() {
         let scratch = Scratch::new();
         let json =
-            sweep(&scratch, "rediscovery --on a1 --op report-luns --first 1 --fault transport", 1);
-        assert_eq!(outcomes(&json), ["passed", "failed"]);
-        replay(&scratch, &json, "a working path has no disk");
+            sweep(&scratch, "rediscovery --on a1 --op inquiry --first 1 --fault transport", 1);
+        let results = json["results"].as_array().unwrap();
+        let outcome = |name| &results.iter().find(|it| it["case"] == name).unwrap()["outcome"];
+        assert_eq!(outcome("h1-a1 lun 0 inquiry #1: transport"), "passed");
+        assert_eq!(outcome("h1-a1 lun 0 inquiry #1: transport --retries"), "failed");
+        let file = json["failures"][0]["scenario"].as_str().unwrap();
+        assert_mentions(
+            &scratch.run(&format!("run {file}"), 1).err,
+            &["has no disk: LUN 0 on a1\n"],
+        );
     }
 
     #[test]
