@@ -114,7 +114,7 @@ impl Sweeper<'_> {
         if self.is_over() && !locked(&self.found).sweep.tables.is_empty() {
             output::note(format_args!("{name} is not swept, as the time is over"));
             let error = Some("the time was over".to_owned());
-            return self.add_table(Table { error, ..blank }, None).map(drop);
+            return self.add_table(Table { error, is_skipped: true, ..blank }, None).map(drop);
         }
         output::note(format_args!("Running {name} with no fault"));
         let trials = Trials::of_one_setup(launch, args.setting.limits);

@@ -15,6 +15,8 @@ pub struct Table {
     pub folder: String,
     /// Why it has no cases.
     pub error: Option<String>,
+    /// That is only because the sweep had ended before its turn.
+    pub is_skipped: bool,
     pub notices: Vec<String>,
     pub commands: Vec<String>,
     pub actions: Vec<String>,

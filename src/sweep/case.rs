@@ -139,8 +139,11 @@ fn was_hit(attempt: &Attempt, action: &Action) -> bool {
     attempt.hits().any(|time| time + action.delay().as_secs_f64() >= start)
 }
 
-fn reason(attempt: &Attempt) -> String {
-    report::headline(&attempt.run).unwrap_or_default()
+/// Without the step's place, which is in a file that the reader has not seen.
+fn reason(Attempt { run, .. }: &Attempt) -> String {
+    let headline = report::headline(run).unwrap_or_default();
+    let place = run.failed_step().map(|step| format!("{}: ", step.place)).unwrap_or_default();
+    headline.replacen(&place, "", 1)
 }
 
 /// `failed_command` tells of a `guest` step that an earlier run has seen fail.

@@ -35,7 +35,7 @@ fn a_host_that_does_not_queue_is_found_and_its_failure_is_a_few_short_lines() {
         &["Input/output error"],
     );
     let steps = scratch.run(&format!("run --check {path}"), 0).out;
-    assert!(steps.lines().count() <= 12 && steps.lines().all(|line| line.len() < 50), "{steps}");
+    assert!(steps.lines().count() <= 10 && steps.lines().all(|line| line.len() < 50), "{steps}");
 }
 
 #[test]

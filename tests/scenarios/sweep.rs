@@ -15,7 +15,7 @@ pub const HEALTHY: [&str; 4] = [
 ];
 
 fn sweep(scratch: &Scratch, words: &str, code: i32) -> Value {
-    let json = scratch.run(&format!("sweep {words} --report out --json"), code).out;
+    let json = scratch.run(&format!("sweep --report out --json {words}"), code).out;
     assert_eq!(json, scratch.read("out/sweep.json"));
     scratch.assert_clean();
     json.parse().unwrap()

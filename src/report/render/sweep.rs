@@ -227,8 +227,9 @@ fn cell(case: &Case) -> Markup {
 fn junit(sweep: &Sweep) -> String {
     let unswept = sweep.tables.iter().filter(|table| table.error.is_some()).count();
     let (tests, failures) = (sweep.cases().count() + unswept, sweep.count(CaseOutcome::Failed));
-    let errors = sweep.count(CaseOutcome::NoVerdict) + unswept;
-    let skipped = sweep.count(CaseOutcome::NotFired) + sweep.count(CaseOutcome::NotRun);
+    let unreached = sweep.tables.iter().filter(|table| table.is_skipped).count();
+    let errors = sweep.count(CaseOutcome::NoVerdict) + unswept - unreached;
+    let skipped = sweep.count(CaseOutcome::NotFired) + sweep.count(CaseOutcome::NotRun) + unreached;
     let xml = html! {
         (PreEscaped("<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n"))
         testsuites tests=(tests) failures=(failures) errors=(errors) {
@@ -236,7 +237,9 @@ fn junit(sweep: &Sweep) -> String {
                 @for table in &sweep.tables {
                     @let class = one_line(&table.scenario);
                     @if let Some(why) = &table.error {
-                        "\n" testcase classname=(class) name="untouched" { error message=(one_line(why)) {} }
+                        "\n" testcase classname=(class) name="untouched" {
+                            @if table.is_skipped { skipped message=(why) {} } @else { error message=(one_line(why)) {} }
+                        }
                     }
                     @for case in &table.cases {
                         @let reason = one_line(&case.reason);
