@@ -9,7 +9,7 @@ pub const FINDINGS: [(&str, &str, &[&str]); 10] = [
     ("unchecked-wwid", "a map mixes LUNs", &["fault add"]),
     ("unregistered-path", "lacks the key that others have", &["fault add"]),
     ("lost-identity", "whose WWID the kernel lacks", &["fault add"]),
-    ("stranded-paths", "not so: b=up", &["fault add"]),
+    ("stranded-paths", "not so: a2=up", &["fault add"]),
     ("lost-flush", "grep synced", &["fault add"]),
     ("key-stays", "--within 15s none", &["on-hit 1 restart"]),
     ("key-returns", "--within 15s none", &[]),
