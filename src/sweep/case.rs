@@ -77,7 +77,7 @@ impl Plan<'_> {
     /// How long a step took with no fault, to the next second.
     fn usual_time(&self, role: Role) -> Duration {
         let seconds = self.untouched.record_of(role).map_or(0.0, |step| step.end - step.start);
-        Duration::from_secs(seconds.ceil() as u64)
+        Duration::try_from_secs_f64(seconds.ceil()).unwrap_or_default()
     }
 
     /// Drops what may rest on the command at `at` having worked. The maps are still checked.

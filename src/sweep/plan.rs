@@ -138,9 +138,10 @@ impl<'a> Plan<'a> {
         }
         let agreed = ends[0].iter().filter(|check| ends.iter().all(|end| end.contains(check)));
         let numbers = self.subject.topology.hosts().len()..;
-        script
-            .rows
-            .extend(numbers.zip(agreed).map(|(it, step)| Row::new(Role::Check(it), step.clone())));
+        let checks = numbers.zip(agreed).map(|(it, step)| Row::new(Role::Check(it), step.clone()));
+        // These come first, as a wrong key says more than the wrong map that follows from it.
+        let at = script.position(Role::Settle).map_or(script.rows.len(), |at| at + 1);
+        script.rows.splice(at..at, checks);
         Ok(script)
     }
 }

@@ -75,7 +75,7 @@ impl Scenario {
                 // The step of `on-hit` comes at a later time, when the LUNs may be others.
                 (Step::Array(verb), _) if line.on_hit.is_some() => {
                     let adds = matches!(verb, Verb::Lun(LunAction::Add { .. }));
-                    adds.then(|| luns.follow(verb, topology)).unwrap_or(Ok(()))
+                    if adds { luns.follow(verb, topology) } else { Ok(()) }
                 }
                 (Step::Host(HostStep { action, .. }), _)
                     if line.on_hit.is_some()
