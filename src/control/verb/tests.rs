@@ -39,6 +39,7 @@ const LINES: &[&str] = &[
     "fault add --on a1 --lun 0 --op 0x35 --lba 8..15 --count 2 --for 1s --chance 0.25 --seed 7 sense 03/11/00 --deferred",
     "fault add --op io status task-set-full",
     "fault add transport",
+    "fault add --lun 9 --absent --op inquiry --page none --retries transport",
     "fault add delay 20ms",
     "fault add hold",
     "fault add --op abort reject",
@@ -108,6 +109,8 @@ fn every_verb_survives_words_and_json() {
 fn a_rule_whose_action_does_not_suit_its_op_is_refused_without_an_array() {
     for (line, remedy) in [
         ("fault add reject", "needs --op abort, lun-reset or tmf"),
+        ("fault add --absent transport", "--absent needs --lun"),
+        ("fault add --for 1s --retries transport", "either --retries or --for"),
         ("fault add --op abort status busy", "use reject, transport, delay or hold"),
         ("fault add --op tmf --lba 0..7 hold", "takes no --lba"),
         ("fault add --op abort lost-reply", "use reject, transport, delay or hold"),
