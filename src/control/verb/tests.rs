@@ -166,6 +166,7 @@ fn every_name_and_lun_in_a_verb_is_checked() {
             _ => word == "--lun" || word == "lun",
         };
         let lun = words.iter().position(before_lun).map(|at| words[at + 1].parse::<LunId>());
+        let lun = lun.filter(|_| !line.contains("--absent"));
         assert_eq!(verb.existing_lun(), lun.map(Result::unwrap), "{line}");
     }
 }
