@@ -14,6 +14,7 @@ mod control;
 mod engine;
 mod event_loop;
 mod failure;
+mod iscsi;
 mod qemu;
 mod record;
 mod report;

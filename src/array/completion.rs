@@ -83,7 +83,7 @@ impl Array {
         let mut failed = true;
         match outcome {
             Outcome::Good(data) if data.len() > command.data_in => {
-                completion.response = ServiceResponse::Overrun
+                completion.response = ServiceResponse::Overrun(data.len() as u32)
             }
             Outcome::Good(data) => {
                 failed = false;
@@ -108,7 +108,10 @@ impl Array {
                 sense = Some(error);
             }
             Outcome::Status(status) => completion.response = ServiceResponse::Complete(status),
-            Outcome::Overrun => completion.response = ServiceResponse::Overrun,
+            Outcome::Overrun(needed) => {
+                completion.response =
+                    ServiceResponse::Overrun(needed.try_into().unwrap_or(u32::MAX))
+            }
             Outcome::BadBuffer => completion.response = ServiceResponse::Failure,
             Outcome::Aborted(AbortReason::Requested { by, cause }) => {
                 // With TAS zero, 2F/00 reports an abort by another nexus (SAM-5 5.6).
@@ -186,7 +189,7 @@ impl Array {
     fn trace(&mut self, command: &Command, response: ServiceResponse, sense: Option<Sense>) {
         let response = match response {
             ServiceResponse::Complete(status) => status.to_string(),
-            ServiceResponse::Overrun => "OVERRUN".into(),
+            ServiceResponse::Overrun(_) => "OVERRUN".into(),
             ServiceResponse::Failure => "FAILURE".into(),
             ServiceResponse::Aborted => "ABORTED".into(),
             ServiceResponse::Reset => "RESET".into(),

@@ -70,7 +70,7 @@ impl Array {
             Outcome::Status(_)
             | Outcome::Aborted(_)
             | Outcome::Check(_)
-            | Outcome::Overrun
+            | Outcome::Overrun(_)
             | Outcome::BadBuffer => Asc::THIRD_PARTY_DEVICE_FAILURE,
         };
         Some(Sense::copy_aborted(asc, plan.segment()).into())

@@ -4,7 +4,7 @@
 //!
 //! [`Array`] only owns the parts and lends them out. Imports run down this list:
 //!
-//! - `dispatch`, `plain_io`, `completion`, `task_management`, `queries`, `copying`, `alteration`, `caching`: the methods of [`Array`]
+//! - `dispatch`, `plain_io`, `completion`, `task_management`, `queries`, `sessions`, `copying`, `alteration`, `caching`: the methods of [`Array`]
 //! - `admin`: the verbs
 //! - `faults`: fault rules
 //! - `commands`: the command table and the handlers
@@ -29,6 +29,7 @@ mod faults;
 mod lun;
 mod plain_io;
 mod queries;
+mod sessions;
 mod task_management;
 mod types;
 
@@ -51,7 +52,7 @@ use self::types::events::{About, EventKind};
 pub use self::types::{
     AbortReason, Background, CacheFailure, Completion, Effect, Function, FunctionResponse, Keep,
     LunChange, Outage, Outcome, Refusal, Scope, ServiceResponse, Step, Then, Time, TransitionId,
-    Wait, WaitKey, events, status, transition_spec,
+    Wait, WaitKey, events, iscsi, status, transition_spec,
 };
 use crate::config::{Config, LunId, NexusId, Topology};
 
@@ -185,7 +186,7 @@ impl Array {
 
     /// The guest has started its rings.
     pub fn attach(&mut self, nexus: NexusId, cause: &str) {
-        self.fabric[nexus].attach(&mut self.env.context(cause));
+        self.fabric[nexus].attach(None, &mut self.env.context(cause));
     }
 
     /// The rings that just started were already in use under an earlier server.

@@ -7,9 +7,10 @@ use super::activity::{Gap, LunActivity};
 use super::commands::Command;
 use super::lun::{Lun, Medium};
 use super::types::events::Events;
+use super::types::iscsi::LoginPolicy;
 use super::types::status::{
-    ControllerStatus, LunStatus, NexusStatus, PathGroupStatus, PortStatus, RegistrationStatus,
-    ReservationStatus, RuleStatus, Sample, Status,
+    ControllerStatus, IscsiStatus, LunStatus, NexusStatus, PathGroupStatus, PortStatus,
+    RegistrationStatus, ReservationStatus, RuleStatus, Sample, Status,
 };
 use super::types::{Refusal, Time, TransitionId, seconds};
 use crate::config::{LunConfig, LunId, MAX_PATHS, NexusId, Place, PortId, check_size};
@@ -29,6 +30,7 @@ impl Array {
             controller: topology.controller_name(topology.controller_of(id)).into(),
             online: !self.fabric.is_offline(id),
             lagging: self.fabric.lags_until(id).is_some(),
+            portal: self.fabric.portal(id),
         };
         let nexus = |id| NexusStatus {
             name: topology.nexus_name(id).into(),
@@ -38,14 +40,28 @@ impl Array {
             up: self.fabric[id].is_up(),
             link: !self.fabric[id].link_is_down(),
             losses: self.fabric[id].losses(),
+            session: self.fabric[id].session(),
+            logins: match self.fabric[id].logins {
+                LoginPolicy::Accept => None,
+                LoginPolicy::Hang => Some("hang".to_owned()),
+                LoginPolicy::Refuse => Some("refuse".to_owned()),
+                LoginPolicy::Redirect(to) => Some(format!("redirect {}", topology.port_name(to))),
+            },
             traffic: self.fabric[id].traffic,
         };
+        let names = &self.env.config.iscsi;
+        let hosts = || topology.hosts().map(|id| topology.host_name(id).to_owned());
         Status {
+            iscsi: self.fabric.has_portals().then(|| IscsiStatus {
+                target: names.target.clone(),
+                initiators: hosts().zip(names.initiators.iter().cloned()).collect(),
+                chap: names.chap.is_some(),
+            }),
             time: seconds(self.now()),
             next_event: self.env.outputs.log.next(),
             alua: self.env.config.alua,
             passive: self.env.config.passive,
-            hosts: topology.hosts().map(|id| topology.host_name(id).into()).collect(),
+            hosts: hosts().collect(),
             controllers: topology.controllers().map(controller).collect(),
             ports: topology.ports().map(port).collect(),
             luns: self.luns.iter().map(|(id, lun)| self.lun_status(id, lun)).collect(),

@@ -3,7 +3,7 @@
 use super::Array;
 use super::commands::Command;
 use super::context::{Cause, Context};
-use super::disruption::{lose_nexus, reset_lun};
+use super::disruption::{lose_nexus, power_on, reset_lun};
 use super::fabric::Fabric;
 use super::faults::Faults;
 use super::types::events::{About, EventKind};
@@ -28,7 +28,7 @@ pub struct FunctionRequest {
 impl FunctionRequest {
     /// The sender's commands that the function names.
     fn scope(&self) -> Scope {
-        let lun = (self.function != Function::NexusReset).then_some(self.lun);
+        let lun = self.function.names_lun().then_some(self.lun);
         Scope { nexus: Some(self.nexus), lun, tag: self.function.tag() }
     }
 
@@ -110,7 +110,7 @@ impl Array {
         let lun_exists = luns.visible(lun, &fabric[nexus]).is_some() || lun == LunId::REPORT_LUNS;
 
         let response = injected.unwrap_or_else(|| match function {
-            Function::NexusReset => FunctionResponse::Complete,
+            _ if !function.names_lun() => FunctionResponse::Complete,
             Function::Unknown => FunctionResponse::Rejected,
             _ if !lun_exists => FunctionResponse::IncorrectLun,
             Function::ClearAca => FunctionResponse::Rejected,
@@ -121,21 +121,33 @@ impl Array {
         });
         request.record(response, cx);
 
-        let cause = cx.cause();
-
+        let (cause, has_session) = (cx.cause(), fabric[nexus].has_session());
         let abort = |scope| Effect::Abort(scope, AbortReason::Requested { by: nexus, cause });
         match function {
             Function::ClearAca
             | Function::QueryTask(_)
             | Function::QueryTaskSet
             | Function::Unknown => {}
-            // Linux goes on to reuse the memory of the commands that the function named.
+            _ if response != FunctionResponse::Complete && has_session => {}
+            // virtio_scsi goes on to reuse the memory of the commands that the function named.
             _ if response != FunctionResponse::Complete => {
                 cx.emit(Effect::Abort(own, AbortReason::Abandoned))
             }
             Function::AbortTask(_) | Function::AbortTaskSet => cx.emit(abort(own)),
             Function::ClearTaskSet => cx.emit(abort(Scope { nexus: None, ..own })),
             Function::LunReset => reset_lun(lun, Some(nexus), luns, fabric, cx),
+            Function::TargetWarmReset => {
+                for lun in luns.visible_to(&fabric[nexus]) {
+                    reset_lun(lun, Some(nexus), luns, fabric, cx);
+                }
+            }
+            Function::TargetColdReset => {
+                let about = cx.about(Some(nexus), None);
+                cx.record(EventKind::Reset, "the array has a cold reset".into(), about);
+                power_on(Some(nexus), luns, fabric, cx);
+            }
+            // The transport ends the session, once it has sent the response.
+            Function::NexusReset if has_session => cx.emit(abort(own)),
             Function::NexusReset => {
                 lose_nexus(nexus, luns, fabric, cx);
                 fabric[nexus].bring_up(cx);

@@ -10,7 +10,7 @@ use super::moves::{Action, Move, Random};
 use super::options::ScenarioOptions;
 use super::schedule::Schedule;
 use crate::clock::ClockKind;
-use crate::config::Topology;
+use crate::config::{Topology, TransportKind};
 use crate::control::{AccessState, Error, Expect, Verb};
 use crate::qemu::vm::VmOptions;
 use crate::scenario::{Scenario, Step};
@@ -217,9 +217,10 @@ impl Generator {
                 "# and ends with all of its paths and its I/O on the optimized ones.".to_owned(),
             );
         }
-        lines.extend(
-            Scenario { vm: self.vm.clone(), clock: self.clock, ..Scenario::default() }.as_read(),
-        );
+        let transport = self.layout.is_iscsi.then_some(TransportKind::Iscsi);
+        let vm = self.vm.clone().or(transport.map(|_| VmOptions::default()));
+        lines
+            .extend(Scenario { vm, clock: self.clock, transport, ..Scenario::default() }.as_read());
         lines.extend(self.layout.header.lines().map(str::to_owned));
         lines.push("setup".to_owned());
         lines.extend(setup.iter().map(|step| format!("    {step}")));
@@ -234,6 +235,8 @@ fn obstacle(kind: Kind, checks: &Checks) -> Option<&'static str> {
     let Checks { layout, options, .. } = checks;
     if kind.needs_private_array() && layout.is_serving {
         Some("an array and guests of their own; give --vm or a QEMU command")
+    } else if kind.changes_luns() && layout.is_iscsi {
+        Some("--transport virtio, on which Linux removes and resizes its disks when it is told to")
     } else if kind.needs_default_workload() && options.workload.is_some() {
         Some("the default workload, which can be stopped and started again")
     } else if kind.scans() && layout.passive == AccessState::Unavailable {

@@ -71,10 +71,11 @@ impl Kind {
 
     /// It needs a QEMU that chaos has started, or leaves the array other than the next seed expects it.
     pub fn needs_private_array(self) -> bool {
-        matches!(
-            self,
-            Self::Lun | Self::Resize | Self::Renumber | Self::Migrate | Self::Reservation
-        )
+        self.changes_luns() || matches!(self, Self::Migrate | Self::Reservation)
+    }
+
+    pub fn changes_luns(self) -> bool {
+        matches!(self, Self::Lun | Self::Resize | Self::Renumber)
     }
 
     /// It ends workloads and starts them again, which a `--workload` does not allow.

@@ -1,6 +1,6 @@
 //! What chaos needs to know about an array, whether from its config or from its status.
 
-use crate::config::{ArrayChoice, Backing, ControllerId, HostId, LunId, Topology};
+use crate::config::{ArrayChoice, Backing, ControllerId, HostId, LunId, Topology, TransportKind};
 use crate::control::{AccessState, Error, GroupState, LunStatus, Status};
 use crate::scenario::Scenario;
 use crate::scsi::alua::AluaMode;
@@ -17,6 +17,7 @@ pub struct Layout {
     /// The scenario's `preset` line and `config` block.
     pub(super) header: String,
     pub(super) is_serving: bool,
+    pub(super) is_iscsi: bool,
 }
 
 #[derive(Debug, Clone)]
@@ -53,7 +54,12 @@ impl Layout {
             topology: config.topology,
             header,
             is_serving: false,
+            is_iscsi: false,
         })
+    }
+
+    pub fn on(self, transport: TransportKind) -> Self {
+        Self { is_iscsi: transport == TransportKind::Iscsi, ..self }
     }
 
     /// Replaces the configured topology, modes and LUNs with a serving array's.

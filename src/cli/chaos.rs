@@ -70,7 +70,7 @@ pub fn chaos(args: Args, dir: &Dir) -> Result<(), Error> {
             "chaos does not take --boot-from-array: it leaves a host with no path, and such a host could not be asked how it is",
         ));
     }
-    let mut layout = Layout::configured(&args.setting.choice()?)?;
+    let mut layout = Layout::configured(&args.setting.choice()?)?.on(args.setting.transport(None));
     if !args.setting.is_private() {
         match Client::connect(dir) {
             Ok(_) if args.print && args.setting.names_an_array() => {}

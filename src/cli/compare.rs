@@ -10,6 +10,7 @@ use clap::Parser;
 use super::output;
 use super::setting::Setting;
 use crate::clock::ClockKind;
+use crate::config::TransportKind;
 use crate::control::Error;
 use crate::failure::Failure;
 use crate::qemu::vm::VmOptions;
@@ -54,6 +55,8 @@ struct Guest {
     vm: bool,
     #[arg(long, ignore_case = true)]
     clock: Option<ClockKind>,
+    #[arg(long, ignore_case = true)]
+    transport: Option<TransportKind>,
     #[command(flatten)]
     options: VmOptions,
     #[arg(last = true)]
@@ -87,7 +90,7 @@ pub fn compare(args: Args) -> Result<(), Error> {
     let settings: Vec<_> = args
         .guests
         .iter()
-        .map(|it| args.setting.for_guest(it.vm, &it.options, it.clock, &it.command))
+        .map(|it| args.setting.for_guest(it.vm, &it.options, (it.clock, it.transport), &it.command))
         .collect();
     for setting in &settings {
         scenarios.iter().try_for_each(|scenario| setting.check(scenario, &choice))?;

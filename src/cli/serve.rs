@@ -1,6 +1,7 @@
 //! `serve`: an array in the foreground, until a signal stops it.
 
 use std::fs;
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::thread;
 
@@ -11,8 +12,8 @@ use super::about::NAME;
 use super::output;
 use crate::clock::Clock;
 use crate::config::{ArrayChoice, Config, Preset};
-use crate::control::{Dir, Error};
-use crate::server::{Options, Origin, Saved, Server};
+use crate::control::{Client, Dir, Error, Status};
+use crate::server::{Options, Origin, Portals, Saved, Server};
 use crate::text::count;
 use crate::text::shell_word;
 
@@ -36,9 +37,20 @@ pub struct Args {
     /// Let this group use the nexus sockets, for a QEMU that runs as another user
     #[arg(long, value_name = "GROUP")]
     group: Option<String>,
+    /// Also serve iSCSI: the first port there, and the rest on the next TCP ports. Port 0 picks free ones
+    #[arg(long, value_name = "ADDRESS:PORT", value_parser = portal)]
+    iscsi: Option<SocketAddr>,
+    /// Let other machines log in with no CHAP
+    #[arg(long, requires = "iscsi")]
+    iscsi_open: bool,
     /// Raw files or block devices, which take the lowest free LUN numbers
     #[arg(value_name = "IMAGE")]
     images: Vec<PathBuf>,
+}
+
+fn portal(text: &str) -> Result<SocketAddr, &'static str> {
+    let numeric = text.trim().to_ascii_lowercase().replace("localhost:", "127.0.0.1:");
+    numeric.parse().map_err(|_| "write an address and a TCP port, like 127.0.0.1:3260 or [::1]:0")
 }
 
 pub fn serve(args: Args, dir: &Dir) -> Result<(), Error> {
@@ -59,6 +71,9 @@ pub fn serve(args: Args, dir: &Dir) -> Result<(), Error> {
         seed: args.seed,
         trace: args.trace,
         group: args.group,
+        portals: args
+            .iscsi
+            .map_or(Portals::None, |first| Portals::Listening { first, is_open: args.iscsi_open }),
         origin: Origin::Boot(Vec::new()),
         clock: Clock::WALL,
     };
@@ -70,6 +85,9 @@ pub fn serve(args: Args, dir: &Dir) -> Result<(), Error> {
         .map_err(|error| Error::refused(format!("cannot start a thread: {error}")))?;
     log::info!("{} {} is ready, with seed {}", NAME, env!("CARGO_PKG_VERSION"), args.seed);
     output::note(ready);
+    if args.iscsi.is_some() {
+        output::note(portals_message(&Client::connect(dir)?.status()?));
+    }
     if let Err(error) = sd_notify::notify(&[sd_notify::NotifyState::Ready]) {
         log::warn!("cannot tell the service manager that the array is ready: {error}");
     }
@@ -89,6 +107,13 @@ fn ready_message(config: &Config, dir: &Dir) -> String {
         count(config.topology.ports().len(), "port"),
         count(config.topology.hosts().len(), "host"),
     )
+}
+
+fn portals_message(status: &Status) -> String {
+    let portals = status.ports.iter().filter_map(|port| port.portal).map(|it| it.to_string());
+    let target = status.iscsi.as_ref().map_or("", |iscsi| &iscsi.target);
+    let portals = Vec::from_iter(portals).join(" ");
+    format!("Or log in to {target} at {portals}, with an initiator's name from `status`")
 }
 
 /// The signals that stop the array cleanly. SIGHUP is one unless it is ignored, as under `nohup`.

@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 
 use crate::clock::ClockKind;
-use crate::config::{ArrayChoice, Preset};
+use crate::config::{ArrayChoice, Preset, TransportKind};
 use crate::control::Error;
 use crate::qemu::vm::{self, RootImage, VmOptions};
 use crate::qemu::{Checkpoints, QemuCommand};
@@ -26,6 +26,9 @@ pub struct Setting {
     /// The clock of the guests, the array and every step [default: the scenario's, or real]
     #[arg(long, value_name = "CLOCK", ignore_case = true)]
     clock: Option<ClockKind>,
+    /// How the guests reach the array [default: the scenario's, or virtio]
+    #[arg(long, value_name = "TRANSPORT", ignore_case = true)]
+    transport: Option<TransportKind>,
     /// Put each HBA behind a root port, though the command's words name no q35 machine
     #[arg(long)]
     q35: bool,
@@ -75,9 +78,15 @@ impl Setting {
         self.clock.or(scenario.and_then(|it| it.clock)).unwrap_or_default()
     }
 
+    /// And here.
+    pub fn transport(&self, scenario: Option<&Scenario>) -> TransportKind {
+        self.transport.or(scenario.and_then(|it| it.transport)).unwrap_or(TransportKind::Virtio)
+    }
+
     /// All that a scenario decides about its guests.
-    pub fn guest_of(&self, scenario: &Scenario) -> (Option<VmOptions>, ClockKind) {
-        (self.vm_options(scenario.vm.as_ref()), self.clock(Some(scenario)))
+    pub fn guest_of(&self, scenario: &Scenario) -> (Option<VmOptions>, ClockKind, TransportKind) {
+        let own = Some(scenario);
+        (self.vm_options(scenario.vm.as_ref()), self.clock(own), self.transport(own))
     }
 
     /// This setting for one guest of `compare`, whose own options outrank it. A command with no
@@ -86,13 +95,14 @@ impl Setting {
         &self,
         vm: bool,
         options: &VmOptions,
-        clock: Option<ClockKind>,
+        (clock, transport): (Option<ClockKind>, Option<TransportKind>),
         command: &[OsString],
     ) -> Self {
         let (vm_options, command) =
             (options.or(&self.vm_options), [command, &self.command].concat());
         let vm = vm || self.vm || command.is_empty() || vm_options != VmOptions::default();
-        Self { vm, vm_options, clock: clock.or(self.clock), command, ..self.clone() }
+        let (clock, transport) = (clock.or(self.clock), transport.or(self.transport));
+        Self { vm, vm_options, clock, transport, command, ..self.clone() }
     }
 
     /// Checks a scenario against its own array, and that array against its guest.
@@ -100,6 +110,7 @@ impl Setting {
         let config = scenario.array(choice)?;
         if self.is_private() {
             scenario.check_own_rules(&config)?;
+            scenario.check_transport(self.transport(Some(scenario)))?;
         }
         if self.vm_options(scenario.vm.as_ref()).is_some_and(|vm| vm.boot_from_array) {
             RootImage::check(&config)
@@ -143,8 +154,9 @@ impl Setting {
         scenario: Option<&Scenario>,
         is_repeated: bool,
     ) -> Result<Option<Launch>, Error> {
-        let clock = self.clock(scenario);
-        let is_simulated = clock == ClockKind::Simulated;
+        let (clock, transport) = (self.clock(scenario), self.transport(scenario));
+        let (is_simulated, is_iscsi) =
+            (clock == ClockKind::Simulated, transport == TransportKind::Iscsi);
         let options = self.vm_options(scenario.and_then(|it| it.vm.as_ref()));
         let built = match (options, self.vm_options.words().first()) {
             (Some(_), _) if is_simulated && vm::is_kvm_forced() => {
@@ -152,6 +164,12 @@ impl Setting {
                     "--clock simulated needs QEMU's emulator, as KVM's guests run on this machine's clock; unset VHOST_ALUA_ACCEL",
                 ));
             }
+            (Some(options), _) if is_iscsi && options.boot_from_array => {
+                return Err(Error::usage(
+                    "--boot-from-array needs --transport virtio, as a guest logs in only when it has booted",
+                ));
+            }
+            (Some(options), _) if is_iscsi => Some(vm::build(&options.with_package("open-iscsi"))?),
             (Some(options), _) => Some(vm::build(&options)?),
             (None, Some(option)) => {
                 return Err(Error::usage(format!("{} needs --vm", option.display())));
@@ -163,6 +181,11 @@ impl Setting {
             (None, None) if is_simulated => {
                 return Err(Error::usage(
                     "--clock simulated needs an array and guests that are started for the run; give --vm or a QEMU command, or --clock real",
+                ));
+            }
+            (None, None) if is_iscsi => {
+                return Err(Error::usage(
+                    "--transport iscsi needs an array and guests that are started for the run; give --vm or a QEMU command, or --transport virtio",
                 ));
             }
             (None, None) => return Ok(None),
@@ -178,6 +201,9 @@ impl Setting {
         if is_simulated {
             command.simulate_time()?;
         }
+        if is_iscsi {
+            command.leave_out_hbas();
+        }
         // A user's own disks can change between runs in ways that we would not see.
         let checkpoints = match built {
             _ if self.cold_boot => None,
@@ -188,6 +214,7 @@ impl Setting {
             checkpoints,
             command,
             clock,
+            transport,
             has_network: self.network || built.is_some(),
             is_built_in: built.is_some(),
             root_image: built.and_then(|guest| guest.root_image),

@@ -1,5 +1,6 @@
 //! Turns the file as written into a [`Config`], or says which line is wrong.
 
+mod iscsi;
 mod luns;
 mod wiring;
 
@@ -20,8 +21,10 @@ pub fn config(layers: &Layers<'_>, images: &[PathBuf]) -> Result<Config> {
         AluaMode::None => AccessState::Optimized,
         _ => layers.get(|file| &file.passive).unwrap_or(AccessState::NonOptimized),
     };
+    let topology = wiring::topology(layers)?;
     let mut config = Config {
-        topology: wiring::topology(layers)?,
+        iscsi: iscsi::iscsi(layers, &topology)?,
+        topology,
         initiator_ports: layers
             .get(|file| &file.initiator_ports)
             .unwrap_or(InitiatorPorts::PerHost),

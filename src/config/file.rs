@@ -37,6 +37,23 @@ pub struct File {
     pub controller: Option<Spanned<Vec<Controller>>>,
     pub lun: Option<Vec<Spanned<Lun>>>,
     pub mode_pages: Option<indexmap::IndexMap<Page, Spanned<Policy>>>,
+    pub iscsi: Option<Iscsi>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Iscsi {
+    pub target: Option<Name>,
+    pub initiators: Option<indexmap::IndexMap<String, Name>>,
+    pub chap: Option<Chap>,
+    pub target_chap: Option<Chap>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Chap {
+    pub user: Name,
+    pub secret_file: Spanned<PathBuf>,
 }
 
 #[derive(Deserialize)]
@@ -97,6 +114,10 @@ impl<'a> Layers<'a> {
 fn syntax_error(source: &Source, error: &toml::de::Error) -> FileError {
     let span = error.span().unwrap_or_default();
     let line = source.text.lines().nth(line_at(&source.text, span.start) - 1).unwrap_or_default();
+    if line.contains("secret") || line.contains("password") {
+        // The line may have a secret where the name of its file belongs.
+        return source.error(span, error.message().trim_end());
+    }
     let shown: String = line.trim_matches([' ', '\t']).chars().take(80).collect();
     let hint = lookalike_hint(line.split('#').next().unwrap_or_default());
     source.error(span, format!("{}, in `{shown}`{hint}", error.message().trim_end()))

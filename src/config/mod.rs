@@ -2,6 +2,7 @@
 
 mod check;
 mod file;
+mod iscsi;
 mod model;
 mod presets;
 mod source;
@@ -9,7 +10,10 @@ mod topology;
 
 use std::path::{Path, PathBuf};
 
-pub use model::{Backing, CacheMode, Config, InitiatorPorts, LunConfig, MAX_PATHS, check_size};
+pub use iscsi::{Credentials, IscsiConfig};
+pub use model::{
+    Backing, CacheMode, Config, InitiatorPorts, LunConfig, MAX_PATHS, TransportKind, check_size,
+};
 pub use presets::{PRESETS, Preset};
 pub use source::Source;
 pub use topology::{ControllerId, HostId, LunId, NexusId, Place, PortId, Topology, UnknownName};

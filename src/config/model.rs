@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use super::iscsi::IscsiConfig;
 use super::topology::{ControllerId, HostId, LunId, NexusId, Place, Topology};
 use crate::scsi::alua::{AccessState, AluaMode};
 use crate::scsi::inquiry::{Product, Wwid};
@@ -38,11 +39,22 @@ text::keywords! {
     }
 }
 
+text::keywords! {
+    /// How a guest reaches the array.
+    pub enum TransportKind {
+        /// An HBA for each port, over vhost-user
+        Virtio = "virtio",
+        /// A session for each port, on a network that reaches only the portals
+        Iscsi = "iscsi",
+    }
+}
+
 /// A checked description of an array.
 #[derive(Debug, Clone)]
 pub struct Config {
     pub topology: Topology,
     pub initiator_ports: InitiatorPorts,
+    pub iscsi: IscsiConfig,
     pub alua: AluaMode,
     pub passive: AccessState,
     /// In seconds, as REPORT TARGET PORT GROUPS advertises it.

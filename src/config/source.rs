@@ -27,16 +27,21 @@ impl Source {
         Ok(Self::new(path.display().to_string(), text::read(path)?, base))
     }
 
-    /// The config with its images' paths made absolute, so that it reads the same from any folder.
+    /// The config with its paths made absolute, so that it reads the same from any folder.
     pub fn portable(&self) -> Result<toml::Table, FileError> {
         let mut table: toml::Table =
             self.text.parse().map_err(|it| FileError::new(&self.name, it))?;
-        let luns = table.get_mut("lun").and_then(toml::Value::as_array_mut).into_iter().flatten();
-        for image in luns.filter_map(|lun| lun.get_mut("image")) {
-            let path = std::path::absolute(self.base.join(image.as_str().unwrap_or_default()));
+        let anchor = |value: &mut toml::Value| {
+            let path = std::path::absolute(self.base.join(value.as_str().unwrap_or_default()));
             let path = path.map_err(|error| FileError::new(&self.name, error))?;
-            *image = path.to_string_lossy().as_ref().into();
-        }
+            *value = path.to_string_lossy().as_ref().into();
+            Ok(())
+        };
+        let luns = table.get_mut("lun").and_then(toml::Value::as_array_mut).into_iter().flatten();
+        luns.filter_map(|lun| lun.get_mut("image")).try_for_each(anchor)?;
+        let iscsi = table.get_mut("iscsi").and_then(toml::Value::as_table_mut);
+        let values = iscsi.into_iter().flatten().filter(|(key, _)| key.ends_with("chap"));
+        values.filter_map(|(_, chap)| chap.get_mut("secret_file")).try_for_each(anchor)?;
         Ok(table)
     }
 }

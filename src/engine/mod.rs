@@ -25,6 +25,7 @@ pub use self::transport::{Transport, Transports};
 pub use self::types::{Delivery, EndedSave, Request, Saver, Token, TransportId};
 use crate::array::{Array, Effect, Time};
 use crate::clock::Clock;
+use crate::config::NexusId;
 use crate::store::{Disks, Range};
 
 /// The array, its stores, and every request that a transport has handed over and not yet got back.
@@ -44,12 +45,15 @@ pub struct Engine {
     cache_losses: CacheLosses,
     awaited: Awaited,
     outbox: Outbox,
+    /// By nexus: the transport that an initiator is using for it.
+    users: Vec<Option<TransportId>>,
 }
 
 impl Engine {
     pub fn new(array: Array, disks: Disks, clock: Clock, saver: Box<dyn Saver>) -> Self {
         Self {
             started: (clock.now(), array.now()),
+            users: vec![None; array.topology().nexuses().len()],
             array,
             disks,
             clock,
@@ -81,7 +85,21 @@ impl Engine {
         let functions = self.functions.next_due(self.array.now());
         let due =
             [self.array.alarm(), self.tasks.next_due(), functions].into_iter().flatten().min()?;
-        Some((due, due.saturating_sub(self.now())))
+        Some((due, self.time_until(due)))
+    }
+
+    /// How long it is until that time of the array's.
+    pub fn time_until(&self, time: Time) -> Duration {
+        time.saturating_sub(self.now())
+    }
+
+    /// Gives a transport the use of a nexus. Returns false if another has it.
+    pub fn claim(&mut self, nexus: NexusId, transport: TransportId) -> bool {
+        *self.users[nexus.0].get_or_insert(transport) == transport
+    }
+
+    pub fn release(&mut self, nexus: NexusId) {
+        self.users[nexus.0] = None;
     }
 
     /// Whether a disk job or a save is under way, whose length is this machine's doing.
@@ -109,7 +127,8 @@ impl Engine {
                     self.tasks.release(key);
                     self.functions.release(key);
                 }
-                Effect::Notify(nexus, change) => self.outbox.announce(nexus, change),
+                Effect::Notify(nexus, it) => self.outbox.announce(|| Delivery::Change(nexus, it)),
+                Effect::Signal(nexus, it) => self.outbox.announce(|| Delivery::Signal(nexus, it)),
                 Effect::Background(work, op) => self.run_in_background(work, op),
                 Effect::Write(nexus, lun, op) => self.write_late(nexus, lun, op),
                 Effect::LoseCaches(failure) => self.fail_caches(failure),

@@ -7,6 +7,7 @@ use super::Engine;
 use super::state::JobList;
 use super::transport::{Transport, Transports};
 use super::types::TransportId;
+use crate::array::Time;
 
 /// A verb or a front end's message. It is tried in each turn until it gives a reply.
 pub type Call = Box<dyn FnMut(&mut Engine, &mut Transports) -> Option<Reply> + Send>;
@@ -45,6 +46,12 @@ impl Scheduler {
         self.settle();
         self.retry_calls();
         self.engine.awaited.forget_unclaimed();
+    }
+
+    /// As [`Engine::next_due`], with the timers of the transports.
+    pub fn next_due(&self) -> Option<(Time, Duration)> {
+        let transports = self.transports.next_due().map(|due| (due, self.engine.time_until(due)));
+        self.engine.next_due().into_iter().chain(transports).min()
     }
 
     /// Completes the saves and jobs that are under way, and flushes every image. Held commands get no

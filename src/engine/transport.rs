@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use super::Engine;
 use super::types::{Token, TransportId};
+use crate::array::Time;
 use crate::store::GuestRam;
 
 pub trait Transport: Any + Send {
@@ -18,6 +19,11 @@ pub trait Transport: Any + Send {
 
     /// Whether [`Self::serve`] should be called again at once, with no [`Self::wake`] before.
     fn is_polling(&self) -> bool;
+
+    /// The array's time at which [`Self::serve`] next has something to do unasked.
+    fn next_due(&self) -> Option<Time> {
+        None
+    }
 
     /// Says that the descriptor which the transport watches under this key has become ready.
     fn wake(&mut self, key: u32);
@@ -37,8 +43,13 @@ pub trait Transport: Any + Send {
 pub struct Transports(Vec<Box<dyn Transport>>);
 
 impl Transports {
+    /// The id that the next one to be added gets.
+    pub fn next_id(&self) -> TransportId {
+        TransportId(self.0.len())
+    }
+
     pub(super) fn add<T: Transport>(&mut self, make: impl FnOnce(TransportId) -> T) -> TransportId {
-        let id = TransportId(self.0.len());
+        let id = self.next_id();
         self.0.push(Box::new(make(id)));
         id
     }
@@ -54,6 +65,10 @@ impl Transports {
 
     pub fn are_polling(&self) -> bool {
         self.0.iter().any(|transport| transport.is_polling())
+    }
+
+    pub(super) fn next_due(&self) -> Option<Time> {
+        self.0.iter().filter_map(|transport| transport.next_due()).min()
     }
 
     pub(super) fn serve(&mut self, engine: &mut Engine, wall: Duration) {

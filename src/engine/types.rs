@@ -1,5 +1,6 @@
 //! The values that pass between the engine and a transport, and what saves state for it.
 
+use crate::array::iscsi::Signal;
 use crate::array::{Command, Completion, FunctionResponse, LunChange, SaveJob};
 use crate::config::NexusId;
 use crate::store::Buffer;
@@ -56,6 +57,7 @@ pub enum Delivery {
     Dropped {
         id: usize,
     },
-    /// Every transport is told.
+    /// Every transport is told of these two.
     Change(NexusId, LunChange),
+    Signal(NexusId, Signal),
 }

@@ -82,11 +82,16 @@ impl Handle {
 }
 
 /// A [`Handle`] whose closures are given one transport too.
-#[derive(Debug)]
 pub struct TransportHandle<T> {
     handle: Handle,
     id: TransportId,
     transport: PhantomData<fn(T)>,
+}
+
+impl<T> std::fmt::Debug for TransportHandle<T> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.id.fmt(f)
+    }
 }
 
 impl<T> Clone for TransportHandle<T> {

@@ -22,7 +22,16 @@ pub struct Poller {
 impl Poller {
     /// Each time that the descriptor becomes readable, `Transport::wake` is called with the key.
     pub fn watch(&self, file: &impl AsRawFd, key: u32) -> io::Result<()> {
-        add(&self.epoll, file, (self.transport.0 as u64) << 32 | u64::from(key))
+        add(&self.epoll, file, EventSet::IN, self.token(key))
+    }
+
+    /// As [`Self::watch`], and also when a socket that was full has room again.
+    pub fn watch_stream(&self, socket: &impl AsRawFd, key: u32) -> io::Result<()> {
+        add(&self.epoll, socket, EventSet::IN | EventSet::OUT, self.token(key))
+    }
+
+    fn token(&self, key: u32) -> u64 {
+        (self.transport.0 as u64) << 32 | u64::from(key)
     }
 
     /// Closing a descriptor does not do this while a peer holds the same file open.
@@ -32,7 +41,7 @@ impl Poller {
 }
 
 pub(super) fn wake_on(epoll: &Epoll, file: &impl AsRawFd) -> io::Result<()> {
-    add(epoll, file, WAKE_ONLY)
+    add(epoll, file, EventSet::IN, WAKE_ONLY)
 }
 
 /// The transport that an event is for, and its key.
@@ -41,7 +50,7 @@ pub(super) fn watcher(event: &EpollEvent) -> Option<(TransportId, u32)> {
     (token != WAKE_ONLY).then_some((TransportId((token >> 32) as usize), token as u32))
 }
 
-fn add(epoll: &Epoll, file: &impl AsRawFd, token: u64) -> io::Result<()> {
-    let event = EpollEvent::new(EventSet::IN | EventSet::EDGE_TRIGGERED, token);
+fn add(epoll: &Epoll, file: &impl AsRawFd, events: EventSet, token: u64) -> io::Result<()> {
+    let event = EpollEvent::new(events | EventSet::EDGE_TRIGGERED, token);
     epoll.ctl(ControlOperation::Add, file.as_raw_fd(), event)
 }

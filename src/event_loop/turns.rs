@@ -63,11 +63,12 @@ impl EventLoop {
     /// Serves the transport that `make` gives, beside any others.
     pub fn add<T: Transport>(
         &mut self,
-        make: impl FnOnce(TransportId, Poller) -> T,
-    ) -> TransportHandle<T> {
+        make: impl FnOnce(TransportId, Poller) -> io::Result<T>,
+    ) -> io::Result<TransportHandle<T>> {
         let epoll = Arc::clone(&self.epoll);
-        let id = self.scheduler.add(|transport| make(transport, Poller { epoll, transport }));
-        TransportHandle::new(self.handle(), id)
+        let id = self.scheduler.transports.next_id();
+        let transport = make(id, Poller { epoll, transport: id })?;
+        Ok(TransportHandle::new(self.handle(), self.scheduler.add(|_| transport)))
     }
 
     /// Serves until stopped, then flushes every image.
@@ -99,18 +100,20 @@ impl EventLoop {
                 continue;
             }
             looked = wall;
-            let engine = &self.scheduler.engine;
-            if idle && let Some((timer, (due, left))) = self.timer.as_mut().zip(engine.next_due()) {
+            let scheduler = &self.scheduler;
+            if idle
+                && let Some((timer, (due, left))) = self.timer.as_mut().zip(scheduler.next_due())
+            {
                 timer.wake_by(due, left)?;
             }
-            let may_settle = idle && settling.is_some() && !engine.awaits_disk();
+            let may_settle = idle && settling.is_some() && !scheduler.engine.awaits_disk();
             let sleeps = idle && !may_settle;
             let count = match self.epoll.wait(if sleeps { -1 } else { 0 }, &mut events) {
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => 0,
                 result => result?,
             };
             if let Some(sender) = settling.take_if(|_| may_settle && count == 0) {
-                let next_due = engine.next_due().map(|(_, left)| left);
+                let next_due = scheduler.next_due().map(|(_, left)| left);
                 _ = sender.send(Settled { next_due, was_active: std::mem::take(&mut was_active) });
             }
             if idle {

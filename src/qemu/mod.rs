@@ -20,5 +20,5 @@ pub use console::Console;
 pub use lockstep::Lockstep;
 pub use machine::{GUEST_STATES, Machine};
 pub use monitor::{Debugger, Disks, GuestEvents, Qmp};
-pub use network::{Network, card_args};
+pub use network::{Network, card_args, portal_card_args, portal_card_mac};
 pub use processes::Processes;

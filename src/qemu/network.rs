@@ -11,6 +11,7 @@ use std::thread;
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
+use crate::config::HostId;
 use crate::qemu::args::escaped;
 use crate::wait::locked;
 
@@ -22,17 +23,29 @@ const MAX_QUEUED: usize = 256;
 /// QEMU's arguments for the card of `hosts[index]`. The built-in guest takes its address from the
 /// card's last byte, and the names from fw_cfg.
 pub fn card_args(hosts: &[String], index: usize, socket: &Path) -> Vec<String> {
-    let path = escaped(&socket.to_string_lossy());
     let names: String =
         (1..).zip(hosts).map(|(number, host)| format!("192.0.2.{number} {host}\n")).collect();
     let mac = format!("52:54:00:41:4c:{:02x}", index + 1);
-    vec![
+    let names = ["-fw_cfg".into(), format!("name=opt/vhost-alua/hosts,string={names}")];
+    card("alua", &mac, socket).into_iter().chain(names).collect()
+}
+
+/// QEMU's arguments for the card by which a host reaches the array's iSCSI portals.
+pub fn portal_card_args(host: HostId, socket: &Path) -> [String; 4] {
+    card("alua-iscsi", &portal_card_mac(host), socket)
+}
+
+pub fn portal_card_mac(host: HostId) -> String {
+    format!("52:54:00:41:49:{:02x}", host.0 + 1)
+}
+
+fn card(id: &str, mac: &str, socket: &Path) -> [String; 4] {
+    let path = escaped(&socket.to_string_lossy());
+    [
         "-netdev".into(),
-        format!("stream,id=alua-net,server=on,addr.type=unix,addr.path={path}"),
+        format!("stream,id={id}-net,server=on,addr.type=unix,addr.path={path}"),
         "-device".into(),
-        format!("virtio-net-pci,id=alua-nic,netdev=alua-net,mac={mac},romfile="),
-        "-fw_cfg".into(),
-        format!("name=opt/vhost-alua/hosts,string={names}"),
+        format!("virtio-net-pci,id={id}-nic,netdev={id}-net,mac={mac},romfile="),
     ]
 }
 

@@ -46,6 +46,8 @@ pub struct PathChange {
 pub struct PathBelief {
     /// The SCSI device's `state` in sysfs: `running`, `offline`, `blocked`, ...
     pub device_state: Option<String>,
+    /// The `state` of its iSCSI session: `LOGGED_IN`, `FAILED` or `FREE`.
+    pub session_state: Option<String>,
     /// Its `access_state`, which the kernel caches: `active/optimized`, `standby`, ...
     pub access_state: Option<String>,
     /// The state of the path in device-mapper: `active` or `failed`.

@@ -9,6 +9,7 @@ use super::bytes::Put;
 use super::copy;
 use super::mode::{Page, Policy};
 use super::protection::Protection;
+use super::transport_id::name_string;
 use crate::text::serde_as_text;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -77,12 +78,14 @@ pub fn standard(
     product: &Product,
     alua: AluaMode,
     protection: Protection,
+    port: Port<'_>,
 ) -> Vec<u8> {
     const SPC_4: u8 = 0x06;
     const HISUP_AND_FORMAT_2: u8 = 0x12;
     const MULTIP: u8 = 0x10;
     const CMDQUE: u8 = 0x02;
     const SAM_5_SPC_4_SBC_3: [u16; 3] = [0x00a0, 0x0460, 0x04c0];
+    const ISCSI: u16 = 0x0960;
 
     let tpgs = u8::from(alua.explicit()) << 5 | u8::from(alua.implicit()) << 4;
     let protect = u8::from(protection != Protection::None);
@@ -95,6 +98,9 @@ pub fn standard(
     data.resize(58, 0);
     let versions = if peripheral == Peripheral::WellKnown { 2 } else { 3 };
     SAM_5_SPC_4_SBC_3.into_iter().take(versions).for_each(|version| data.put16(version));
+    if port.iscsi_target.is_some() {
+        data.put16(ISCSI);
+    }
     data.resize(96, 0);
     data.set_length(4..5);
     data
@@ -107,7 +113,6 @@ pub fn absent_vpd() -> Vec<u8> {
 
 /// A VPD page of the REPORT LUNS well-known LUN, which describes the port and the array alone.
 pub fn well_known_vpd(code: u8, product: &Product, port: Port<'_>) -> Option<Vec<u8>> {
-    const OF_DEVICE: u8 = 0x20;
     let mut data = vec![Peripheral::WellKnown as u8, code, 0, 0];
     match code {
         0x00 => data.extend([0x00, 0x83]),
@@ -115,7 +120,7 @@ pub fn well_known_vpd(code: u8, product: &Product, port: Port<'_>) -> Option<Vec
             let name = [&product.vendor[..], &product.product].concat();
             put_designator(&mut data, ASCII, OF_DEVICE | 0x1, &name);
             put_number(&mut data, OF_PORT | 0x4, port.relative);
-            put_designator(&mut data, ASCII, OF_PORT, port.name.as_bytes());
+            put_names(&mut data, port);
         }
         _ => return None,
     }
@@ -129,6 +134,8 @@ pub struct Port<'a> {
     pub relative: u16,
     /// `CONTROLLER/PORT`, so that a guest can tell paths apart by the names that scripts use.
     pub name: &'a str,
+    /// The array's iSCSI name, if the command came by that transport.
+    pub iscsi_target: Option<&'a str>,
 }
 
 /// What the VPD pages say of one LUN through one port.
@@ -168,10 +175,11 @@ impl Vpd<'_> {
     }
 }
 
-/// The code sets of a designator, and its association with the target port.
+/// The code sets of a designator, and its associations.
 const BINARY: u8 = 1;
 const ASCII: u8 = 2;
 const OF_PORT: u8 = 0x10;
+const OF_DEVICE: u8 = 0x20;
 
 fn put_designator(data: &mut Vec<u8>, code_set: u8, kind: u8, value: &[u8]) {
     data.extend([code_set, kind, 0, value.len() as u8]);
@@ -193,7 +201,19 @@ fn device_identification(vpd: &Vpd<'_>, data: &mut Vec<u8>) {
     if let Some(group) = vpd.lun_group {
         put_number(data, 0x6, group);
     }
-    put_designator(data, ASCII, OF_PORT, vpd.port.name.as_bytes());
+    put_names(data, vpd.port);
+}
+
+/// The port's name in scripts, and on iSCSI its name and the array's (RFC 7143 4.4.2).
+fn put_names(data: &mut Vec<u8>, port: Port<'_>) {
+    const ISCSI_UTF_8: u8 = 0x53;
+    const PIV_NAME_STRING: u8 = 0x88;
+    put_designator(data, ASCII, OF_PORT, port.name.as_bytes());
+    if let Some(target) = port.iscsi_target {
+        let of_port = name_string(&format!("{target},t,0x{:04x}", port.relative));
+        put_designator(data, ISCSI_UTF_8, PIV_NAME_STRING | OF_PORT, &of_port);
+        put_designator(data, ISCSI_UTF_8, PIV_NAME_STRING | OF_DEVICE, &name_string(target));
+    }
 }
 
 fn extended_inquiry(vpd: &Vpd<'_>, data: &mut Vec<u8>) {

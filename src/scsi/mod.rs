@@ -13,3 +13,4 @@ pub mod pathing;
 pub mod protection;
 pub mod reservation;
 pub mod sense;
+pub mod transport_id;

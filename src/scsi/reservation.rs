@@ -3,6 +3,7 @@
 use super::bytes::{Put, be};
 use super::cdb::{Cdb, bad_field, bad_length, bad_parameter};
 use super::sense::Sense;
+use super::transport_id::TransportId;
 use crate::text::keywords;
 
 keywords! {
@@ -56,42 +57,6 @@ impl Kind {
     }
 }
 
-/// An initiator port. virtio has no TransportID, so the SAS one stands in, with a locally
-/// assigned address that holds these three numbers.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct TransportId {
-    /// The host's position in the config, from 1.
-    pub host: u16,
-    /// The target port that the HBA is wired to, or 0 where the host is one initiator port.
-    pub relative_port: u8,
-    pub identity: u32,
-}
-
-impl TransportId {
-    const SIZE: usize = 24;
-    const SAS: u8 = 0x06;
-    const NAA_LOCAL: u8 = 0x30;
-
-    fn encode(self) -> Vec<u8> {
-        let mut data = vec![Self::SAS, 0, 0, 0];
-        data.extend([Self::NAA_LOCAL, self.relative_port]);
-        data.put32(self.identity);
-        data.put16(self.host);
-        data.resize(Self::SIZE, 0);
-        data
-    }
-
-    fn parse(bytes: &[u8]) -> Option<Self> {
-        (bytes.len() == Self::SIZE && bytes[0] == Self::SAS && bytes[4] == Self::NAA_LOCAL).then(
-            || Self {
-                relative_port: bytes[5],
-                identity: be(&bytes[6..10]) as u32,
-                host: be(&bytes[10..12]) as u16,
-            },
-        )
-    }
-}
-
 /// The basic parameter list.
 #[derive(Debug, Clone, Copy)]
 pub struct Parameters {
@@ -121,7 +86,7 @@ impl Parameters {
 }
 
 /// The parameter list of REGISTER AND MOVE.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone)]
 pub struct MoveParameters {
     pub key: u64,
     pub action_key: u64,
@@ -180,7 +145,7 @@ pub fn capabilities(aptpl: bool) -> Vec<u8> {
         .concat()
 }
 
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone)]
 pub struct FullStatus {
     pub key: u64,
     pub holds: Option<Kind>,
@@ -205,8 +170,9 @@ pub fn full_status(generation: u32, registrants: impl Iterator<Item = FullStatus
                 0,
             ]);
             data.put16(status.relative_port);
-            data.put32(TransportId::SIZE as u32);
-            data.extend(status.initiator.encode());
+            let id = status.initiator.encode();
+            data.put32(id.len() as u32);
+            data.extend(id);
         }
     })
 }

@@ -4,6 +4,7 @@ mod acceptor;
 mod durable;
 mod history;
 mod origin;
+mod portals;
 mod process;
 mod requests;
 mod session;
@@ -13,6 +14,7 @@ mod stores;
 mod verbs;
 
 use std::io;
+use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 
@@ -20,6 +22,7 @@ use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
 
 use self::history::History;
 pub use self::origin::{ArrayCopy, Origin};
+pub use self::portals::Portals;
 use self::process::{random, spawn};
 use self::session::Context;
 use self::sockets::Claim;
@@ -27,10 +30,11 @@ pub use self::state::Saved;
 use self::state::StateDir;
 use crate::array::{Array, LunCheckpoint, START_CAUSE};
 use crate::clock::Clock;
-use crate::config::Config;
+use crate::config::{Config, HostId};
 use crate::control::{Dir, Error};
 use crate::engine::Engine;
-use crate::event_loop::{EventLoop, Handle};
+use crate::event_loop::{EventLoop, Handle, TransportHandle};
+use crate::iscsi::{GuestNetwork, Target};
 use crate::virtio;
 
 #[derive(Debug, Clone)]
@@ -43,6 +47,7 @@ pub struct Options {
     pub trace: bool,
     /// A group, by name or number, that may use the nexus sockets too.
     pub group: Option<String>,
+    pub portals: Portals,
     pub origin: Origin,
     /// The time of the array's timers and events, and of the waits of verbs.
     pub clock: Clock,
@@ -56,6 +61,7 @@ impl Options {
             seed,
             trace: false,
             group: None,
+            portals: Portals::None,
             origin: Origin::Boot(Vec::new()),
             clock: Clock::WALL,
         }
@@ -67,6 +73,7 @@ impl Options {
 pub struct Server {
     stopper: Stopper,
     context: Context,
+    guest_target: Option<TransportHandle<Target<GuestNetwork>>>,
     thread: Option<JoinHandle<Result<(), Error>>>,
 }
 
@@ -95,6 +102,7 @@ impl Server {
     /// Returns once every socket accepts connections.
     pub fn start(mut config: Config, options: Options) -> Result<Self, Error> {
         let cannot = |error: io::Error| Error::refused(format!("the array cannot start: {error}"));
+        options.portals.check(&config)?;
         process::prepare().map_err(cannot)?;
         let claim = Claim::new(&options.dir, &config.topology, options.group.as_deref())?;
 
@@ -111,7 +119,9 @@ impl Server {
         let mut event_loop =
             EventLoop::new(array, clock.clone(), Arc::new(state.clone())).map_err(cannot)?;
         let virtio = event_loop
-            .add(|transport, poller| virtio::Backend::new(transport, poller, nexuses, id));
+            .add(|transport, poller| Ok(virtio::Backend::new(transport, poller, nexuses, id)))
+            .map_err(cannot)?;
+        let guest_target = options.portals.serve(&mut event_loop)?;
         let images = match options.origin {
             Origin::Boot(checkpoint) => {
                 for lun in &mut configured {
@@ -164,12 +174,20 @@ impl Server {
                 .map_err(Error::refused)
         });
         let thread = Some(thread.inspect_err(|_| kept.engine.stop()).map_err(cannot)?);
-        Ok(Self { stopper, context: kept, thread })
+        Ok(Self { stopper, context: kept, guest_target, thread })
     }
 
     /// Says that no guest will come from an earlier server, though it may arrive running.
     pub fn expect_running_guests(&self) {
         self.context.virtio.call(|backend, _| backend.expect_running_guests());
+    }
+
+    /// Connects a guest's network card to the portals, which must be [`Portals::OfGuests`].
+    pub fn join_card(&self, host: HostId, card: UnixStream) -> io::Result<()> {
+        let joined = self.guest_target.as_ref().and_then(|target| {
+            target.call(move |target, engine| target.network.join(host, card, &engine.array))
+        });
+        joined.unwrap_or_else(|| Err(io::Error::other("the array has no portals for guests")))
     }
 
     /// The array's part of a checkpoint of its guests, which must be stopped.

@@ -8,7 +8,7 @@ use super::commands::Sent;
 use super::options::SweepOptions;
 use super::script::{Role, Row, Script};
 use crate::clock::ClockKind;
-use crate::config::{ArrayChoice, Config, LunId, Place, Topology};
+use crate::config::{ArrayChoice, Config, LunId, Place, Topology, TransportKind};
 use crate::control::{Error, Fault, LunAction, Switch, Verb};
 use crate::qemu::vm::VmOptions;
 use crate::scenario::{HostAction, HostExpect, HostStep, Line, Scenario, Step, unrolled};
@@ -37,7 +37,7 @@ impl<'a> Subject<'a> {
     pub fn new(
         scenario: &Scenario,
         choice: &ArrayChoice,
-        (vm, clock): (Option<VmOptions>, ClockKind),
+        (vm, clock, transport): (Option<VmOptions>, ClockKind, TransportKind),
         options: &'a SweepOptions,
     ) -> Result<Self, Error> {
         let (name, Config { topology, luns, .. }) =
@@ -79,15 +79,24 @@ impl<'a> Subject<'a> {
         }
 
         let clock = Some(clock).filter(|&clock| clock != ClockKind::default());
-        let vm = vm.or(scenario.vm.clone()).or(clock.map(|_| VmOptions::default()));
-        let guest = Scenario { vm: vm.map(VmOptions::for_scenario), clock, ..Scenario::default() };
+        let transport = Some(transport).filter(|&transport| transport != TransportKind::Virtio);
+        let needs_line = clock.is_some() || transport.is_some();
+        let vm = vm.or(scenario.vm.clone()).or(needs_line.then(VmOptions::default));
+        let guest = Scenario {
+            vm: vm.map(VmOptions::for_scenario),
+            clock,
+            transport,
+            ..Scenario::default()
+        };
         let header = guest.as_read().into_iter().map(|line| line + "\n").collect::<String>()
             + &scenario.array_lines(choice)?;
         let (script, actions) = (Script { header, setup, rows }, Action::all(options)?);
         for step in actions.iter().filter_map(|action| action.step.as_ref()) {
             let mut serial = script.clone();
             serial.rows.push(Row::new(Role::Do, step.clone()));
-            let checked = serial.scenario(&name, "")?.array(&ArrayChoice::default());
+            let serial = serial.scenario(&name, "")?;
+            let checked = (serial.array(&ArrayChoice::default()))
+                .and(serial.check_transport(transport.unwrap_or(TransportKind::Virtio)));
             checked.map_err(|it| mistake(format!("--do {step}: {}", it.message)))?;
         }
         Ok(Self { name, options, topology, actions, places, luns, script })

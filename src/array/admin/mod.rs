@@ -3,6 +3,7 @@
 
 mod inventory;
 mod ownership;
+mod portals;
 mod ports;
 mod resets;
 

@@ -1,7 +1,9 @@
 //! The `reset` and `attention` verbs.
 
 use super::Admin;
-use crate::array::disruption::{ClearingEvent, clear, fail_caches, lose_nexus, reset_lun};
+use crate::array::disruption::{
+    ClearingEvent, clear, fail_caches, forget_initiator, lose_nexus, power_on, reset_lun,
+};
 use crate::array::lun::Unsaved;
 use crate::array::types::events::{About, EventKind};
 use crate::array::types::{Keep, Refusal};
@@ -21,12 +23,7 @@ impl Admin<'_> {
                 Err(Unsaved::Pending) => return Ok(false),
                 Err(Unsaved::Failed(why)) => return Err(Refusal::NotNow(why)),
             }
-            let cause = self.cx.cause();
-            for lun in self.luns.iter_mut() {
-                lun.pathing.forget(nexus);
-                lun[nexus].pending = Default::default();
-                lun[nexus].pending.raise(Asc::POWER_ON_OCCURRED, &cause);
-            }
+            forget_initiator(nexus, self.luns, &self.cx);
         }
         lose_nexus(nexus, self.luns, self.fabric, &mut self.cx);
         self.fabric[nexus].bring_up(&mut self.cx);
@@ -46,7 +43,7 @@ impl Admin<'_> {
 
     pub fn reset_power(&mut self, keep: Keep) {
         self.cx.record(EventKind::Reset, "the array has its power cycled".into(), About::default());
-        clear(ClearingEvent::PowerOn, self.luns, self.fabric, &mut self.cx);
+        power_on(None, self.luns, self.fabric, &mut self.cx);
         fail_caches(None, keep, self.luns, &mut self.cx);
     }
 

@@ -193,8 +193,10 @@ impl Call<'_> {
     }
 
     fn claim(&mut self, len: u64, available: usize) -> Result<(), Outcome> {
-        self.progress.transferred =
-            usize::try_from(len).ok().filter(|&len| len <= available).ok_or(Outcome::Overrun)?;
+        self.progress.transferred = usize::try_from(len)
+            .ok()
+            .filter(|&len| len <= available)
+            .ok_or(Outcome::Overrun(len))?;
         Ok(())
     }
 }

@@ -81,6 +81,10 @@ impl Command {
         self.tags = len;
     }
 
+    pub fn set_data_in(&mut self, len: usize) {
+        self.data_in = len;
+    }
+
     /// Gives the command the 16 bytes that follow those of its [`Cdb`], if they are part of it.
     pub fn add_cdb_tail(&mut self, tail: &[u8; 16]) {
         if self.cdb.opcode() == Cdb::VARIABLE_LENGTH {

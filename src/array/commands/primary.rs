@@ -50,11 +50,12 @@ pub fn inquiry(luns: &mut Luns, fabric: &Fabric, call: &mut Call<'_>) -> Handled
     let (config, topology) = (call.cx.config, call.cx.topology());
     let (port, controller) = (nexus.port, nexus.controller);
     let name = format!("{}/{}", topology.controller_name(controller), topology.port_name(port));
-    let port = inquiry::Port { relative: port.relative(), name: &name };
+    let iscsi_target = nexus.has_session().then_some(config.iscsi.target.as_str());
+    let port = inquiry::Port { relative: port.relative(), name: &name, iscsi_target };
     let data = match (call.cdb.bit(1, 0), call.cdb.byte(2), peripheral) {
         (false, 0, _) => {
             let protection = state.map_or(Protection::None, |_| luns.protection(call.lun));
-            inquiry::standard(peripheral, &config.product, config.alua, protection)
+            inquiry::standard(peripheral, &config.product, config.alua, protection, port)
         }
         (false, _, _) => return Err(bad_field(2).into()),
         (true, 0, Peripheral::Absent) => inquiry::absent_vpd(),
@@ -100,6 +101,9 @@ pub fn report_functions(call: &mut Call<'_>) -> Handled {
     }
     let extension = if call.cdb.bit(2, 7) { 12 } else { 0 };
     let mut data = [Function::SUPPORTED, [0, extension]].concat();
+    if call.initiator.isid.is_some() {
+        data[0] |= Function::TARGET_RESET_SUPPORTED;
+    }
     data.resize(4 + usize::from(extension), 0);
     data_in(data, allocation)
 }

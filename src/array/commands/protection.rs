@@ -42,7 +42,7 @@ impl Transfer {
             // As on a wire, which is how a pass-through tool sends them.
             0 if len != 0 && room >= len + tags_len => (Placement::Interleaved, len + tags_len),
             0 => (Placement::Absent, len),
-            given if given < tags_len || room < len => return Err(Outcome::Overrun),
+            given if given < tags_len || room < len => return Err(Outcome::Overrun(len)),
             given if given == tags_len && room == len => (Placement::At(len as usize), len),
             _ => return Err(Sense::illegal(Asc::INVALID_FIELD_IN_COMMAND_INFORMATION_UNIT).into()),
         };

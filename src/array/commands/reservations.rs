@@ -6,10 +6,11 @@ use crate::array::fabric::{Fabric, Initiator};
 use crate::array::lun::{Lun, Luns, Reservations, SideEffects};
 use crate::array::types::events::EventKind;
 use crate::array::types::{AbortReason, Effect, Outcome, Scope};
-use crate::config::{Config, InitiatorPorts};
+use crate::config::{Config, InitiatorPorts, Place};
 use crate::scsi::cdb::{bad_length, bad_parameter};
-use crate::scsi::reservation::{self, FullStatus, Kind, MoveParameters, Parameters, TransportId};
+use crate::scsi::reservation::{self, FullStatus, Kind, MoveParameters, Parameters};
 use crate::scsi::sense::Asc;
+use crate::scsi::transport_id::TransportId;
 
 pub fn reserve(lun: &mut Lun, call: &mut Call<'_>) -> Handled {
     set_reserved(lun, call, true)
@@ -90,8 +91,12 @@ pub fn read_full_status(lun: &mut Lun, call: &mut Call<'_>) -> Handled {
 
 fn transport_id(who: Initiator, config: &Config) -> TransportId {
     let topology = &config.topology;
-    TransportId {
-        host: topology.host_of(who.nexus).0 as u16 + 1,
+    let host = topology.host_of(who.nexus);
+    if let Some(isid) = who.isid {
+        return TransportId::Iscsi { name: config.iscsi.initiators[host.0].clone(), isid };
+    }
+    TransportId::Virtio {
+        host: host.0 as u16 + 1,
         relative_port: match config.initiator_ports {
             InitiatorPorts::PerHost => 0,
             InitiatorPorts::PerNexus => topology.port_of(who.nexus).relative() as u8,
@@ -163,10 +168,15 @@ pub fn register<const IGNORE_KEY: bool>(
 ) -> Handled {
     let parameters = Parameters::parse(&parameter_list(&luns[call.lun], call)?)?;
     let topology = call.cx.topology();
-    let siblings = topology.nexuses_in(call.cx.config.initiator_port(call.nexus)).into_iter();
-    let other_ports: Vec<_> = siblings
+    let isid = call.initiator.isid;
+    // On iSCSI the initiator port is the name and the ISID, whichever ports it has logged in to.
+    let initiator_port = match isid {
+        Some(_) => Place::Host(topology.host_of(call.nexus)),
+        None => call.cx.config.initiator_port(call.nexus),
+    };
+    let other_ports: Vec<_> = (topology.nexuses_in(initiator_port).into_iter())
         .filter(|&nexus| parameters.all_target_ports && nexus != call.nexus)
-        .map(|nexus| fabric[nexus].initiator())
+        .map(|nexus| Initiator { isid, ..fabric[nexus].initiator() })
         .collect();
     let old_key = (!IGNORE_KEY).then_some(parameters.key);
     change(luns, fabric, call, |state, who| {
@@ -216,12 +226,18 @@ pub fn register_and_move(luns: &mut Luns, fabric: &Fabric, call: &mut Call<'_>) 
     let topology = call.cx.topology();
     let own = transport_id(call.initiator, call.cx.config);
     let port = topology.ports().find(|port| port.relative() == parameters.relative_port);
-    let id = parameters.initiator;
+    let id = &parameters.initiator;
+    let initiator_on = |nexus| match *id {
+        TransportId::Virtio { identity, .. } => Initiator { nexus, identity, isid: None },
+        TransportId::Iscsi { isid, .. } => {
+            Initiator { isid: Some(isid), ..fabric[nexus].initiator() }
+        }
+    };
     let recipient = port.ok_or(bad_parameter(MoveParameters::PORT_AT)).and_then(|port| {
         topology
             .hosts()
-            .map(|host| Initiator { nexus: topology.nexus_of(host, port), identity: id.identity })
-            .find(|&recipient| id != own && transport_id(recipient, call.cx.config) == id)
+            .map(|host| initiator_on(topology.nexus_of(host, port)))
+            .find(|&recipient| *id != own && transport_id(recipient, call.cx.config) == *id)
             .filter(|recipient| luns[call.lun].is_visible_to(&fabric[recipient.nexus]))
             .ok_or(bad_parameter(MoveParameters::INITIATOR_AT))
     });

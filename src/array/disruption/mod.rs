@@ -5,4 +5,6 @@ mod outages;
 mod resets;
 
 pub use self::outages::{fail_port, remove_due_disks, set_link, set_port};
-pub use self::resets::{ClearingEvent, clear, fail_caches, lose_nexus, reset_lun};
+pub use self::resets::{
+    ClearingEvent, clear, fail_caches, forget_initiator, lose_nexus, power_on, reset_lun,
+};

@@ -4,7 +4,8 @@ use super::resets::lose_nexus;
 use crate::array::context::Context;
 use crate::array::fabric::{Break, Fabric};
 use crate::array::lun::Luns;
-use crate::array::types::Outage;
+use crate::array::types::iscsi::Signal;
+use crate::array::types::{Effect, Outage};
 use crate::config::{NexusId, Place, PortId};
 use crate::scsi::alua::StatusCode;
 
@@ -62,8 +63,13 @@ fn update_nexus(
     cx: &mut Context<'_>,
 ) {
     let was_cut = fabric.update_cut(id);
+    if fabric.has_portals() {
+        cx.emit(Effect::Signal(id, Signal::Changed));
+    }
     if let Some(outage) = outage {
-        if !was_cut {
+        // An iSCSI session outlasts the outage of its link, unless the host gives up on it.
+        let is_lost = if fabric[id].has_session() { matches!(at, Break::Port) } else { !was_cut };
+        if is_lost {
             lose_nexus(id, luns, fabric, cx);
         }
         fabric[id].begin_outage(at, outage, |nexus| luns.visible_to(nexus), cx);

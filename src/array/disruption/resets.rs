@@ -72,6 +72,27 @@ pub fn lose_nexus(nexus: NexusId, luns: &mut Luns, fabric: &mut Fabric, cx: &mut
     clear(ClearingEvent::NexusLoss(nexus), luns, fabric, cx);
 }
 
+/// Drops what the LUNs keep for a nexus's initiator port, as another has taken its place.
+pub fn forget_initiator(nexus: NexusId, luns: &mut Luns, cx: &Context<'_>) {
+    let cause = cx.cause();
+    for lun in luns.iter_mut() {
+        lun.pathing.forget(nexus);
+        lun[nexus].pending = Default::default();
+        lun[nexus].pending.raise(Asc::POWER_ON_OCCURRED, &cause);
+    }
+}
+
+/// A power on, which also ends every iSCSI session. That of `by` has asked for it, and its transport ends
+/// it after the response.
+pub fn power_on(by: Option<NexusId>, luns: &mut Luns, fabric: &mut Fabric, cx: &mut Context<'_>) {
+    for nexus in cx.topology().nexuses().filter(|&nexus| Some(nexus) != by) {
+        if fabric[nexus].has_session() {
+            fabric[nexus].mark_lost(cx);
+        }
+    }
+    clear(ClearingEvent::PowerOn, luns, fabric, cx);
+}
+
 /// A logical unit reset, by a verb or by a function on the nexus `by`.
 pub fn reset_lun(
     lun: LunId,

@@ -3,11 +3,13 @@
 mod nexus;
 
 use std::mem::replace;
+use std::net::SocketAddr;
 use std::ops::{Index, IndexMut};
 
 pub use self::nexus::{Break, Initiator, Nexus};
 use super::context::Context;
 use super::types::events::{About, EventKind};
+use super::types::iscsi::Reach;
 use super::types::{Refusal, Time};
 use crate::config::{ControllerId, NexusId, PortId, Topology};
 use crate::scsi::alua::StatusCode;
@@ -27,6 +29,8 @@ pub struct Fabric {
     down: Vec<bool>,
     /// Why a port last went offline.
     offline_status: StatusCode,
+    /// By port, or empty if iSCSI is not served.
+    portals: Vec<SocketAddr>,
 }
 
 impl Fabric {
@@ -36,7 +40,25 @@ impl Fabric {
             ports: vec![Port::default(); topology.ports().len()],
             down: vec![false; topology.controllers().len()],
             offline_status: StatusCode::None,
+            portals: Vec::new(),
         }
+    }
+
+    pub fn set_portals(&mut self, portals: Vec<SocketAddr>) {
+        self.portals = portals;
+    }
+
+    pub fn has_portals(&self) -> bool {
+        !self.portals.is_empty()
+    }
+
+    pub fn portal(&self, port: PortId) -> Option<SocketAddr> {
+        self.portals.get(port.0).copied()
+    }
+
+    /// What the port of that nexus does with iSCSI traffic, whatever the state of the link.
+    pub fn port_reach(&self, id: NexusId, now: Time) -> Reach {
+        self[id].port_reach(self.is_offline(self[id].port), now)
     }
 
     pub fn is_down(&self, controller: ControllerId) -> bool {

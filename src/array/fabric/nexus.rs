@@ -7,17 +7,21 @@ use indexmap::IndexSet;
 
 use crate::array::context::Context;
 use crate::array::types::events::{About, EventKind};
+use crate::array::types::iscsi::{LoginPolicy, Reach, Session, Signal};
 use crate::array::types::status::Traffic;
 use crate::array::types::{
     AbortReason, Effect, LunChange, Outage, Outcome, Step, Time, Wait, WaitKey,
 };
 use crate::config::{ControllerId, LunId, NexusId, PortId, Topology};
+use crate::scsi::transport_id::Isid;
 
 /// A nexus under one identity of its host.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Initiator {
     pub nexus: NexusId,
     pub identity: u32,
+    /// Present if it is an iSCSI initiator port.
+    pub isid: Option<Isid>,
 }
 
 /// Where a path is broken.
@@ -37,12 +41,15 @@ pub struct Nexus {
     pub traffic: Traffic,
     /// The echo buffer of WRITE BUFFER and READ BUFFER.
     pub echo: Option<Vec<u8>>,
+    pub logins: LoginPolicy,
+    /// The latest iSCSI session, unless a driver has started rings since.
+    session: Option<Session>,
     up: bool,
     losses: u64,
     link_down: bool,
     /// The guest's driver was already running under an earlier server.
     outlived_server: bool,
-    /// The guest's rings are running.
+    /// The guest's rings are running, or its session is logged in.
     attached: bool,
     /// They are those of a saved guest, whose new QEMU has yet to start them.
     resuming: bool,
@@ -66,6 +73,8 @@ impl Nexus {
             port,
             controller: topology.controller_of(port),
             identity: 0,
+            logins: LoginPolicy::Accept,
+            session: None,
             up: false,
             losses: 0,
             traffic: Traffic::default(),
@@ -83,7 +92,29 @@ impl Nexus {
     }
 
     pub fn initiator(&self) -> Initiator {
-        Initiator { nexus: self.id, identity: self.identity }
+        Initiator { nexus: self.id, identity: self.identity, isid: self.session.map(|it| it.isid) }
+    }
+
+    /// The iSCSI session, while it is logged in.
+    pub fn session(&self) -> Option<Session> {
+        self.session.filter(|_| self.attached)
+    }
+
+    pub fn has_session(&self) -> bool {
+        self.session().is_some()
+    }
+
+    /// What its link and port do with iSCSI traffic.
+    pub fn reach(&self, now: Time) -> Reach {
+        if self.link_down { Reach::Silent(None) } else { self.port_reach(self.cut, now) }
+    }
+
+    pub(super) fn port_reach(&self, is_offline: bool, now: Time) -> Reach {
+        match self.stalls[Break::Port as usize] {
+            _ if !is_offline => Reach::Open,
+            until if until > now => Reach::Silent(Some(until)),
+            _ => Reach::Closed,
+        }
     }
 
     pub fn is_up(&self) -> bool {
@@ -116,9 +147,9 @@ impl Nexus {
         self.resuming = self.attached;
     }
 
-    /// The guest has started its rings.
-    pub fn attach(&mut self, cx: &mut Context<'_>) {
-        self.resuming = false;
+    /// The guest has started its rings, or has logged in with that session.
+    pub fn attach(&mut self, session: Option<Session>, cx: &mut Context<'_>) {
+        (self.resuming, self.session) = (false, session);
         if !replace(&mut self.attached, true) {
             // The guest's scan finds no disks during an outage.
             self.lacks_disks = self.cut;
@@ -144,11 +175,15 @@ impl Nexus {
         }
     }
 
-    /// Marks the nexus down. `resets::lose_nexus` does this and clears the nexus's state.
+    /// Marks the nexus down, which ends an iSCSI session. `resets::lose_nexus` does this and clears the nexus's state.
     pub fn mark_lost(&mut self, cx: &mut Context<'_>) {
         if take(&mut self.up) {
             self.losses += 1;
             self.record(EventKind::Nexus, "is lost", false, cx);
+        }
+        if self.has_session() {
+            self.detach();
+            cx.emit(Effect::Signal(self.id, Signal::Lost));
         }
     }
 
@@ -210,7 +245,8 @@ impl Nexus {
         let Some((_, cause)) = self.remove_at.take_if(|(at, _)| cx.is_due(*at)) else { return };
         // Linux waits for a disk's open commands before it removes the disk.
         self.set_stalls([Time::ZERO; 2], cx);
-        if self.attached {
+        // An iSCSI target cannot have a host remove its disks.
+        if self.attached && !self.has_session() {
             self.lacks_disks = true;
             for lun in disks(self) {
                 cx.emit(Effect::Notify(self.id, LunChange::Removed(lun)));

@@ -25,6 +25,8 @@ pub enum OpFilter {
     /// ABORT TASK and ABORT TASK SET.
     Abort,
     LunReset,
+    /// TARGET WARM RESET and TARGET COLD RESET.
+    TargetReset,
     /// Every task management function.
     Tmf,
 }
@@ -40,8 +42,15 @@ static NAMES: LazyLock<IndexMap<String, Vec<&Row>>> = LazyLock::new(|| {
 
 impl OpFilter {
     /// The filters that are words and not a command's name. `read` and `write` outrank the names.
-    const KINDS: [Self; 6] =
-        [Self::Read, Self::Write, Self::Io, Self::Abort, Self::LunReset, Self::Tmf];
+    const KINDS: [Self; 7] = [
+        Self::Read,
+        Self::Write,
+        Self::Io,
+        Self::Abort,
+        Self::LunReset,
+        Self::TargetReset,
+        Self::Tmf,
+    ];
 
     /// The narrowest filter that chooses `command`.
     pub(in crate::array) fn of(command: &Command) -> Self {
@@ -81,7 +90,7 @@ impl OpFilter {
     pub fn is_task_management(self) -> bool {
         match self {
             Self::Read | Self::Write | Self::Io | Self::Named(_) | Self::Code(_) => false,
-            Self::Abort | Self::LunReset | Self::Tmf => true,
+            Self::Abort | Self::LunReset | Self::TargetReset | Self::Tmf => true,
         }
     }
 
@@ -97,7 +106,7 @@ impl OpFilter {
             Self::Io => row.class == Class::Read || row.writes(),
             Self::Named(name) => NAMES[name].iter().any(|&named| std::ptr::eq(named, row)),
             Self::Code(code) => row.opcode() == code,
-            Self::Abort | Self::LunReset | Self::Tmf => false,
+            Self::Abort | Self::LunReset | Self::TargetReset | Self::Tmf => false,
         }
     }
 
@@ -105,6 +114,7 @@ impl OpFilter {
         match self {
             Self::Abort => matches!(function, Function::AbortTask(_) | Function::AbortTaskSet),
             Self::LunReset => function == Function::LunReset,
+            Self::TargetReset => function.is_target_reset(),
             Self::Tmf => true,
             Self::Read | Self::Write | Self::Io | Self::Named(_) | Self::Code(_) => false,
         }
@@ -122,7 +132,7 @@ impl FromStr for OpFilter {
             .ok_or_else(|| {
                 let short: IndexSet<_> = ROWS.iter().filter_map(|row| row.op_name).collect();
                 format!(
-                    "{text:?} is not one of: read, write, io, {}, abort, lun-reset, tmf, a command's name such as read-capacity, or a code from 0x00 to 0xff",
+                    "{text:?} is not one of: read, write, io, {}, abort, lun-reset, target-reset, tmf, a command's name such as read-capacity, or a code from 0x00 to 0xff",
                     Vec::from_iter(short).join(", ")
                 )
             })
@@ -139,6 +149,7 @@ impl fmt::Display for OpFilter {
             Self::Named(name) => f.write_str(name),
             Self::Abort => f.write_str("abort"),
             Self::LunReset => f.write_str("lun-reset"),
+            Self::TargetReset => f.write_str("target-reset"),
             Self::Tmf => f.write_str("tmf"),
         }
     }

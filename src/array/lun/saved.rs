@@ -16,6 +16,7 @@ use crate::config::{Config, NexusId, Topology};
 use crate::scsi::alua::{AccessState, AluaMode};
 use crate::scsi::mode::Page;
 use crate::scsi::reservation::Kind;
+use crate::scsi::transport_id::Isid;
 
 /// The array's non-volatile memory.
 pub trait Nvram: Send + Sync {
@@ -55,6 +56,9 @@ struct SavedReservations {
 struct SavedRegistration {
     nexus: String,
     identity: u32,
+    /// Present if it was made over iSCSI.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    isid: Option<Isid>,
     key: u64,
     holder: bool,
 }
@@ -89,6 +93,7 @@ impl SavedLun {
         let registration = |known: &Registration| SavedRegistration {
             nexus: topology.nexus_name(known.who.nexus).to_owned(),
             identity: known.who.identity,
+            isid: known.who.isid,
             key: known.key,
             holder: reservations.held_by(known.who).is_some(),
         };
@@ -128,6 +133,7 @@ impl SavedLun {
                 let who = Initiator {
                     nexus: nexus(&registration.nexus)?,
                     identity: registration.identity,
+                    isid: registration.isid,
                 };
                 if registration.key == 0
                     || state.key_of(who).is_some()

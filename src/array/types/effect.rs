@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::iscsi::Signal;
 use super::step::{AbortReason, WaitKey};
 use crate::config::{ControllerId, LunId, NexusId};
 use crate::store::Op;
@@ -69,6 +70,7 @@ pub enum Effect {
     Abort(Scope, AbortReason),
     Release(WaitKey),
     Notify(NexusId, LunChange),
+    Signal(NexusId, Signal),
     /// Run this operation, for which no command waits, and pass the result to
     /// `Array::background_done`.
     Background(Background, Op),

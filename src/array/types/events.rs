@@ -26,6 +26,8 @@ pub enum EventKind {
     Controller,
     /// A nexus came up or was lost: `nexus`, `up`.
     Nexus,
+    /// An iSCSI login succeeded or was failed by `portal`, or a session ended: `nexus`, `port`; `up`, but for a failure.
+    Session,
     /// A unit attention was delivered: `nexus`, `lun`, `code`.
     Attention,
     /// A task management function was answered: `nexus`, `lun`, `function`, `response`; `fault`

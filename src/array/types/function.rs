@@ -10,13 +10,18 @@ pub enum Function {
     LunReset,
     QueryTask(u64),
     QueryTaskSet,
-    /// One that virtio-scsi does not define.
+    /// These two are iSCSI's (RFC 7143 11.5.1).
+    TargetWarmReset,
+    TargetColdReset,
+    /// One that the transport does not define.
     Unknown,
 }
 
 impl Function {
-    /// The bits of REPORT SUPPORTED TASK MANAGEMENT FUNCTIONS: all of the above but CLEAR ACA.
+    /// The bits of REPORT SUPPORTED TASK MANAGEMENT FUNCTIONS: SAM-5's functions above, but CLEAR ACA.
     pub const SUPPORTED: [u8; 2] = [0xdc, 0x03];
+    /// The bit that iSCSI adds to the first byte.
+    pub const TARGET_RESET_SUPPORTED: u8 = 0x02;
 
     pub fn name(self) -> &'static str {
         match self {
@@ -28,8 +33,19 @@ impl Function {
             Self::LunReset => "LOGICAL UNIT RESET",
             Self::QueryTask(_) => "QUERY TASK",
             Self::QueryTaskSet => "QUERY TASK SET",
+            Self::TargetWarmReset => "TARGET WARM RESET",
+            Self::TargetColdReset => "TARGET COLD RESET",
             Self::Unknown => "an unknown function",
         }
+    }
+
+    pub fn is_target_reset(self) -> bool {
+        matches!(self, Self::TargetWarmReset | Self::TargetColdReset)
+    }
+
+    /// Whether it is for one LUN, and not for all.
+    pub fn names_lun(self) -> bool {
+        self != Self::NexusReset && !self.is_target_reset()
     }
 
     pub fn tag(self) -> Option<u64> {

@@ -3,6 +3,7 @@
 mod effect;
 pub mod events;
 mod function;
+pub mod iscsi;
 pub mod status;
 mod step;
 pub mod transition_spec;

@@ -1,10 +1,12 @@
 //! The array as `status` and `fault list` show it. Times are seconds since the array started.
 
+use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
+use super::iscsi::Session;
 use crate::config::{CacheMode, LunId, Topology};
 pub use crate::scsi::alua::GroupState;
 use crate::scsi::alua::{AccessState, AluaMode};
@@ -23,6 +25,18 @@ pub struct Status {
     pub luns: Vec<LunStatus>,
     pub nexuses: Vec<NexusStatus>,
     pub faults: Vec<RuleStatus>,
+    /// Present if the array serves iSCSI.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub iscsi: Option<IscsiStatus>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct IscsiStatus {
+    pub target: String,
+    /// By host.
+    pub initiators: IndexMap<String, String>,
+    /// Whether a login needs CHAP.
+    pub chap: bool,
 }
 
 impl Status {
@@ -59,6 +73,8 @@ pub struct PortStatus {
     pub controller: String,
     pub online: bool,
     pub lagging: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub portal: Option<SocketAddr>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -137,11 +153,17 @@ pub struct NexusStatus {
     pub host: String,
     pub port: String,
     pub socket: PathBuf,
-    /// From the start of its rings until it is lost.
+    /// From the start of its rings, or its login, until it is lost.
     pub up: bool,
     /// False after `link down`.
     pub link: bool,
     pub losses: u64,
+    /// Present while it is logged in over iSCSI.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub session: Option<Session>,
+    /// `hang`, `refuse` or `redirect PORT`, unless its logins are accepted.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub logins: Option<String>,
     #[serde(flatten)]
     pub traffic: Traffic,
 }

@@ -57,8 +57,8 @@ pub enum Outcome {
     Good(Vec<u8>),
     Check(Sense),
     Status(Status),
-    /// The CDB needs more than the buffers hold.
-    Overrun,
+    /// The CDB needs this many bytes, which is more than the buffers hold.
+    Overrun(u64),
     /// The buffers are not in guest memory.
     BadBuffer,
     Aborted(AbortReason),
@@ -96,7 +96,8 @@ pub enum AbortReason {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum ServiceResponse {
     Complete(Status),
-    Overrun,
+    /// With the bytes that the CDB needs.
+    Overrun(u32),
     Failure,
     Aborted,
     Reset,

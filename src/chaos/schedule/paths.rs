@@ -133,7 +133,10 @@ impl Schedule<'_> {
             (topology.nexuses())
                 .any(|it| component.carries(it, topology) && other.carries(it, topology))
         };
-        if self.failed.iter().any(shares_a_nexus) {
+        // An iSCSI target cannot remove a host's disks.
+        if self.failed.iter().any(shares_a_nexus)
+            || self.layout.is_iscsi && mode == FailureMode::Removed
+        {
             return false;
         }
         if let FailureMode::Timed(duration) = mode {

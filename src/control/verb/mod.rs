@@ -9,6 +9,7 @@ mod lun;
 mod options;
 mod outage;
 mod outline;
+mod portal;
 mod reset;
 #[cfg(test)]
 mod tests;
@@ -26,6 +27,7 @@ pub use self::lun::LunAction;
 pub use self::options::{Change, Keep, Where};
 pub use self::outage::{LinkAction, Outage, PortAction};
 use self::outline::{Name, Outline, Outlined};
+pub use self::portal::PortalAction;
 pub use self::reset::Reset;
 pub use crate::array::transition_spec::During;
 use crate::config::{LunId, Topology, UnknownName};
@@ -128,6 +130,15 @@ pub enum Verb {
         #[command(subcommand)]
         #[serde(flatten)]
         action: LinkAction,
+    },
+    /// Break iSCSI logins and sessions
+    Portal {
+        /// A controller, port, host or nexus
+        #[arg(value_name = "NAME")]
+        on: String,
+        #[command(subcommand)]
+        #[serde(flatten)]
+        action: PortalAction,
     },
     /// Take a controller down with all its ports, or bring it up
     #[command(after_help = "
@@ -268,6 +279,7 @@ impl Outlined for Verb {
             Self::Link { nexuses, action } => {
                 line.word("link").names(Name::Nexus, nexuses).add(action)
             }
+            Self::Portal { on, action } => line.word("portal").name(Name::Place, on).add(action),
             Self::Controller { controller, action, over, wait, keep } => line
                 .word("controller")
                 .name(Name::Controller, controller)

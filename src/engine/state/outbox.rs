@@ -2,8 +2,7 @@
 
 use std::collections::VecDeque;
 
-use crate::array::{Completion, FunctionResponse, LunChange};
-use crate::config::NexusId;
+use crate::array::{Completion, FunctionResponse};
 use crate::engine::types::{Delivery, Token, TransportId};
 use crate::store::Buffer;
 
@@ -35,7 +34,7 @@ impl Outbox {
         self.0[token.transport.0].push_back(Delivery::Dropped { id: token.id });
     }
 
-    pub fn announce(&mut self, nexus: NexusId, change: LunChange) {
-        self.0.iter_mut().for_each(|queue| queue.push_back(Delivery::Change(nexus, change)));
+    pub fn announce(&mut self, delivery: impl Fn() -> Delivery) {
+        self.0.iter_mut().for_each(|queue| queue.push_back(delivery()));
     }
 }

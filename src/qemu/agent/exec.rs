@@ -4,6 +4,7 @@ use std::fmt;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, UNIX_EPOCH};
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::json;
 
 use super::link::{Agent, decode};
@@ -56,6 +57,17 @@ impl Agent {
         give_up: Option<&Deadline>,
         cancel: Cancel,
     ) -> Result<Process, Failure> {
+        self.start_with(command, &[], give_up, cancel)
+    }
+
+    /// As [`Self::start`], with its standard input.
+    pub fn start_with(
+        &self,
+        command: &str,
+        input: &[u8],
+        give_up: Option<&Deadline>,
+        cancel: Cancel,
+    ) -> Result<Process, Failure> {
         static STARTED: AtomicU64 = AtomicU64::new(0);
         let seconds = UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
         let tag = (seconds << 24) + STARTED.fetch_add(1, Ordering::Relaxed);
@@ -66,7 +78,11 @@ impl Agent {
             command.lines().last().unwrap_or_default()
         );
         let script = format!("exec 2>&1; export VHOST_ALUA_COMMAND={tag}.; {command}");
-        let arguments = json!({"path": "/bin/sh", "arg": ["-c", script], "capture-output": true});
+        let mut arguments =
+            json!({"path": "/bin/sh", "arg": ["-c", script], "capture-output": true});
+        if !input.is_empty() {
+            arguments["input-data"] = BASE64_STANDARD.encode(input).into();
+        }
         let reply = self.call("guest-exec", &arguments, with_last_reply(give_up), cancel)?;
         let pid = reply.and_then(|reply| reply["pid"].as_u64().ok_or("no process id".to_owned()));
         pid.map(|pid| Process { pid, tag }).map_err(|why| {

@@ -19,12 +19,14 @@ const SIMULATED_TIME: [&str; 4] = ["-icount", "shift=2,sleep=off", "-rtc", "cloc
 pub struct QemuCommand {
     words: Vec<OsString>,
     options: Options,
+    has_hbas: bool,
 }
 
 impl QemuCommand {
     /// `q35` is for a wrapper script whose words do not show the machine type.
     pub fn new(words: &[OsString], q35: bool) -> Result<Self, Error> {
-        let mut command = Self { words: words.to_vec(), options: Options::default() };
+        let mut command =
+            Self { words: words.to_vec(), options: Options::default(), has_hbas: true };
         if words.iter().any(|word| is_option(word, "daemonize")) {
             return Err(Error::usage(
                 "leave -daemonize out of the QEMU command, so that its end can be seen",
@@ -46,6 +48,11 @@ impl QemuCommand {
     /// Has the HBAs carry protection information, even if no LUN has any yet.
     pub fn add_t10_pi(&mut self) {
         self.options.t10_pi = true;
+    }
+
+    /// For a guest that reaches the array over a network.
+    pub fn leave_out_hbas(&mut self) {
+        self.has_hbas = false;
     }
 
     /// Has the guest's time be a count of its instructions, which skips ahead while it is idle.
@@ -187,8 +194,9 @@ impl QemuCommand {
         agent: &Path,
     ) -> Result<Vec<OsString>, Error> {
         let mut words: Vec<_> = self.words.iter().map(|word| name_host(word, name)).collect();
-        let wiring = Wiring::new(status, Some(host), self.options)?.args();
-        words.extend(wiring.into_iter().chain(control_args(qmp, agent)).map(Into::into));
+        let mut wiring = Wiring::new(status, Some(host), self.options)?;
+        wiring.hbas.retain(|_| self.has_hbas);
+        words.extend(wiring.args().into_iter().chain(control_args(qmp, agent)).map(Into::into));
         Ok(words)
     }
 }

@@ -143,6 +143,12 @@ impl VmOptions {
         Self::new([kept, self.given.clone()].concat())
     }
 
+    pub fn with_package(mut self, name: &str) -> Self {
+        let row = ROWS.iter().find(|row| row.name == "package").expect("the table has it");
+        self.given.push(Given { row, value: name.into() });
+        Self::new(self.given)
+    }
+
     /// Whether the guest is Debian's alone, with nothing that could use the array unasked.
     pub fn is_stock(&self) -> bool {
         self.given.iter().all(|it| matches!(it.row.name, "init" | "release" | "linux" | "qemu"))

@@ -135,6 +135,10 @@ fn kernel_view(belief: &PathBelief) -> Option<View> {
         (Some(other), _) if other != "running" => (Health::Usable, format!("device {other}")),
         (_, dm_state) => (Health::Usable, access.or(dm_state).or(device)?.into()),
     };
+    let text = match belief.session_state.as_deref().filter(|state| *state != "LOGGED_IN") {
+        Some(session) => format!("session {session}, {text}"),
+        None => text,
+    };
     Some(View { health, state, text: guest_line(&text), in_use: false })
 }
 

@@ -43,6 +43,7 @@ pub fn status_tables(status: &Status, earlier: Option<&Status>, look: Look) -> S
         if status.faults.is_empty() { String::new() } else { faults(&status.faults) + "\n" },
         // WWIDs never change, and `--watch` needs the room.
         if earlier.is_none() { identities(status, look) } else { String::new() },
+        if earlier.is_none() { iscsi(status, look) } else { String::new() },
     ];
     sections.into_iter().filter(|section| !section.is_empty()).collect::<Vec<_>>().join("\n")
 }
@@ -289,6 +290,22 @@ fn identities(status: &Status, look: Look) -> String {
         grid.0.push(vec![Cell::new(lun.id), Cell::new(&lun.wwid), Cell::new(notes.join(", "))]);
     }
     grid.render(look)
+}
+
+/// What an initiator needs to log in, and what `portal` has done to that.
+fn iscsi(status: &Status, look: Look) -> String {
+    let Some(iscsi) = &status.iscsi else { return String::new() };
+    let row = |kind: &str, name: &str, value: String| {
+        vec![Cell::heading(kind), Cell::new(name), Cell::new(value)]
+    };
+    let chap = if iscsi.chap { ", with CHAP" } else { "" };
+    let mut rows = vec![row("TARGET", "", format!("{}{chap}", iscsi.target))];
+    let portals = status.ports.iter().filter_map(|port| Some((&port.name, port.portal?)));
+    rows.extend(portals.map(|(port, portal)| row("PORTAL", port, portal.to_string())));
+    rows.extend(iscsi.initiators.iter().map(|(host, name)| row("INITIATOR", host, name.clone())));
+    let logins = status.nexuses.iter().filter_map(|it| Some((&it.name, it.logins.clone()?)));
+    rows.extend(logins.map(|(nexus, policy)| row("LOGINS", nexus, policy)));
+    Grid(rows).render(look)
 }
 
 /// The fault rules, with no final newline.

@@ -29,7 +29,7 @@ const FILES: &[(&str, &str)] = files! {
     "../../../qemu/root/usr/local/lib/alua/" => "lib/alua/": ["common", "dd-workload", "disks", "fenced-workload", "lun-of-map"],
     "../../../qemu/root/etc/udev/rules.d/" => "lib/alua/": ["61-alua.rules"],
     "scripts/" => "lib/alua/": [
-        "adopt", "change-disks", "devices", "disk-timeouts", "marker", "private-config", "restart-multipathd",
+        "adopt", "change-disks", "devices", "disk-timeouts", "iscsi", "marker", "private-config", "restart-multipathd",
         "snapshot", "stacks", "symbols", "uninstall", "watch"
     ],
 };
@@ -69,7 +69,12 @@ impl<'a> Shell<'a> {
 
     /// Runs one of the runner's own commands to its end.
     pub fn run(&self, command: &str, cancel: Cancel) -> Result<Exit, Failure> {
-        let process = self.agent.start(&self.line(command), None, cancel)?;
+        self.run_with(command, &[], cancel)
+    }
+
+    /// As [`Self::run`], with its standard input.
+    pub fn run_with(&self, command: &str, input: &[u8], cancel: Cancel) -> Result<Exit, Failure> {
+        let process = self.agent.start_with(&self.line(command), input, None, cancel)?;
         let exit = self.agent.wait(process, &self.after(SCRIPT_LIMIT), None, cancel)?;
         exit.ok_or_else(|| {
             self.agent.kill(process);

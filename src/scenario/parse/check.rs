@@ -111,6 +111,10 @@ fn check_names(step: &Step, topology: &Topology) -> Result<(), String> {
         Step::Host(HostStep { action: HostAction::Disks(Disks::Delete { names, .. }), .. }) => {
             names.iter().try_for_each(|name| ports_named(name, topology).map(drop))
         }
+        Step::Host(HostStep {
+            action: HostAction::IscsiLogin(names) | HostAction::IscsiLogout(names),
+            ..
+        }) => names.ports(topology).map(drop),
         _ => Ok(()),
     }
 }

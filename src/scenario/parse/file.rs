@@ -8,7 +8,7 @@ use super::host_step::{HostAction, HostStep, Load};
 use super::step::Step;
 use super::{here_document, words};
 use crate::clock::ClockKind;
-use crate::config::{Preset, Source};
+use crate::config::{Preset, Source, TransportKind};
 use crate::qemu::vm::VmOptions;
 use crate::text::shell_word;
 use crate::text::{self, FileError};
@@ -33,6 +33,8 @@ pub struct Scenario {
     pub vm: Option<VmOptions>,
     /// The `--clock` of the `vm` line, which holds for any guest that the runner starts.
     pub clock: Option<ClockKind>,
+    /// Its `--transport`, which does so too.
+    pub transport: Option<TransportKind>,
     /// The lines between `setup` and its `end`.
     pub setup: Vec<Line>,
     /// Here and in `setup`, every `repeat` has its `end`.
@@ -116,7 +118,8 @@ impl Scenario {
                 .into_iter()
                 .map(|word| format!(" {}", shell_word(&word.to_string_lossy())));
             let clock = self.clock.map(|clock| format!(" --clock {clock}"));
-            format!("vm{}", words.chain(clock).collect::<String>())
+            let transport = self.transport.map(|transport| format!(" --transport {transport}"));
+            format!("vm{}", words.chain(clock).chain(transport).collect::<String>())
         });
         let mut lines: Vec<_> = vm.collect();
         if !self.setup.is_empty() {
@@ -219,8 +222,9 @@ impl<'a, Rows: Iterator<Item = (usize, &'a str)>> Parser<'_, Rows> {
                 return Err("write `config` once, alone on its line, then TOML, then `end`".into());
             }
             ["vm", ..] if scenario.vm.is_none() => {
-                let (options, clock) = grammar::vm_line(&words, self.base)?;
-                (scenario.vm, scenario.clock) = (Some(options), clock);
+                let line = grammar::vm_line(&words, self.base)?;
+                (scenario.vm, scenario.clock) = (Some(line.options), line.clock);
+                scenario.transport = line.transport;
             }
             ["vm", ..] => return Err("write `vm` once, with all of its options".to_owned()),
             ["setup"] if scenario.setup.is_empty() => self.open_setup = Some((number, 0)),

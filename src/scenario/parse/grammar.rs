@@ -10,6 +10,7 @@ use super::host_step::{HostAction, HostExpect, HostStep};
 use super::step::Step;
 use super::words::{self, first_word};
 use crate::clock::ClockKind;
+use crate::config::TransportKind;
 use crate::qemu::vm::VmOptions;
 use crate::text::lookalike_hint;
 
@@ -86,21 +87,23 @@ pub fn on_hit(line: &str) -> Result<(Option<u32>, &str), String> {
 }
 
 #[derive(Args)]
-struct VmLine {
+pub struct VmLine {
     #[arg(long, ignore_case = true)]
-    clock: Option<ClockKind>,
+    pub clock: Option<ClockKind>,
+    #[arg(long, ignore_case = true)]
+    pub transport: Option<TransportKind>,
     #[command(flatten)]
-    options: VmOptions,
+    pub options: VmOptions,
 }
 
 /// Reads the words of a `vm` line, the first of which is `vm`.
-pub fn vm_line(words: &[String], base: &Path) -> Result<(VmOptions, Option<ClockKind>), String> {
+pub fn vm_line(words: &[String], base: &Path) -> Result<VmLine, String> {
     let mut root = without_help("step").subcommand(VmLine::augment_args(Command::new("vm")));
     let line = root.try_get_matches_from_mut(words).and_then(|matches| {
         VmLine::from_arg_matches(matches.subcommand_matches("vm").unwrap_or(&matches))
     });
-    let VmLine { clock, options } = line.map_err(|error| explain(&root, words, &error))?;
-    Ok((options.of_scenario(base)?, clock))
+    let line = line.map_err(|error| explain(&root, words, &error))?;
+    Ok(VmLine { options: line.options.of_scenario(base)?, ..line })
 }
 
 fn without_help(name: &'static str) -> Command {

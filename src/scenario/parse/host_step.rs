@@ -6,10 +6,10 @@ use std::time::Duration;
 
 use clap::{Args, Subcommand};
 
-use super::claim::Claim;
+use super::claim::{Claim, ports_named};
 use super::pattern::Pattern;
 use super::words::DASHES;
-use crate::config::LunId;
+use crate::config::{LunId, PortId, Topology};
 use crate::text::shell_word;
 use crate::units::Span;
 
@@ -54,6 +54,29 @@ pub enum HostAction {
     },
     #[command(subcommand)]
     Disks(Disks),
+    IscsiLogin(PortNames),
+    IscsiLogout(PortNames),
+}
+
+#[derive(Debug, Clone, PartialEq, Args)]
+pub struct PortNames {
+    /// Ports or controllers.
+    #[arg(value_name = "NAME", required = true)]
+    pub names: Vec<String>,
+}
+
+impl PortNames {
+    pub fn ports(&self, topology: &Topology) -> Result<Vec<PortId>, String> {
+        let each = self.names.iter().map(|name| ports_named(name, topology));
+        each.collect::<Result<Vec<_>, _>>().map(|ports| ports.concat())
+    }
+}
+
+/// Each with a space before it.
+impl fmt::Display for PortNames {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.names.iter().try_for_each(|name| write!(f, " {}", shell_word(name)))
+    }
 }
 
 /// What an administrator does to the array's disks.
@@ -310,6 +333,8 @@ impl fmt::Display for HostStep {
             HostAction::RestartMultipathd { kill } => {
                 write!(f, "restart-multipathd{host}{}", flag("--kill", *kill))
             }
+            HostAction::IscsiLogin(names) => write!(f, "iscsi-login{host}{names}"),
+            HostAction::IscsiLogout(names) => write!(f, "iscsi-logout{host}{names}"),
             HostAction::Disks(Disks::Scan) => write!(f, "disks scan{host}"),
             HostAction::Disks(Disks::Online) => write!(f, "disks online{host}"),
             HostAction::Disks(Disks::Delete { lun, names }) => {

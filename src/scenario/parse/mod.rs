@@ -16,6 +16,7 @@ mod pattern;
 mod step;
 #[cfg(test)]
 mod tests;
+mod transport;
 mod words;
 
 pub use bundled::{BUNDLED, ScenarioKind};

@@ -62,6 +62,8 @@ impl Needs {
             HostAction::Load(Load::Check(_) | Load::Stop(_))
             | HostAction::Allow(_)
             | HostAction::Disks(_)
+            | HostAction::IscsiLogin(_)
+            | HostAction::IscsiLogout(_)
             | HostAction::Reboot { .. }
             | HostAction::Migrate { .. }
             | HostAction::Timeouts { .. } => {}

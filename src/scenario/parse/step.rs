@@ -60,6 +60,8 @@ impl Step {
                         | HostAction::Migrate { .. }
                         | HostAction::RestartMultipathd { .. }
                         | HostAction::Disks(_)
+                        | HostAction::IscsiLogin(_)
+                        | HostAction::IscsiLogout(_)
                 )
             }
             other => matches!(other, Self::Unplug { .. } | Self::Plug { .. }),

@@ -384,7 +384,9 @@ impl<'a> Execution<'a> {
     }
 
     fn step(&self, line: &'a Line, record: &mut record::Step) -> Result<(), Failure> {
-        let step = &line.step;
+        let on_iscsi = line.step.on_iscsi(&self.testbed.topology)?;
+        let step =
+            on_iscsi.as_ref().filter(|_| self.testbed.iscsi().is_some()).unwrap_or(&line.step);
         let cancel = &|| self.cancel();
         match step {
             Step::Array(verb) => self.verb(verb.clone(), line, record)?,

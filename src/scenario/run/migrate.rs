@@ -22,9 +22,8 @@ impl Testbed {
             return Err(Failure::mistake("`migrate` needs a guest that `run` has started"));
         };
         let mut source = machine.monitor()?;
-        for nexus in
-            self.initial.nexuses.iter().filter(|it| it.host == self.topology.host_name(from))
-        {
+        let hbas = self.initial.nexuses.iter().filter(|_| private.iscsi.is_none());
+        for nexus in hbas.filter(|it| it.host == self.topology.host_name(from)) {
             if !source.is_plugged(nexus, cancel)? {
                 return Err(Failure::machinery(format!(
                     "{host} can migrate only with all its HBAs; `plug {}` first",

@@ -9,14 +9,15 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use crate::clock::{Clock, ClockKind};
-use crate::config::Config;
+use crate::config::{Config, HostId, IscsiConfig, TransportKind};
 use crate::control::{Client, Dir, Status};
 use crate::failure::Failure;
 use crate::qemu::vm::RootImage;
 use crate::qemu::{
     Checkpoints, Console, Disks, Lockstep, Network, Processes, QemuCommand, Qmp, card_args,
+    portal_card_args,
 };
-use crate::server::{self, Origin, Saved, Server};
+use crate::server::{self, Origin, Portals, Saved, Server};
 use crate::units::Span;
 use crate::wait::{Cancel, sleep};
 
@@ -27,6 +28,7 @@ const SOCKET_POLL: Duration = Duration::from_millis(10);
 pub struct Launch {
     pub command: QemuCommand,
     pub clock: ClockKind,
+    pub transport: TransportKind,
     /// Whether several guests are joined by a private network.
     pub has_network: bool,
     pub is_built_in: bool,
@@ -54,6 +56,8 @@ pub struct Private {
     /// What moves the clock, if that is simulated.
     pub lockstep: Option<Lockstep>,
     pub is_built_in: bool,
+    /// Present if the guests reach the array by iSCSI.
+    pub iscsi: Option<IscsiConfig>,
     pub initial: Status,
     pub mobility: Mobility,
     pub command: QemuCommand,
@@ -65,7 +69,7 @@ pub struct Private {
 
 /// A QEMU that has been started, and not yet connected to.
 pub struct Started {
-    host: String,
+    host: HostId,
     /// Tells it from every other QEMU of the array.
     pub number: usize,
     console: Arc<Console>,
@@ -93,7 +97,9 @@ impl Private {
         }
         let dir = Dir::choose(Some(processes.dir()));
         let clock = Clock::new(launch.clock);
+        let iscsi = (launch.transport == TransportKind::Iscsi).then(|| config.iscsi.clone());
         let options = server::Options {
+            portals: if iscsi.is_some() { Portals::OfGuests } else { Portals::None },
             origin,
             clock: clock.clone(),
             ..server::Options::new(dir.clone(), Saved::Ignore, seed)
@@ -112,6 +118,7 @@ impl Private {
             clock,
             lockstep,
             is_built_in: launch.is_built_in,
+            iscsi,
             initial,
             mobility,
             command,
@@ -160,6 +167,11 @@ impl Private {
         if self.network.is_some() {
             words.extend(card_args(hosts, guest, &card).into_iter().map(Into::into));
         }
+        if self.iscsi.is_some() {
+            words.extend(
+                portal_card_args(HostId(guest), &self.socket(number, "iscsi")).map(Into::into),
+            );
+        }
         if self.lockstep.is_some() {
             words.extend(
                 Lockstep::args(|kind| self.socket(number, kind)).into_iter().map(Into::into),
@@ -175,7 +187,7 @@ impl Private {
             more.iter().filter(|(is_so, _)| *is_so).flat_map(|(_, it)| *it).map(OsString::from),
         );
         self.processes.start(number, &host, &words, console)?;
-        Ok(Started { host, number, console: Arc::clone(console) })
+        Ok(Started { host: HostId(guest), number, console: Arc::clone(console) })
     }
 
     /// Connects to a QEMU's monitor, clock and network card, and gives its guest's disks their overlays.
@@ -185,7 +197,8 @@ impl Private {
         limit: Span,
         cancel: Cancel,
     ) -> Result<(Qmp, Disks), Failure> {
-        let Started { host, number, console } = qemu;
+        let Started { host: id, number, console } = qemu;
+        let host = &self.initial.hosts[id.0];
         let deadline = Clock::WALL.after(limit.0);
         let mut qmp = loop {
             match Qmp::connect(&self.socket(*number, "qmp"), host, self.clock.clone()) {
@@ -203,17 +216,21 @@ impl Private {
         if let Some(lockstep) = &self.lockstep {
             lockstep.join(host, |kind| self.socket(*number, kind), cancel)?;
         }
-        if let Some(network) = &self.network {
-            // QEMU opens this socket in the background.
-            let card = loop {
-                match UnixStream::connect(self.socket(*number, "net")) {
-                    Err(_) if !deadline.has_passed() => sleep(&Clock::WALL, SOCKET_POLL, cancel)?,
-                    card => break card,
+        // QEMU opens these sockets in the background.
+        let join = |kind, to: &str, join: &dyn Fn(UnixStream) -> io::Result<()>| loop {
+            match UnixStream::connect(self.socket(*number, kind)) {
+                Err(_) if !deadline.has_passed() => sleep(&Clock::WALL, SOCKET_POLL, cancel)?,
+                card => {
+                    let cannot = |error| format!("cannot join {host} to {to}: {error}");
+                    break card.and_then(join).map_err(|error| Failure::machinery(cannot(error)));
                 }
-            };
-            card.and_then(|card| network.join(card)).map_err(|error: io::Error| {
-                Failure::machinery(format!("cannot join the guests by a network: {error}"))
-            })?;
+            }
+        };
+        if let Some(network) = &self.network {
+            join("net", "the other guests", &|card| network.join(card))?;
+        }
+        if self.iscsi.is_some() {
+            join("iscsi", "the portals", &|card| self.server.join_card(*id, card))?;
         }
         let disks = match self.mobility {
             Mobility::None => Disks::default(),

@@ -26,7 +26,8 @@ impl Testbed {
         if is_immobile || next.guests(&self.topology)? != self.guests {
             return Err(Failure::machinery("the scenario needs other guests"));
         }
-        if self.needs_new_guests.load(Ordering::Relaxed) {
+        // The array cannot bring back sessions, or the ISIDs that they had.
+        if self.needs_new_guests.load(Ordering::Relaxed) || self.iscsi().is_some() {
             return Err(Failure::machinery("a guest has changed"));
         }
         let mut client = Client::connect(&self.dir)?;

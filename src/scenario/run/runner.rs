@@ -75,7 +75,8 @@ impl Runner<'_> {
         let (topology, dir, caveats) = (&testbed.topology, &testbed.dir, &Caveats::default());
         let time = &ArrayTime::read(&testbed.clock, &mut client)?;
         let unapplied = scenario.vm.as_ref().filter(|_| !testbed.is_built_in());
-        let context = Context { scenario, topology, dir, time, caveats, unapplied, note };
+        let iscsi = testbed.iscsi();
+        let context = Context { scenario, topology, dir, time, caveats, iscsi, unapplied, note };
         let sessions: Vec<_> = (topology.hosts().zip(&testbed.machines))
             .filter_map(|(id, machine)| {
                 Some(Session::new(id, machine, machine.agent.as_ref()?, context))

@@ -8,7 +8,7 @@ use sha2::{Digest, Sha256};
 
 use super::private::{Launch, Mobility, Private};
 use super::testbed::{Limits, Testbed};
-use crate::config::{Backing, Config, HostId};
+use crate::config::{Backing, Config, HostId, TransportKind};
 use crate::failure::Failure;
 use crate::qemu::{Agent, Checkpoint, Checkpoints, Console, Machine};
 use crate::scenario::host;
@@ -80,7 +80,9 @@ impl Start<'_> {
         if has_image || self.launch.root_image.is_some() {
             return Ok(Some("a LUN is an image, whose data it would not hold".to_owned()));
         }
-        let mut guests = self.scenario.guests(topology)?.into_iter();
+        // On iSCSI the runner waits for every guest, to log it in.
+        let guests = self.scenario.guests(topology)?.into_iter();
+        let mut guests = guests.filter(|_| self.launch.transport == TransportKind::Virtio);
         Ok(guests.find(|&guest| !self.scenario.needs(guest, topology).guest).map(|guest| {
             format!("no step is for {}, so the steps run while it boots", topology.host_name(guest))
         }))
@@ -202,7 +204,8 @@ impl Start<'_> {
                 .luns
                 .iter()
                 .filter(|lun| lun.hosts.as_ref().is_none_or(|it| it.contains(&id)));
-            let paths = luns.count() * testbed.topology.ports().len();
+            let hbas = if private.iscsi.is_some() { 0 } else { testbed.topology.ports().len() };
+            let paths = luns.count() * hbas;
             host::settle(&machine.host, agent, &testbed.topology, paths, deadline, cancel)?;
         }
         let written = tell_all(testbed, "stop", cancel).and_then(|()| {

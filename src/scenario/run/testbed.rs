@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use super::private::Private;
 use crate::clock::{Clock, Deadline};
-use crate::config::{HostId, Topology};
+use crate::config::{HostId, IscsiConfig, Topology};
 use crate::control::{Dir, NexusStatus, Status};
 use crate::failure::Failure;
 use crate::qemu::{GUEST_STATES, Machine, Qmp};
@@ -118,6 +118,11 @@ impl Testbed {
 
     pub(super) fn is_built_in(&self) -> bool {
         self.private.as_ref().is_some_and(|private| private.is_built_in)
+    }
+
+    /// Present if the guests reach the array by iSCSI.
+    pub(super) fn iscsi(&self) -> Option<&IscsiConfig> {
+        self.private.as_ref()?.iscsi.as_ref()
     }
 
     pub(super) fn private(&self) -> Result<&Private, Failure> {

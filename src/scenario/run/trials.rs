@@ -7,7 +7,7 @@ use super::execution::{Part, Runner, SetupResult};
 use super::private::Launch;
 use super::start::{Start, tell_all, write};
 use super::testbed::Limits;
-use crate::config::ArrayChoice;
+use crate::config::{ArrayChoice, TransportKind};
 use crate::failure::Failure;
 use crate::qemu::{Checkpoint, Checkpoints};
 use crate::record::Run;
@@ -75,7 +75,9 @@ impl<'a> Trials<'a> {
     fn slot(&self, start: &Start) -> Result<Option<Slot>, Failure> {
         let (scenario, topology) = (start.scenario, &start.config.topology);
         let steps = || scenario.setup.iter().map(|line| &line.step);
-        let can_be_saved = self.launch.checkpoints.is_some()
+        // A copy of the array would lack the guests' TCP connections.
+        let can_be_saved = self.launch.transport == TransportKind::Virtio
+            && self.launch.checkpoints.is_some()
             && start.obstacle()?.is_none()
             && steps().all(Step::can_be_saved);
         if !can_be_saved {

@@ -43,6 +43,9 @@ pub fn perform(session: &Session<'_>, verb: Verb) -> Result<Value, Error> {
         Verb::Link { nexuses, action } => {
             request.change(move |array| outage::link(array, &nexuses, action))
         }
+        Verb::Portal { on, action } => {
+            request.change(move |array| outage::portal(array, &on, action))
+        }
         Verb::Controller { controller, action, over, wait: _, keep } => {
             request.transition(move |array| {
                 let controller = array.topology().controller(&controller)?;

@@ -1,9 +1,10 @@
-//! The effects of `port` and `link`.
+//! The effects of `port`, `link` and `portal`.
 
 use std::time::Duration;
 
+use crate::array::iscsi::LoginPolicy;
 use crate::array::{Admin, Outage};
-use crate::control::{self, Error, LinkAction, PortAction};
+use crate::control::{self, Error, LinkAction, PortAction, PortalAction};
 
 pub fn port(array: &mut Admin<'_>, names: &[String], action: PortAction) -> Result<(), Error> {
     let outage = match action {
@@ -26,6 +27,20 @@ pub fn link(array: &mut Admin<'_>, names: &[String], action: LinkAction) -> Resu
         names.iter().map(|name| array.topology().nexus(name)).collect();
     nexuses?.into_iter().for_each(|nexus| array.link(nexus, outage));
     Ok(())
+}
+
+pub fn portal(array: &mut Admin<'_>, name: &str, action: PortalAction) -> Result<(), Error> {
+    let place = array.topology().place(Some(name))?;
+    Ok(match action {
+        PortalAction::Accept => array.set_logins(place, LoginPolicy::Accept),
+        PortalAction::Hang => array.set_logins(place, LoginPolicy::Hang),
+        PortalAction::Refuse => array.set_logins(place, LoginPolicy::Refuse),
+        PortalAction::Redirect { to } => {
+            array.set_logins(place, LoginPolicy::Redirect(array.topology().port(&to)?))
+        }
+        PortalAction::RequestLogout => array.request_logout(place),
+        PortalAction::BadDigest { digest } => array.send_bad_digest(place, digest),
+    }?)
 }
 
 fn outage(options: control::Outage) -> Outage {

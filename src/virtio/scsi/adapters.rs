@@ -21,7 +21,7 @@ pub(super) const TURN_CHAINS: usize = 16;
 #[derive(Debug)]
 pub struct Adapters {
     pub rings: Rings,
-    transport: TransportId,
+    pub transport: TransportId,
     /// By the id in each request's token.
     open: Slab<Box<TakenChain>>,
     /// Completions that came while their queues were stopped.
@@ -131,6 +131,7 @@ impl Adapters {
                 }
                 Delivery::Dropped { id } => drop(self.open.remove(id)),
                 Delivery::Change(nexus, change) => self.notify(nexus, change),
+                Delivery::Signal(..) => {}
             }
         }
         for (nexus, message) in self.rings.take_warnings() {

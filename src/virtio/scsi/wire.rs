@@ -95,7 +95,7 @@ pub struct Response {
 pub fn response_codes(response: ServiceResponse) -> (u8, u8) {
     let response = match response {
         ServiceResponse::Complete(status) => return (VIRTIO_SCSI_S_OK as u8, status as u8),
-        ServiceResponse::Overrun => VIRTIO_SCSI_S_OVERRUN,
+        ServiceResponse::Overrun(_) => VIRTIO_SCSI_S_OVERRUN,
         ServiceResponse::Failure => VIRTIO_SCSI_S_FAILURE,
         ServiceResponse::Aborted => VIRTIO_SCSI_S_ABORTED,
         ServiceResponse::Reset => VIRTIO_SCSI_S_RESET,

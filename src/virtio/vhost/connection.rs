@@ -41,7 +41,9 @@ const MEMORY_CHANGE_TIMEOUT: Timespec = Timespec { tv_sec: 3, tv_nsec: 0 };
 /// Serves a front end until it goes or breaks the protocol. Either is a nexus loss, if the
 /// nexus was its own.
 pub fn serve(stream: &UnixStream, nexus: NexusId, backend: &TransportHandle<Backend>) {
-    let Some(front_end) = backend.call(move |backend, _| backend.connect(nexus)).flatten() else {
+    let Some(front_end) =
+        backend.call(move |backend, engine| backend.connect(engine, nexus)).flatten()
+    else {
         return;
     };
     let peer = unix::peer_pid(stream);

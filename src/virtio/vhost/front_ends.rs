@@ -5,6 +5,7 @@ use std::mem::swap;
 
 use super::backend::Backend;
 use crate::config::NexusId;
+use crate::engine::Engine;
 use crate::virtio::ring::{Device, QueueId};
 
 pub const TURNED_AWAY: &str =
@@ -18,8 +19,13 @@ pub struct FrontEnd {
 }
 
 impl Backend {
-    /// `None` if the nexus has two front ends already.
-    pub(super) fn connect(&mut self, nexus: NexusId) -> Option<FrontEnd> {
+    /// `None` if the nexus has two front ends already, or an iSCSI session.
+    pub(super) fn connect(&mut self, engine: &mut Engine, nexus: NexusId) -> Option<FrontEnd> {
+        if !engine.claim(nexus, self.adapters.transport) {
+            let message = "a front end is turned away, as the nexus has an iSCSI session";
+            engine.array.warn(Some(nexus), message.to_owned(), "a connection");
+            return None;
+        }
         self.connections += 1;
         let serial = self.connections;
         let mut devices = [&mut self.adapters.rings[nexus], &mut self.second[nexus.0]].into_iter();

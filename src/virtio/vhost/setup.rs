@@ -219,6 +219,9 @@ impl Backend {
             }
         }
         self.second[nexus.0] = Device::default();
+        if self.device(nexus).front_end.is_none() {
+            engine.release(nexus);
+        }
     }
 
     fn shut_down(&mut self, engine: &mut Engine, nexus: NexusId, cause: &str) {

@@ -140,7 +140,7 @@ impl Ledger {
                 Outcome::Delivered(Delivery::Dropped { id }) => {
                     self.functions.remove(&id).expect("a function is answered once");
                 }
-                Outcome::Delivered(Delivery::Change(..)) => {}
+                Outcome::Delivered(Delivery::Change(..) | Delivery::Signal(..)) => {}
                 Outcome::Replied(id) => {
                     for promise in self.calls.remove(&id).expect("a call returns once") {
                         self.rely_on(testbed, promise, id);

@@ -142,7 +142,9 @@ impl Harness {
                 Outcome::Delivered(Delivery::Response { response, .. }) => {
                     self.response = Some(response)
                 }
-                Outcome::Delivered(Delivery::Change(..) | Delivery::Dropped { .. })
+                Outcome::Delivered(
+                    Delivery::Change(..) | Delivery::Signal(..) | Delivery::Dropped { .. },
+                )
                 | Outcome::Replied(_) => {}
             }
         }

@@ -186,7 +186,7 @@ impl Checker {
 
         match answer {
             // REQUEST SENSE takes an attention away, perhaps into a buffer too short to show which.
-            Answer::Good(_) | Answer::Other(ServiceResponse::Overrun) if opcode == 0x03 => {
+            Answer::Good(_) | Answer::Other(ServiceResponse::Overrun(_)) if opcode == 0x03 => {
                 pending.state_change &= pending.reset.take().is_some()
             }
             &Answer::Check { key: 6, asc } => {

@@ -144,6 +144,10 @@ impl Session<'_> {
                     installed("restart-multipathd", &[if *kill { "KILL" } else { "TERM" }]);
                 self.own_command(command, "multipathd to end, and to answer again", record, task)
             }
+            HostAction::IscsiLogin(named) | HostAction::IscsiLogout(named) => {
+                let ports = named.ports(self.monitor.topology).map_err(Failure::mistake)?;
+                self.set_logins(&ports, matches!(action, HostAction::IscsiLogin(_)), record, task)
+            }
             HostAction::Disks(change) => {
                 self.own_command(disks_command(change), "the kernel to do so", record, task)
             }
@@ -227,7 +231,7 @@ impl Session<'_> {
         result
     }
 
-    fn own_command(
+    pub(super) fn own_command(
         &self,
         command: String,
         expected: &str,

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::{Mutex, MutexGuard};
 use std::time::Duration;
 
-use crate::config::{HostId, Topology};
+use crate::config::{HostId, IscsiConfig, PortId, Topology};
 use crate::control::Dir;
 use crate::failure::Failure;
 use crate::qemu::vm::VmOptions;
@@ -40,6 +40,8 @@ pub struct Context<'a> {
     pub dir: &'a Dir,
     pub time: &'a ArrayTime,
     pub caveats: &'a Caveats,
+    /// Present if the guests reach the array by iSCSI.
+    pub iscsi: Option<&'a IscsiConfig>,
     /// The scenario's `vm` line, if the guests were not built from it.
     pub unapplied: Option<&'a VmOptions>,
     /// Tells the person who is watching something about the run.
@@ -77,6 +79,7 @@ pub(super) struct Changes {
     /// The keys and values of `multipath-conf`, in turn.
     pub settings: Vec<String>,
     pub timeout: Option<u16>,
+    pub logged_out: BTreeSet<PortId>,
     pub running: BTreeSet<LoadTarget>,
     /// The workloads that a restart has ended.
     pub lost: BTreeSet<LoadTarget>,
@@ -107,7 +110,9 @@ pub(super) struct Restarts {
 impl<'a> Session<'a> {
     pub fn new(id: HostId, machine: &'a Machine, agent: &'a Agent, context: Context<'a>) -> Self {
         let Context { scenario, topology, dir, time, caveats, .. } = context;
-        let needs = scenario.needs(id, topology);
+        let mut needs = scenario.needs(id, topology);
+        // It has no path until the runner has logged it in.
+        needs.guest |= context.iscsi.is_some();
         let seen =
             Seen::new(Log::new(needs.allowed.clone()), Beliefs::new(id, topology), agent.clock());
         let shell = Shell::new(&machine.host, agent, topology);
@@ -168,7 +173,10 @@ impl<'a> Session<'a> {
 
     pub(super) fn set_timeout(&self, seconds: Option<u16>, cancel: Cancel) -> Result<(), Failure> {
         let shell = &self.monitor.shell;
-        timeouts::set(shell, self.machine, seconds, cancel)?;
+        match self.context.iscsi {
+            Some(_) => timeouts::set_disks(shell, seconds, cancel)?,
+            None => timeouts::set(shell, self.machine, seconds, cancel)?,
+        }
         self.changes().timeout = seconds;
         // multipathd reads a disk's timeout only when it first sees the path.
         let command = match seconds {

@@ -4,6 +4,7 @@ mod dispatch;
 mod finish;
 mod guest;
 mod health;
+mod iscsi;
 mod prepare;
 mod reboot;
 mod restart;

@@ -53,8 +53,9 @@ pub fn holds(claim: &Claim, snapshot: &Snapshot, lun: LunId, topology: &Topology
 pub fn table(snapshot: &Snapshot, lun: LunId, topology: &Topology) -> String {
     let row = |disk: &Disk| {
         let device = disk.belief.device_state.as_deref().filter(|state| *state != "running");
+        let session = disk.belief.session_state.as_deref().filter(|state| *state != "LOGGED_IN");
         format!(
-            "{:6} {:5} {:9} checker={:7} priority={}{}{}\n",
+            "{:6} {:5} {:9} checker={:7} priority={}{}{}{}\n",
             topology.port_name(disk.port),
             disk.name,
             state(disk),
@@ -62,6 +63,7 @@ pub fn table(snapshot: &Snapshot, lun: LunId, topology: &Topology) -> String {
             disk.belief.priority.map_or("-".to_owned(), |priority| priority.to_string()),
             if is_in_use(disk) { " in use" } else { "" },
             device.map(|state| format!(" (device {state})")).unwrap_or_default(),
+            session.map(|state| format!(" (session {state})")).unwrap_or_default(),
         )
     };
     let rows: String = snapshot.disks_of(lun).map(row).collect();

@@ -3,7 +3,7 @@
 use super::claims::{is_up, table};
 use super::paths::wait_for;
 use crate::config::{HostId, LunId, PortId, Topology};
-use crate::control::{Client, GroupState, LunStatus, Status};
+use crate::control::{Client, GroupState, LunStatus, NexusStatus, Status};
 use crate::failure::{Cause, Disagreement, Failure};
 use crate::record::Step;
 use crate::scenario::host::watch::monitor::Monitor;
@@ -133,8 +133,12 @@ impl Views<'_> {
 
     fn is_connected(&self, port: PortId) -> bool {
         let (name, nexus) = (self.topology.port_name(port), self.nexus(port));
+        // An iSCSI host that still has its disks has not logged out, so it is to log in again when it can.
+        let has_session = |disk: &Disk| disk.port == port && disk.belief.session_state.is_some();
+        let may_return = self.snapshot.disks.iter().any(has_session);
+        let works = |it: &NexusStatus| it.link && (it.up || may_return && it.logins.is_none());
         self.status.ports.iter().any(|it| it.name == name && it.online)
-            && self.status.nexuses.iter().any(|it| it.name == nexus && it.up && it.link)
+            && self.status.nexuses.iter().any(|it| it.name == nexus && works(it))
     }
 
     fn at(&self, lun: LunId, port: PortId, kind: Disagreement, what: &str) -> Mismatch {

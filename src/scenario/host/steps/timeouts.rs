@@ -38,22 +38,27 @@ pub fn set(
     seconds: Option<u16>,
     cancel: Cancel,
 ) -> Result<(), Failure> {
-    let set_disks = |value: &str| {
-        shell.require("set the disks' timeouts", &installed("disk-timeouts", &[value]), cancel)
-    };
     let record = |command: &str| shell.require("record the change", command, cancel);
     if let Some(seconds) = seconds {
         let symbols = symbols(shell, cancel)?;
         let pointer = with_debugger(machine, cancel, |debugger| clear(debugger, &symbols))?;
         record(&format!("echo {pointer:x} - cleared >{RECORD}"))?;
-        set_disks(&seconds.to_string())?;
+        set_disks(shell, Some(seconds), cancel)?;
     } else if shell.run(&format!("test -e {RECORD}"), cancel)?.succeeded() {
         let symbols = symbols(shell, cancel)?;
         with_debugger(machine, cancel, |debugger| restore(debugger, &symbols))?;
         record(&format!("rm {RECORD}"))?;
-        set_disks("off")?;
+        set_disks(shell, None, cancel)?;
     }
     Ok(())
+}
+
+/// All that is needed on iSCSI, whose driver lets commands time out.
+pub fn set_disks(shell: &Shell, seconds: Option<u16>, cancel: Cancel) -> Result<(), Failure> {
+    let value = seconds.map_or("off".to_owned(), |seconds| seconds.to_string());
+    shell
+        .require("set the disks' timeouts", &installed("disk-timeouts", &[&value]), cancel)
+        .map(drop)
 }
 
 fn symbols(shell: &Shell, cancel: Cancel) -> Result<Symbols, Failure> {

@@ -62,8 +62,9 @@ impl Beliefs {
             let old = before.remove(&(disk.lun, disk.port));
             // A multipathd that is busy has not changed its mind.
             if let Some(old) = old.as_ref().filter(|_| snapshot.multipathd == Multipathd::Silent) {
-                let PathBelief { device_state, access_state, .. } = disk.belief;
-                disk.belief = PathBelief { device_state, access_state, ..old.belief.clone() };
+                let PathBelief { device_state, session_state, access_state, .. } = disk.belief;
+                disk.belief =
+                    PathBelief { device_state, session_state, access_state, ..old.belief.clone() };
             }
             if old.is_none_or(|old| old.belief != disk.belief || old.name != disk.name) {
                 self.record(time, &disk, Some(disk.belief.clone()));

@@ -14,7 +14,7 @@ pub struct Snapshot {
     pub nameless: Vec<String>,
     pub multipathd: Multipathd,
     pub lacks_dmsetup: bool,
-    /// virtio_scsi is not loaded.
+    /// Neither virtio_scsi nor iscsi_tcp is loaded.
     pub lacks_driver: bool,
     /// By their names in the kernel, such as `dm-0`.
     map_devices: HashMap<String, MapDevice>,
@@ -68,6 +68,11 @@ impl Snapshot {
         let ports: HashMap<_, _> = sysfs.lines().filter_map(port).collect();
         let mut disks: Vec<_> =
             sysfs.lines().filter_map(|line| Disk::parse(line, &ports)).collect();
+        let sessions = sysfs.lines().filter_map(|it| it.strip_prefix("session ")?.split_once(' '));
+        let sessions: HashMap<_, _> = sessions.collect();
+        for disk in &mut disks {
+            disk.belief.session_state = sessions.get(disk.hba()).map(|&state| state.to_owned());
+        }
         disks.sort_by_key(|disk| (disk.lun, disk.port));
         // With no path, multipathd says `ok` or nothing.
         let is_answer = |line: &str| line.starts_with("path ") || matches!(line.trim(), "ok" | "");

@@ -64,7 +64,9 @@ fn source(kind: EventKind) -> Source {
     use EventKind as Kind;
     match kind {
         Kind::Start | Kind::State | Kind::Reset | Kind::Lun | Kind::Mark => Source::Array,
-        Kind::Port | Kind::Link | Kind::Controller | Kind::Nexus | Kind::Error => Source::Path,
+        Kind::Port | Kind::Link | Kind::Controller | Kind::Nexus | Kind::Session | Kind::Error => {
+            Source::Path
+        }
         Kind::Attention
         | Kind::TaskManagement
         | Kind::Fault
