@@ -39,6 +39,7 @@ pub fn main() -> std::process::ExitCode {
 pub mod fuzz {
     pub use crate::engine::simulation::races::fuzz as races;
     pub use crate::engine::simulation::standard::run as commands;
+    pub use crate::iscsi::fuzz as iscsi;
     pub use crate::scenario::fuzz as scenario;
     pub use crate::virtio::fuzz_chain as chain;
 }

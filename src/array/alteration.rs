@@ -23,7 +23,11 @@ impl Array {
     ) -> Step {
         match (&alteration.change, &mut op) {
             (&Change::Postpone(delay), _) => {
-                let mut data = vec![0; command.progress.transferred + command.tags as usize];
+                let mut data = vec![
+                    0;
+                    command.progress.transferred.min(command.data_out)
+                        + command.tags as usize
+                ];
                 if !data_out(&mut data) {
                     return Step::Done(Outcome::BadBuffer);
                 }

@@ -6,6 +6,8 @@ use super::topology::{HostId, Topology};
 
 /// `.invalid` is nobody's domain, so no real array or host has these names.
 const NAME_PREFIX: &str = "iqn.2026-12.invalid.vhost-alua";
+/// RFC 7143 4.2.7.1.
+pub(super) const MAX_NAME: usize = 223;
 
 #[derive(Debug, Clone)]
 pub struct IscsiConfig {
@@ -32,6 +34,13 @@ impl IscsiConfig {
             chap: None,
             target_chap: None,
         }
+    }
+
+    pub fn is_name(text: &str) -> bool {
+        let kind = text.get(..4).unwrap_or_default();
+        ["iqn.", "eui.", "naa."].iter().any(|it| it.eq_ignore_ascii_case(kind))
+            && (5..=MAX_NAME).contains(&text.len())
+            && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-.:".contains(&byte))
     }
 
     pub fn host(&self, initiator: &str) -> Option<HostId> {

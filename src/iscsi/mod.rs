@@ -3,6 +3,7 @@
 //!
 //! Imports run down this list:
 //!
+//! - `fuzz`: a stream of any bytes, for the fuzzer and the property tests
 //! - `target`: the [`crate::engine::Transport`], and the admission of logins
 //! - `connection`: one stream's bytes, phase and time limit
 //! - `login`, `session`: the two phases of the protocol

@@ -10,7 +10,6 @@ pub const LOGIN_SEGMENT: usize = 8192;
 /// The most data in a PDU that the array receives.
 pub const MAX_SEGMENT: usize = 256 << 10;
 pub const MAX_SEGMENT_KEY: &str = "MaxRecvDataSegmentLength";
-pub const REJECT: &str = "Reject";
 pub const NOT_UNDERSTOOD: &str = "NotUnderstood";
 const LENGTHS: RangeInclusive<u32> = 512..=(1 << 24) - 1;
 const SECONDS: RangeInclusive<u32> = 0..=3600;
@@ -96,6 +95,6 @@ impl Parameters {
             "TaskReporting" => first_of(&["RFC3720"]).map(str::to_owned),
             _ => Some(NOT_UNDERSTOOD.to_owned()),
         };
-        answer.or(Some(REJECT.to_owned()))
+        answer.or(Some("Reject".to_owned()))
     }
 }

@@ -16,6 +16,7 @@ pub enum Reject {
     TooManyImmediate = 0x06,
     TaskInProgress = 0x07,
     InvalidField = 0x09,
+    NegotiationReset = 0x0b,
 }
 
 #[derive(Debug, Default)]

@@ -7,6 +7,7 @@ use clap::Parser;
 use super::{Plan, Subject, SweepOptions, Tried, commands};
 use crate::array::events::About;
 use crate::clock::ClockKind;
+use crate::config::TransportKind;
 use crate::config::{ArrayChoice, LunId};
 use crate::control::{Error, Event, EventKind};
 use crate::failure::{Cause, Disagreement};
@@ -86,8 +87,12 @@ fn with_plan<T>(
 ) -> Result<T, Error> {
     let options = Options::parse_from(shlex::split(&format!("sweep {words}")).unwrap()).sweep;
     let scenario = Scenario::parse("s", text, Path::new("")).unwrap();
-    let subject =
-        Subject::new(&scenario, &ArrayChoice::default(), (None, ClockKind::Real), &options)?;
+    let subject = Subject::new(
+        &scenario,
+        &ArrayChoice::default(),
+        (None, ClockKind::Real, TransportKind::Virtio),
+        &options,
+    )?;
     let trial = &|scenario: &Scenario| model(scenario, host);
     let mut plan = Plan::new(&subject, trial).map_err(|it| it.error)?;
     plan.learn_steps().map_err(|it| it.error)?;

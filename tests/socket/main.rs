@@ -27,6 +27,7 @@ mod explicit;
 mod faults;
 mod flushing;
 mod identity;
+mod iscsi;
 mod luns;
 mod memory_limits;
 mod migration;

@@ -7,6 +7,7 @@ use crate::array::types::events::EventKind;
 use crate::array::types::{Effect, Outcome, Step, Then};
 use crate::scsi::block::{self, Extent, Geometry};
 use crate::scsi::cdb::{Cdb, bad_field, bad_parameter};
+use crate::scsi::protection::Protection;
 use crate::scsi::sense::{Asc, Key, Sense};
 use crate::store::{Compare, Op, Range};
 
@@ -77,8 +78,22 @@ pub fn read(lun: &mut Lun, call: &mut Call<'_>) -> Handled {
 /// that must reach stable storage.
 fn check_write(lun: &Lun, call: &mut Call<'_>) -> Result<(Range, Transfer, bool), Outcome> {
     let sync = check_writable(lun, call)? || fua(&call.cdb);
-    let range = range(lun, call, Geometry::max_transfer)?;
-    Ok((range, claim_data_out(lun, call, range.len)?, sync))
+    let mut range = range(lun, call, Geometry::max_transfer)?;
+    let (asked, given) = (range.len, call.data_out_len as u64);
+    // iSCSI can report an overflow beside GOOD (RFC 7143 11.4.5.2), so there the blocks that came are written.
+    let overflows = given < asked
+        && call.initiator.isid.is_some()
+        && call.data_in_len == 0
+        && lun.geometry.protection == Protection::None
+        && given.is_multiple_of(lun.geometry.block_size.into());
+    if overflows {
+        range.len = given;
+    }
+    let transfer = claim_data_out(lun, call, range.len)?;
+    if overflows {
+        call.progress.transferred = asked as usize;
+    }
+    Ok((range, transfer, sync))
 }
 
 /// Takes `len` bytes of whole blocks from the data-out buffer, with their tags.

@@ -38,7 +38,8 @@ pub enum CommandState {
 #[derive(Debug, Default)]
 pub struct Progress {
     pub state: CommandState,
-    /// Bytes taken from the data-out buffer, or put straight into the data-in buffer.
+    /// Bytes taken from the data-out buffer, or put straight into the data-in buffer. For a write that
+    /// overflows its buffer, those that the CDB asks for.
     pub transferred: usize,
     pub on_success: Option<Box<OnSuccess>>,
     /// An error of the store is to be reported as a failed self-test.

@@ -81,8 +81,9 @@ impl Command {
         self.tags = len;
     }
 
-    pub fn set_data_in(&mut self, len: usize) {
-        self.data_in = len;
+    /// Has the command's only buffer be one for data-in, of `len` bytes.
+    pub fn make_read(&mut self, len: usize) {
+        (self.data_out, self.data_in) = (0, len);
     }
 
     /// Gives the command the 16 bytes that follow those of its [`Cdb`], if they are part of it.

@@ -3,12 +3,10 @@
 use std::ops::RangeInclusive;
 
 use crate::config::file::{Chap, Layers, Name, Result};
-use crate::config::iscsi::{Credentials, IscsiConfig};
+use crate::config::iscsi::{Credentials, IscsiConfig, MAX_NAME};
 use crate::config::{Source, Topology};
 use crate::text;
 
-/// RFC 7143 4.2.7.1.
-const MAX_NAME: usize = 223;
 /// RFC 7143 9.2.1 allows under 96 bits only with IPsec. open-iscsi takes no more than 255 bytes.
 const SECRET_BYTES: RangeInclusive<usize> = 12..=255;
 
@@ -47,10 +45,7 @@ pub fn iscsi(layers: &Layers<'_>, topology: &Topology) -> Result<IscsiConfig> {
 
 fn name(name: &Name, source: &Source) -> Result<String> {
     let text = name.get_ref().trim().to_ascii_lowercase();
-    let is_valid = ["iqn.", "eui.", "naa."].iter().any(|kind| text.starts_with(kind))
-        && (5..=MAX_NAME).contains(&text.len())
-        && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-.:".contains(&byte));
-    is_valid.then_some(text).ok_or_else(|| {
+    IscsiConfig::is_name(&text).then_some(text).ok_or_else(|| {
         let message = format!(
             "{:?} is not an iSCSI name: begin with iqn., eui. or naa., and use up to {MAX_NAME} letters, digits, dots, colons and hyphens",
             name.get_ref()

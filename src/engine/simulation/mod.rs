@@ -12,3 +12,5 @@ mod choices;
 pub mod races;
 pub mod standard;
 mod testbed;
+
+pub use self::testbed::Testbed;

@@ -12,7 +12,7 @@ use crate::iscsi::output::Output;
 use crate::iscsi::pdu::{FINAL, Field, Header, NO_TAG, Reply};
 use crate::scsi::sense::{Asc, Format, Sense, Status};
 
-pub const READS: u8 = 0x40;
+const READS: u8 = 0x40;
 pub const WRITES: u8 = 0x20;
 const HAS_STATUS: u8 = 0x01;
 const UNDERFLOW: u8 = 0x02;
@@ -45,7 +45,7 @@ pub fn sense_segment(sense: &[u8]) -> Vec<u8> {
 
 /// `command` is the header that began it, and `space` its part of `buffers`.
 pub fn send(
-    command: &Header,
+    (command, is_read): (&Header, bool),
     (buffers, space): (&Buffers, &Range<usize>),
     mut completion: Completion,
     parameters: &Parameters,
@@ -56,7 +56,6 @@ pub fn send(
     let mut wanted = completion.transferred;
     let status = match completion.response {
         ServiceResponse::Complete(status) => status,
-        // Writing the part that has come would tear the write.
         ServiceResponse::Overrun(needed) => {
             let sense = Sense::illegal(Asc::INVALID_FIELD_IN_COMMAND_INFORMATION_UNIT);
             completion.sense = sense.encode(Format::Fixed);
@@ -70,7 +69,7 @@ pub fn send(
             return output.respond(header(0).with_bytes(2, &[TARGET_FAILURE]), &[]);
         }
     };
-    let allowed = if command.has(READS | WRITES) { expected } else { 0 };
+    let allowed = if command.has(if is_read { READS } else { WRITES }) { expected } else { 0 };
     let (flag, residual) = match wanted.cmp(&allowed) {
         std::cmp::Ordering::Less => (UNDERFLOW, allowed - wanted),
         std::cmp::Ordering::Equal => (0, 0),
@@ -80,7 +79,7 @@ pub fn send(
         header.with_bytes(3, &[status as u8]).with(Field::RESIDUAL, residual as u32)
     };
 
-    let len = if command.has(WRITES) { 0 } else { completion.transferred.min(allowed) };
+    let len = if is_read { completion.transferred.min(allowed) } else { 0 };
     if let Some((offset, bytes)) = completion.patch.as_deref() {
         buffers.slice(space.start + offset, bytes.len()).copy_from(bytes);
     }

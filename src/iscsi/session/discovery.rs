@@ -4,8 +4,9 @@ use std::net::{IpAddr, SocketAddr};
 
 use super::context::Context;
 use crate::array::Array;
-use crate::config::PortId;
-use crate::iscsi::negotiation::{MAX_SEGMENT_KEY, NOT_UNDERSTOOD, Parameters, REJECT};
+use crate::array::events::DRIVER_CAUSE;
+use crate::config::{IscsiConfig, PortId};
+use crate::iscsi::negotiation::{MAX_SEGMENT_KEY, NOT_UNDERSTOOD, Parameters};
 use crate::iscsi::output::Reject;
 use crate::iscsi::pdu::{CONTINUE, FINAL, Field, Header, NO_TAG, Pdu, Reply};
 use crate::iscsi::text::{self, MAX_TEXT};
@@ -41,7 +42,7 @@ impl Exchange {
         if !header.has(CONTINUE) {
             let request = std::mem::take(&mut self.request);
             for (key, value) in text::parse(&request).map_err(|_| Reject::ProtocolError)? {
-                self.answer(key, value, parameters, is_discovery, cx);
+                self.answer(key, value, parameters, is_discovery, cx)?;
                 if self.unsent.len() > MAX_TEXT {
                     return Err(Reject::ProtocolError);
                 }
@@ -60,34 +61,52 @@ impl Exchange {
         Ok(())
     }
 
+    /// An error resets the exchange (RFC 7143 6.4).
     fn answer(
         &mut self,
         key: &str,
         value: &str,
         parameters: &mut Parameters,
         is_discovery: bool,
-        cx: &Context<'_>,
-    ) {
-        let (array, reply) = (&cx.engine.array, &mut self.unsent);
-        let target = &array.iscsi().target;
-        let answer = match (key, value, is_discovery) {
-            ("SendTargets", "All", false) | ("SendTargets", "", true) => Some(REJECT.to_owned()),
-            ("SendTargets", ..) => {
-                if matches!(value, "All" | "") || value.eq_ignore_ascii_case(target) {
-                    text::put(reply, "TargetName", target);
-                    for port in array.topology().ports() {
-                        text::put(reply, "TargetAddress", target_address(array, port, cx.local));
-                    }
-                }
-                None
-            }
-            (MAX_SEGMENT_KEY | "InitiatorAlias", ..) => parameters.negotiate(key, value, false),
-            // The other keys are for a login alone.
-            _ => Parameters::default()
-                .negotiate(key, value, false)
-                .map(|answer| if answer == NOT_UNDERSTOOD { answer } else { REJECT.to_owned() }),
+        cx: &mut Context<'_>,
+    ) -> Result<(), Reject> {
+        let answer = match key {
+            "SendTargets" => return self.list_targets(value, is_discovery, cx),
+            MAX_SEGMENT_KEY | "InitiatorAlias" => parameters.negotiate(key, value, is_discovery),
+            _ if key.starts_with("X-") || key.starts_with("X#") => Some(NOT_UNDERSTOOD.to_owned()),
+            // The standard's other keys are for a login alone.
+            _ => return Err(Reject::NegotiationReset),
         };
-        answer.into_iter().for_each(|answer| text::put(reply, key, answer));
+        answer.into_iter().for_each(|answer| text::put(&mut self.unsent, key, answer));
+        Ok(())
+    }
+
+    fn list_targets(
+        &mut self,
+        wanted: &str,
+        is_discovery: bool,
+        cx: &mut Context<'_>,
+    ) -> Result<(), Reject> {
+        let array = &mut cx.engine.array;
+        let is_listed = match (wanted, is_discovery) {
+            ("All", true) | ("", false) => true,
+            ("All", false) => {
+                let message = "SendTargets=All lists nothing outside a discovery session";
+                array.warn(None, message.to_owned(), DRIVER_CAUSE);
+                false
+            }
+            (name, _) if IscsiConfig::is_name(name) => {
+                name.eq_ignore_ascii_case(&array.iscsi().target)
+            }
+            _ => return Err(Reject::NegotiationReset),
+        };
+        if is_listed {
+            text::put(&mut self.unsent, "TargetName", &array.iscsi().target);
+            for port in array.topology().ports() {
+                text::put(&mut self.unsent, "TargetAddress", target_address(array, port, cx.local));
+            }
+        }
+        Ok(())
     }
 }
 

@@ -23,6 +23,8 @@ const MAX_DATA: usize = 33 << 20;
 #[derive(Debug)]
 pub(super) struct Task {
     header: Header,
+    /// Whether any data goes to the initiator, which the CDB decides and not the header.
+    is_read: bool,
     /// Its place among the session's commands and functions.
     serial: u64,
     space: Range<usize>,
@@ -61,7 +63,7 @@ pub(super) struct OpenFunction {
     pub header: Header,
     pub function: Function,
     pub serial: u64,
-    /// It is an ABORT TASK for a command that had ended, or that never was.
+    /// It is an ABORT TASK for a command that has ended by itself, or that never was.
     pub lacks_task: bool,
 }
 
@@ -121,13 +123,13 @@ impl Tasks {
         let cdb = Cdb(header.bytes(32));
         let mut command = Command::new(self.nexus, header.lun(), tag.into(), cdb, data_out, 0);
         command.add_cdb_tail(&pdu.cdb_tail());
-        let mut len = data_out;
-        if !header.has(WRITES) {
-            // What is not read from a store comes back with the completion, and needs no buffer.
-            let read = cx.engine.array.read_length(&command);
-            command.set_data_in(read.unwrap_or(MAX_DATA));
-            len = read.unwrap_or(0);
+        // What is not read from a store comes back with the completion, and needs no buffer.
+        let read = cx.engine.array.read_length(&command);
+        let is_read = read.is_some() || !header.has(WRITES);
+        if is_read {
+            command.make_read(read.unwrap_or(MAX_DATA));
         }
+        let len = data_out.max(read.unwrap_or(0));
         // Other commands can do much work with small buffers.
         self.bytes += if command.is_plain_io() { len } else { MAX_DATA };
 
@@ -149,8 +151,10 @@ impl Tasks {
             has_more.then_some(Burst { transfer_tag: NO_TAG, data_sn: 0, end: first_burst });
         let arriving = Arriving { command, received: pdu.data.len(), burst, r2t_sn: 0, refusal };
         let (serial, space) = (self.next_serial(), space.unwrap_or_default());
-        self.commands
-            .insert(tag, Task { header, serial, space, state: State::Arriving(arriving.into()) });
+        self.commands.insert(
+            tag,
+            Task { header, is_read, serial, space, state: State::Arriving(arriving.into()) },
+        );
         self.go_on(tag, parameters, cx);
     }
 
@@ -204,7 +208,7 @@ impl Tasks {
         if let Some(refusal) = arriving.refusal {
             return self.complete(tag, refusal, parameters, cx);
         }
-        let is_read = !task.header.has(WRITES);
+        let is_read = task.is_read;
         if is_read || arriving.received == task.space.len() {
             let (command, buffer) = (arriving.command, Buffers::for_engine(&task.space));
             let request = Request { token: cx.token(tag), command, buffer, is_read };
@@ -239,9 +243,12 @@ impl Tasks {
         {
             return task.state = State::Aborted;
         }
+        for open in self.functions.iter_mut().filter(|it| it.names(task)) {
+            open.lacks_task = matches!(open.function, Function::AbortTask(_));
+        }
         cx.output.end_request(task.header.is_numbered());
         let data = (&self.buffers, &task.space);
-        completion::send(&task.header, data, completion, parameters, cx.output);
+        completion::send((&task.header, task.is_read), data, completion, parameters, cx.output);
         self.remove(tag);
     }
 

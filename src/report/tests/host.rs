@@ -16,6 +16,7 @@ fn believes(time: f64, port: &str, words: &str) -> PathChange {
     let word = |at: usize| words.get(at).map(ToString::to_string);
     let belief = PathBelief {
         device_state: word(0),
+        session_state: None,
         access_state: word(1),
         dm_state: word(2),
         checker_state: word(3),

@@ -3,20 +3,21 @@
 use std::time::UNIX_EPOCH;
 
 use super::shell::{Shell, installed};
+use super::steps::iscsi;
 use crate::clock::Deadline;
-use crate::config::Topology;
+use crate::config::{HostId, IscsiConfig, Topology};
 use crate::failure::Failure;
 use crate::qemu::Agent;
 use crate::wait::Cancel;
 
 /// Waits for the rest of the boot, in which the guest finds `disks` paths, and installs the runner's
 /// scripts, so that no later scenario has to. Fails for a boot that has not ended by
-/// `deadline`, as every later run would start in the middle of it.
+/// `deadline`, as every later run would start in the middle of it. With `iscsi`, it logs in first.
 pub fn settle(
     host: &str,
     agent: &Agent,
     topology: &Topology,
-    disks: usize,
+    (disks, iscsi): (usize, Option<(HostId, &IscsiConfig)>),
     deadline: &Deadline,
     cancel: Cancel,
 ) -> Result<(), Failure> {
@@ -32,13 +33,18 @@ pub fn settle(
         Ok(())
     };
     await_quiet()?;
+    shell.install(cancel)?;
+    let ports = topology.ports().map(|port| (port, true));
+    iscsi.map(|names| iscsi::begin(&shell, names, ports, cancel)).transpose()?;
+    let driver =
+        if iscsi.is_some() { "class/iscsi_host" } else { "bus/virtio/drivers/virtio_scsi" };
     let scan = format!(
-        "tries=30; while [ -d /sys/bus/virtio/drivers/virtio_scsi ] && [ $(ls /sys/class/scsi_disk | wc -l) -lt {disks} ]; \
+        "tries=30; while [ -d /sys/{driver} ] && [ $(ls /sys/class/scsi_disk | wc -l) -lt {disks} ]; \
          do [ $((tries -= 1)) != 0 ] || exit 1; sleep 1; done"
     );
     shell.require(&format!("find {disks} disks"), &scan, cancel)?;
+    iscsi.map(|_| iscsi::settle(&shell, cancel)).transpose()?;
     await_quiet()?;
-    shell.install(cancel)?;
     // This leaves the programs that it runs in the guest's page cache.
     shell.run(&installed("snapshot", &[]), cancel).map(drop)
 }

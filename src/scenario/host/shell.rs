@@ -6,6 +6,7 @@ use std::time::Duration;
 use crate::clock::Deadline;
 use crate::config::Topology;
 use crate::failure::{Cause, Failure};
+use crate::iscsi::guest_portal;
 use crate::qemu::{Agent, Exit, Termination};
 use crate::text::shell_word;
 use crate::units::Span;
@@ -55,6 +56,14 @@ impl<'a> Shell<'a> {
              ALUA_PORTS={ports} ALUA_CONTROLLERS={controllers}{clock};"
         );
         Self { host, agent, environment }
+    }
+
+    /// Tells commands what attach code needs to log in.
+    pub fn with_portals(mut self, target: &str, topology: &Topology) -> Self {
+        let portals = Vec::from_iter(topology.ports().map(|port| guest_portal(port).to_string()));
+        let portals = portals.join(" ");
+        self.environment += &format!(" export ALUA_TARGET={target} ALUA_PORTALS='{portals}';");
+        self
     }
 
     /// A deadline on the guest's clock.

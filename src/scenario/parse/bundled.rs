@@ -20,6 +20,7 @@ keywords! {
         Boot = "boot",
         Clusters = "clusters",
         Sweeps = "sweeps",
+        Iscsi = "iscsi",
     }
 }
 
@@ -66,6 +67,8 @@ pub const BUNDLED: &[Bundled] = bundled! {
         "lun-removed" "implicit-failover" "standby-failover" "explicit-failover" "controller-failover"
         "pr-register" "pr-reserve" "pr-release" "pr-unregister" "pr-clear" "pr-preempt"
         "pr-preempt-abort" "fence-agent" "array-boot";
+    Iscsi: "offline-device" "dead-portal" "stuck-session" "flat-lun" "logout-request" "bad-digest"
+        "target-reset" "os-brick";
 };
 
 impl Scenario {

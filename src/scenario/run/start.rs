@@ -204,9 +204,12 @@ impl Start<'_> {
                 .luns
                 .iter()
                 .filter(|lun| lun.hosts.as_ref().is_none_or(|it| it.contains(&id)));
-            let hbas = if private.iscsi.is_some() { 0 } else { testbed.topology.ports().len() };
-            let paths = luns.count() * hbas;
-            host::settle(&machine.host, agent, &testbed.topology, paths, deadline, cancel)?;
+            // The secrets of CHAP must stay out of the cache.
+            let iscsi = private.iscsi.as_ref().filter(|iscsi| iscsi.chap.is_none());
+            let has_paths = iscsi.is_some() || private.iscsi.is_none();
+            let paths = if has_paths { luns.count() * testbed.topology.ports().len() } else { 0 };
+            let disks = (paths, iscsi.map(|iscsi| (id, iscsi)));
+            host::settle(&machine.host, agent, &testbed.topology, disks, deadline, cancel)?;
         }
         let written = tell_all(testbed, "stop", cancel).and_then(|()| {
             let luns = serde_json::json!(private.server.checkpoint()?).to_string();

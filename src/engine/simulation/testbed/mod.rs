@@ -34,7 +34,7 @@ const MAX_IDS: usize = 1 << 16;
 const TRANSPORTS: usize = 2;
 
 pub struct Testbed {
-    scheduler: Scheduler,
+    pub scheduler: Scheduler,
     pub clock: Clock,
     pub initiators: Shared<Initiators>,
     pub jobs: Shared<Jobs>,

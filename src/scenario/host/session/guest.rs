@@ -115,7 +115,10 @@ impl<'a> Session<'a> {
         needs.guest |= context.iscsi.is_some();
         let seen =
             Seen::new(Log::new(needs.allowed.clone()), Beliefs::new(id, topology), agent.clock());
-        let shell = Shell::new(&machine.host, agent, topology);
+        let mut shell = Shell::new(&machine.host, agent, topology);
+        if let Some(iscsi) = context.iscsi {
+            shell = shell.with_portals(&iscsi.target, topology);
+        }
         Self {
             id,
             needs,

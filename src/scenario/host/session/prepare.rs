@@ -88,11 +88,12 @@ impl Session<'_> {
         if is_first && self.needs.guest {
             self.check_vm_line(&facts)?;
         }
-        self.context.iscsi.map(|config| self.begin_logins(config, cancel)).transpose()?;
-        if (self.needs.multipath || facts.is_built_in) && !facts.is_minimal {
-            self.adopt(is_first, cancel)?;
+        let is_foreign = (self.needs.multipath || facts.is_built_in) && !facts.is_minimal;
+        let adopt = || if is_foreign { self.adopt(is_first, cancel) } else { Ok(()) };
+        match self.context.iscsi {
+            Some(config) => self.log_in(config, adopt, cancel)?,
+            None => adopt()?,
         }
-        self.context.iscsi.map(|_| self.end_logins(cancel)).transpose()?;
         let Changes { settings, timeout, .. } = self.changes().clone();
         if !settings.is_empty() {
             let words: Vec<_> = settings.iter().map(String::as_str).collect();

@@ -2,6 +2,7 @@
 
 pub mod claims;
 pub mod command;
+pub mod iscsi;
 pub mod load;
 pub mod maps;
 pub mod paths;
