@@ -50,6 +50,7 @@ fn no_bundled_scenario_goes_untested() {
     tested.extend(data_faults::PASS.into_iter().chain(data_faults::FAIL.map(|it| it.0)));
     tested.extend(field_cases::CASES.map(|it| it.0));
     tested.extend(FINDINGS.map(|it| it.0));
+    tested.extend(crate::iscsi::BUNDLED.map(|it| it.0));
     tested.extend(crate::simulated::OUTAGES);
     tested.extend(crate::sweep::HEALTHY.iter().flat_map(|group| group.split_whitespace()));
     listed.sort_unstable();

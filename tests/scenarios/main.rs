@@ -19,6 +19,7 @@ mod guests;
 mod healthy_hosts;
 mod hosts;
 mod infeasible;
+mod iscsi;
 mod maps;
 mod migration;
 mod notices;
