@@ -187,18 +187,10 @@ impl Array {
     }
 
     fn trace(&mut self, command: &Command, response: ServiceResponse, sense: Option<Sense>) {
-        let response = match response {
-            ServiceResponse::Complete(status) => status.to_string(),
-            ServiceResponse::Overrun(_) => "OVERRUN".into(),
-            ServiceResponse::Failure => "FAILURE".into(),
-            ServiceResponse::Aborted => "ABORTED".into(),
-            ServiceResponse::Reset => "RESET".into(),
-            ServiceResponse::TransportFailure => "TRANSPORT_FAILURE".into(),
-        };
+        let response = response.to_string();
         let result = sense.map_or_else(|| response.clone(), |sense| format!("{response} {sense}"));
         let mut cdb = String::from("CDB");
-        let tail = command.progress.cdb_tail().into_iter().flatten();
-        for byte in command.cdb.0.iter().chain(tail).take(command.cdb.size()) {
+        for byte in command.cdb_bytes() {
             write!(cdb, " {byte:02x}").ok();
         }
         let (mut cx, &Command { nexus, lun, row, .. }) = (self.env.context(cdb), command);
@@ -206,6 +198,7 @@ impl Array {
         let about = About {
             op: Some(OpFilter::of(command).to_string()),
             page: row.is_some_and(Row::has_pages).then(|| PageCode(command.page()).to_string()),
+            service_action: command.cdb.any_service_action().map(|it| format!("{it:#04x}")),
             response: Some(response),
             sense: sense.map(|Sense { key, asc, .. }| SenseCode { key, asc }.to_string()),
             up: (command.progress.state == CommandState::Arrived).then_some(false),

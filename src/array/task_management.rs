@@ -26,6 +26,10 @@ pub struct FunctionRequest {
 }
 
 impl FunctionRequest {
+    pub fn what(&self) -> (NexusId, LunId, Function) {
+        (self.nexus, self.lun, self.function)
+    }
+
     /// The sender's commands that the function names.
     fn scope(&self) -> Scope {
         let lun = self.function.names_lun().then_some(self.lun);

@@ -63,6 +63,9 @@ impl Engine {
             self.own_jobs.add(ticket.serial, Some(nexus), task.request.command.luns());
             self.end_aborted(task, &AbortReason::Abandoned);
         }
-        self.functions.forget(nexus).for_each(|token| self.outbox.drop_function(token));
+        for token in Vec::from_iter(self.functions.forget(nexus)) {
+            self.capture_response(token, None);
+            self.outbox.drop_function(token);
+        }
     }
 }

@@ -44,6 +44,7 @@ impl Engine {
         if !is_plain_io || self.batch.len() == MAX_BATCH {
             self.end_batch(ram);
         }
+        self.capture_command(&request, ram);
         let task = Task { serial: self.serials.next(), request };
         self.advance(task, ram, in_batch && is_plain_io);
     }
@@ -135,7 +136,7 @@ impl Engine {
                 Some(outcome) => {
                     // The log must have a store's failure before the host has its answer.
                     self.apply_effects();
-                    self.complete(task, outcome)
+                    self.complete_in(task, outcome, Some(ram))
                 }
                 // A copy goes on in the engine's next turn, so that a long one holds up nothing.
                 None => {
@@ -147,7 +148,14 @@ impl Engine {
     }
 
     pub(super) fn complete(&mut self, task: Task, outcome: Outcome) {
+        self.complete_in(task, outcome, None);
+    }
+
+    /// `ram` has the command's buffer, if a store may have filled that.
+    fn complete_in(&mut self, task: Task, outcome: Outcome, ram: Option<&GuestRam>) {
         let Request { token, command, buffer, .. } = task.request;
-        self.outbox.complete(token, buffer, self.array.complete(command, outcome));
+        let completion = self.array.complete(command, outcome);
+        self.capture_completion(token, &completion, (&buffer, ram));
+        self.outbox.complete(token, buffer, completion);
     }
 }

@@ -4,13 +4,14 @@ use super::Engine;
 use super::state::{Answer, WaitingFunction};
 use super::transport::Transports;
 use super::types::Token;
-use crate::array::{Function, FunctionRequest, Wait, WaitKey};
+use crate::array::{Function, FunctionRequest, FunctionResponse, Wait, WaitKey};
 use crate::config::{LunId, NexusId};
 
 impl Engine {
     /// The transport must first submit every command that was sent before the function. Otherwise one
     /// could run after its own abort.
     pub fn manage(&mut self, token: Token, nexus: NexusId, lun: LunId, function: Function) {
+        self.capture_function(token, nexus, lun, function);
         let find = |scope| self.tasks.command_in(scope);
         let request = self.array.receive_function(nexus, lun, function, find);
         self.run_function(token, request);
@@ -21,7 +22,7 @@ impl Engine {
             array.manage(&mut request, |scope| tasks.command_in(scope).is_some())
         });
         let (wait, response) = match result {
-            Ok(response) if jobs.is_empty() => return self.outbox.respond(token, response),
+            Ok(response) if jobs.is_empty() => return self.respond(token, response),
             Ok(response) => {
                 let key = WaitKey::Jobs(self.serials.next());
                 self.awaited.postpone(jobs, Answer::Function(key));
@@ -32,6 +33,11 @@ impl Engine {
         self.functions.push(WaitingFunction { token, request, wait, response });
     }
 
+    fn respond(&mut self, token: Token, response: FunctionResponse) {
+        self.capture_response(token, Some(response));
+        self.outbox.respond(token, response);
+    }
+
     /// Runs the functions whose wait is over.
     pub(super) fn resume_functions(&mut self, transports: &Transports) {
         while let Some(WaitingFunction { token, request, response, .. }) =
@@ -39,7 +45,8 @@ impl Engine {
         {
             match response {
                 Some(response) => {
-                    self.outbox.respond(token, self.array.response_after_wait(&request, response))
+                    let response = self.array.response_after_wait(&request, response);
+                    self.respond(token, response)
                 }
                 None => self.run_function(token, request),
             }

@@ -7,6 +7,7 @@
 mod aborts;
 mod answers;
 mod background;
+pub mod capture;
 mod commands;
 mod jobs;
 mod management;
@@ -47,6 +48,7 @@ pub struct Engine {
     outbox: Outbox,
     /// By nexus: the transport that an initiator is using for it.
     users: Vec<Option<TransportId>>,
+    capture: Option<Box<capture::Capture>>,
 }
 
 impl Engine {
@@ -66,6 +68,7 @@ impl Engine {
             cache_losses: CacheLosses::default(),
             awaited: Awaited::default(),
             outbox: Outbox::default(),
+            capture: None,
         }
     }
 

@@ -54,15 +54,16 @@ impl Scheduler {
         self.engine.next_due().into_iter().chain(transports).min()
     }
 
-    /// Completes the saves and jobs that are under way, and flushes every image. Held commands get no
-    /// answer, so that a transport can leave them to the next server.
+    /// Completes the saves and jobs that are under way, flushes every image, and ends any capture. Held
+    /// commands get no answer, so that a transport can leave them to the next server.
     pub fn finish(mut self) -> Result<(), String> {
         while self.finish_one_save(true) {}
         while self.engine.disks.is_any_busy() {
             self.engine.finish_one_job(true);
         }
         self.settle();
-        self.engine.disks.flush()
+        let flushed = self.engine.disks.flush();
+        flushed.and(self.engine.take_capture().map_or(Ok(()), |capture| capture.finish()))
     }
 
     /// Carries out the array's effects, resumes what they have released, and passes on the answers.

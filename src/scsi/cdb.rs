@@ -20,6 +20,18 @@ impl Cdb {
         if self.opcode() == Self::VARIABLE_LENGTH { self.0[9] } else { self.0[1] & 0x1f }
     }
 
+    /// The whole field, if the operation code has service actions, be they known to the array or not.
+    pub fn any_service_action(&self) -> Option<u16> {
+        match self.opcode() {
+            Self::VARIABLE_LENGTH => Some(self.field(8, 2) as u16),
+            0x48 | 0x5e | 0x5f | 0x83 | 0x84 | 0x94 | 0x95 | 0x9b | 0x9d..=0x9f => {
+                Some(self.service_action().into())
+            }
+            0xa3 | 0xa4 | 0xa9 | 0xab => Some(self.service_action().into()),
+            _ => None,
+        }
+    }
+
     /// Where a block command has its protection field and bits such as FUA.
     pub fn flags_at(&self) -> usize {
         if self.opcode() == Self::VARIABLE_LENGTH { 10 } else { 1 }

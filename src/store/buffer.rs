@@ -121,7 +121,7 @@ impl Buffer {
         })
     }
 
-    pub(super) fn copy(&self, ram: &GuestRam, skip: usize, len: usize) -> Result<Vec<u8>, OpError> {
+    pub fn copy(&self, ram: &GuestRam, skip: usize, len: usize) -> Result<Vec<u8>, OpError> {
         let mut data = vec![0; len];
         self.read(ram, skip, &mut data).map(|()| data)
     }

@@ -56,6 +56,12 @@ impl<'a> Subject<'a> {
         if lines.len() > MAX_STEPS {
             return Err(mistake(format!("it runs more than a sweep's limit of {MAX_STEPS} steps")));
         }
+        let captures = |step: &Step| matches!(step, Step::Array(Verb::Trace { pcap: Some(_), .. }));
+        if scenario.all_lines().any(|line| captures(&line.step)) {
+            return Err(mistake(
+                "every case would write the same --pcap file; leave that out".into(),
+            ));
+        }
         let start = start(&lines, options.from.as_deref()).map_err(mistake)?;
         let mut luns = BTreeSet::from_iter(luns.iter().map(|lun| lun.id));
         for line in unrolled(&scenario.setup).chain(lines[..start].iter().copied()) {
@@ -160,7 +166,7 @@ fn own_rows(scenario: &Scenario, early: &[&Line], swept: &[&Line]) -> Vec<Row> {
         }
     };
     early.iter().for_each(|line| add(&mut rows, line));
-    rows.push(Row::new(Role::Start, Step::Array(Verb::Trace { action: Switch::On })));
+    rows.push(Row::new(Role::Start, Step::Array(Verb::Trace { action: Switch::On, pcap: None })));
     swept.iter().for_each(|line| add(&mut rows, line));
     rows
 }

@@ -118,6 +118,15 @@ fn steps(scenario: &Scenario) -> Vec<&str> {
 }
 
 #[test]
+fn a_scenario_that_captures_is_refused() {
+    let error = with_plan("trace on --pcap x", "", |_, _| None, |_| ()).unwrap_err();
+    assert_eq!(
+        error,
+        Error::usage("s: every case would write the same --pcap file; leave that out")
+    );
+}
+
+#[test]
 fn a_command_is_numbered_as_its_rule_will_count_it() {
     let with = |about: fn(&mut About), mut event: Event| {
         about(&mut event.about);

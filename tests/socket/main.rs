@@ -15,6 +15,7 @@ mod bad_peers;
 mod bad_tags;
 mod bench;
 mod block;
+mod capture;
 mod clearing;
 mod copy;
 mod copy_residue;

@@ -93,6 +93,16 @@ impl Command {
         }
     }
 
+    pub fn cdb_bytes(&self) -> Vec<u8> {
+        let tail = self.progress.cdb_tail().into_iter().flatten();
+        self.cdb.0.iter().chain(tail).take(self.cdb.size()).copied().collect()
+    }
+
+    /// The size of the initiator's buffer, in either direction and without protection information.
+    pub fn buffer_len(&self) -> usize {
+        self.data_out + self.data_in
+    }
+
     /// The LUNs that it belongs to: the one that it was sent to, and each that a copy reads or writes.
     pub fn luns(&self) -> impl Iterator<Item = LunId> {
         [self.lun].into_iter().chain(self.progress.copy().into_iter().flat_map(|plan| plan.luns()))
@@ -140,7 +150,11 @@ impl Command {
                 Some(page) => format!("{} page {page:#04x}", row.name),
                 None => row.name.to_owned(),
             },
-            (None, _) => format!("operation code 0x{:02x}", self.cdb.opcode()),
+            (None, _) => {
+                let action = self.cdb.any_service_action();
+                let action = action.map(|action| format!(" service action {action:#04x}"));
+                format!("operation code {:#04x}{}", self.cdb.opcode(), action.unwrap_or_default())
+            }
         }
     }
 

@@ -250,12 +250,12 @@ impl Faults {
             self.index(cx.topology());
         }
 
-        let message =
-            format!("{}: rule {id} hits {}: {action}", cx.path_name(nexus, lun), describe());
+        let command = describe();
+        let message = format!("{}: rule {id} hits {command}: {action}", cx.path_name(nexus, lun));
         cx.record(
             EventKind::Fault,
             message,
-            About { fault: Some(id), ..cx.about(Some(nexus), Some(lun)) },
+            About { fault: Some(id), command: Some(command), ..cx.about(Some(nexus), Some(lun)) },
         );
         Some(Hit { rule: id, action, lba, time: cx.now, cause: cx.cause() })
     }

@@ -10,6 +10,8 @@ use crate::scsi::alua::GroupState;
 pub const VERSION: u32 = 1;
 /// The cause of an error that is the host's own doing.
 pub const DRIVER_CAUSE: &str = "the guest's driver";
+/// The cause of an error in writing a capture, which no host can feel.
+pub const CAPTURE_CAUSE: &str = "the capture";
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -33,7 +35,7 @@ pub enum EventKind {
     /// A task management function was answered: `nexus`, `lun`, `function`, `response`; `fault`
     /// if a rule hit it; `tag` if it names a command, and `command` if the array had that one.
     TaskManagement,
-    /// A rule was added, ended or hit: `fault`, and for a hit `nexus` and `lun`.
+    /// A rule was added, ended or hit: `fault`, and for a hit `nexus`, `lun` and `command`.
     Fault,
     /// An LU reset, hard reset or power cycle. The first has `lun`, and `nexus` if a host sent it.
     Reset,
@@ -48,7 +50,8 @@ pub enum EventKind {
     /// The backing store, the saved state or a front end failed.
     Error,
     /// One command and its answer, while tracing: `nexus`, `lun`, `op`, `response`; `page` if it
-    /// can ask for one; `sense` if it has any; `up`, as false, if an outage kept it from the array.
+    /// can ask for one; `service_action` and `sense` if it has any; `up`, as false, if an outage kept
+    /// it from the array.
     Command,
     /// The array lost, changed or misreported data on purpose: `lun`; `nexus` and `fault` if a rule
     /// did it; `blocks`, and `controller` if only one failed, for a cache.
@@ -109,6 +112,9 @@ pub struct About {
     pub op: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub page: Option<String>,
+    /// In hex, such as `0x0a`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub service_action: Option<String>,
     /// K/ASC/ASCQ.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub sense: Option<String>,

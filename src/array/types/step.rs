@@ -1,6 +1,7 @@
 //! What the array tells its transport about a command. Each [`Step`] says what to do next. The last
 //! has an [`Outcome`], which `Array::complete` encodes as the [`Completion`] for the initiator.
 
+use std::fmt;
 use std::sync::Arc;
 
 use super::{Time, TransitionId};
@@ -102,6 +103,19 @@ pub enum ServiceResponse {
     Aborted,
     Reset,
     TransportFailure,
+}
+
+impl fmt::Display for ServiceResponse {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Complete(status) => return status.fmt(f),
+            Self::Overrun(_) => "OVERRUN",
+            Self::Failure => "FAILURE",
+            Self::Aborted => "ABORTED",
+            Self::Reset => "RESET",
+            Self::TransportFailure => "TRANSPORT_FAILURE",
+        })
+    }
 }
 
 /// The response, sense data and data that go back to the initiator.

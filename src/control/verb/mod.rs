@@ -15,7 +15,7 @@ mod reset;
 mod tests;
 
 use std::fmt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use clap::Subcommand;
@@ -222,10 +222,17 @@ pub enum Verb {
         # See every command that the guest sends
         vhost-alua trace on
         vhost-alua events --follow
+        # Capture a failover for Wireshark
+        vhost-alua trace on --pcap failover.pcapng
+        vhost-alua failover --over 2s --wait
+        vhost-alua trace off
     ")]
     Trace {
         #[arg(ignore_case = true)]
         action: Switch,
+        /// Also write commands, data, answers and task management to this file, for Wireshark
+        #[arg(long, value_name = "FILE")]
+        pcap: Option<PathBuf>,
     },
     // The last three are requests of the control socket alone.
     #[command(skip)]
@@ -307,7 +314,11 @@ impl Outlined for Verb {
                 )
             }
             Self::Mark { label: None } => line.word("mark"),
-            Self::Trace { action } => line.word("trace").word(action),
+            Self::Trace { action, pcap } => line
+                .word("trace")
+                .word(action)
+                .text_option("--pcap", pcap.as_ref().map(|it| it.to_string_lossy()).as_deref())
+                .refuse_if(*action == Switch::Off && pcap.is_some(), "--pcap is for `trace on`"),
             Self::Status => line.word("status"),
             Self::Sample => line.word("sample"),
             Self::Events { since: _, wait } => line.word("events").waits(Some(*wait)),
@@ -356,9 +367,11 @@ impl Verb {
     /// Makes a path in the verb absolute, taking it as relative to `base`, since the array
     /// runs in another directory than its client.
     pub fn anchor(&mut self, base: &Path) {
-        if let Self::Lun(LunAction::Add { image: Some(image), .. }) = self {
-            let joined = base.join(&image);
-            *image = std::path::absolute(&joined).unwrap_or(joined);
+        if let Self::Lun(LunAction::Add { image: Some(path), .. })
+        | Self::Trace { pcap: Some(path), .. } = self
+        {
+            let joined = base.join(&path);
+            *path = std::path::absolute(&joined).unwrap_or(joined);
         }
     }
 }

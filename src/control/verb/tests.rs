@@ -76,6 +76,7 @@ const LINES: &[&str] = &[
     "expect gap --under 10s --on h1",
     "mark 'two words'",
     "trace on",
+    "trace on --pcap '/tmp/a b.pcapng'",
     "failover --lun 1 --over 1s --during old --fail --silent --wait",
     "failback --over 1s --during new --fail --silent --wait",
     "next-stpg --lun 1 --during inaccessible --silent",

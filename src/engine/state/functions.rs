@@ -41,6 +41,10 @@ impl Functions {
         self.0.iter().filter_map(|function| function.wait.until).filter(|&until| until > now).min()
     }
 
+    pub fn iter(&self) -> impl Iterator<Item = &WaitingFunction> {
+        self.0.iter()
+    }
+
     pub fn tokens(&self) -> impl Iterator<Item = Token> {
         self.0.iter().map(|function| function.token)
     }

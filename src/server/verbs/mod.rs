@@ -7,6 +7,7 @@ mod lun;
 mod outage;
 mod request;
 mod reset;
+mod trace;
 
 use serde_json::Value;
 
@@ -14,7 +15,7 @@ use self::request::{Request, to_json};
 use super::session::Session;
 use crate::array::Array;
 use crate::array::transition_spec::TransitionSpec;
-use crate::control::{Change, Error, Power, Switch, Verb};
+use crate::control::{Change, Error, Power, Verb};
 
 pub fn perform(session: &Session<'_>, verb: Verb) -> Result<Value, Error> {
     verb.check().map_err(Error::usage)?;
@@ -73,11 +74,7 @@ pub fn perform(session: &Session<'_>, verb: Verb) -> Result<Value, Error> {
             array.mark(label.unwrap_or_default());
             Ok(())
         }),
-        Verb::Trace { action } => request.change(move |array| {
-            history.lock().tracing = action == Switch::On;
-            array.set_tracing(action == Switch::On);
-            Ok(())
-        }),
+        Verb::Trace { action, pcap } => trace::perform(request, action, pcap.as_deref()),
         Verb::Status => {
             let dir = session.context.dir.clone();
             request.query(move |array| array.status(|name| dir.socket(name)))
