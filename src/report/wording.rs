@@ -18,6 +18,14 @@ pub fn lun_list(ids: &[LunId]) -> String {
     }
 }
 
+/// Names in short, such as `h1-a1, h1-a2` or `32 paths (h1-a1, …, h1-a32)`.
+pub fn few<'a>(paths: impl IntoIterator<Item = &'a &'a str>) -> String {
+    match &Vec::from_iter(paths.into_iter().copied())[..] {
+        all @ [first, _, _, _, .., last] => format!("{} paths ({first}, …, {last})", all.len()),
+        all => all.join(", "),
+    }
+}
+
 /// A count or rate in a few characters, such as `950`, `1.2k` or `31M`. Above 0 it is at least `1`.
 pub fn rounded(number: f64) -> String {
     let (scaled, unit) = [(1e9, "G"), (1e6, "M"), (1e3, "k")]

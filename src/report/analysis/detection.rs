@@ -11,7 +11,7 @@ use crate::config::LunId;
 use crate::control::GroupState;
 use crate::record::PathChange;
 use crate::record::Run;
-use crate::report::wording::{duration, lun_list};
+use crate::report::wording::{duration, few, lun_list};
 
 /// Changes this close, in seconds, are those of one verb.
 const SIMULTANEOUS: f64 = 0.02;
@@ -53,7 +53,7 @@ pub struct Detection<'a> {
 impl Detection<'_> {
     /// Such as `h1-a1, h1-a2 (LUN 0-3)`.
     pub fn paths(&self, run: &Run) -> String {
-        let nexuses = Vec::from_iter(self.nexuses.iter().copied()).join(", ");
+        let nexuses = few(&self.nexuses);
         let luns = Vec::from_iter(self.luns.iter().copied());
         match run.first.as_ref().map(|status| &status.luns[..]) {
             Some([only]) if luns == [only.id] => nexuses,
@@ -136,8 +136,10 @@ fn delay(
         beliefs.view(observer, change).map(|view| view.agrees_with(interval.condition))
     };
     let (before, after) = changes.split_at(changes.partition_point(|it| it.time < interval.start));
-    // A path with no earlier belief is new to the host, as after `lun add`.
-    if before.last().map_or(after.is_empty(), |change| agrees(change) != Some(false)) {
+    // A path with no earlier belief is new to the host, as after `lun add`. Until it works, there
+    // is nothing to find.
+    let is_unfound = after.is_empty() || !matches!(interval.condition, Condition::State(_));
+    if before.last().map_or(is_unfound, |change| agrees(change) != Some(false)) {
         return None;
     }
     let mut during = after.iter().take_while(|change| change.time <= interval.end);

@@ -6,7 +6,7 @@ use super::pauses::Pauses;
 use super::workloads::Workloads;
 use crate::control::{ErrorKind, GroupState, NexusStatus};
 use crate::record::Run;
-use crate::report::wording::{duration, guest_text, lun_list, one_line, rounded};
+use crate::report::wording::{duration, few, guest_text, lun_list, one_line, rounded};
 
 /// I/O within this many seconds before the failure counts as going on then.
 const RECENT: f64 = 1.0;
@@ -53,11 +53,27 @@ pub fn findings(run: &Run) -> Vec<String> {
         .flat_map(|it| {
             let outages =
                 history.sets(it.host).take(MAX_FINDINGS).filter_map(|set| it.outage(set, &pauses));
-            let found = [it.stopped(&pauses), it.wrong_paths(), it.no_io(&pauses)];
+            let found = [
+                it.stopped(&pauses),
+                it.wrong_paths().map(|clause| clause + "."),
+                it.no_io(&pauses),
+            ];
             outages.chain(found.into_iter().flatten()).collect::<Vec<_>>()
         })
         .take(MAX_FINDINGS)
         .collect()
+}
+
+/// What was wrong with a host's reads and writes at the verdict, as a clause.
+pub fn wrong_io(run: &Run, history: &History, pauses: &Pauses) -> Option<String> {
+    let (start, now) = (run.span().0, run.verdict_time());
+    let stopped = pauses.all.iter().find(|pause| pause.open).map(|pause| {
+        format!("the I/O of {} stopped at {:.1} s and never resumed", pause.host, pause.start)
+    });
+    let mut hosts = history.first.hosts.iter();
+    stopped.or_else(|| {
+        hosts.find_map(|host| HostAtFailure { run, history, host, start, now }.wrong_paths())
+    })
 }
 
 /// One host, from the start of a run until it failed.
@@ -143,7 +159,7 @@ impl HostAtFailure<'_> {
         let idle = !best.is_empty() && best.iter().all(|nexus| rate(nexus) == 0.0);
         (idle && !used.is_empty()).then(|| {
             format!(
-                "{} was sending {} reads and writes a second to non-optimized {}, and none to optimized {}.",
+                "{} was sending {} reads and writes a second to non-optimized {}, and none to optimized {}",
                 self.host,
                 rounded(used.iter().map(rate).sum()),
                 names(&used),
@@ -191,5 +207,5 @@ fn after(cause: Option<&str>) -> String {
 }
 
 fn names(nexuses: &[&NexusStatus]) -> String {
-    nexuses.iter().map(|nexus| nexus.name.as_str()).collect::<Vec<_>>().join(", ")
+    few(&Vec::from_iter(nexuses.iter().map(|nexus| nexus.name.as_str())))
 }

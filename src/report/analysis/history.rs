@@ -128,6 +128,12 @@ impl<'a> History<'a> {
         self.sets.iter().filter(move |set| set.hosts.iter().any(|name| name == host))
     }
 
+    /// `None` if the host has no such nexus or LUN.
+    pub fn find(&self, host: &str, nexus: &str, lun: LunId) -> Option<Path<'_>> {
+        let nexus = self.nexuses(host).find(|it| it.name == nexus)?;
+        Some(self.path(nexus, self.sets(host).find(|set| set.ids.contains(&lun))?))
+    }
+
     pub fn path<'b>(&'b self, nexus: &'b NexusStatus, set: &'b LunSet) -> Path<'b> {
         let port = self.first.ports.iter().find(|port| port.name == nexus.port);
         let controller = port.map_or("", |port| &port.controller);

@@ -8,4 +8,5 @@ pub mod history;
 pub mod host_log;
 pub mod pauses;
 pub mod symptom;
+pub mod why;
 pub mod workloads;

@@ -13,6 +13,7 @@ use crate::record::{Outcome, Run, Step};
 use crate::report::analysis::findings;
 use crate::report::analysis::history::History;
 use crate::report::analysis::pauses::{Effect, Pause, Pauses};
+use crate::report::analysis::why::why;
 use crate::report::wording::{duration, guest_text, legible, one_line, rounded};
 use crate::text::count;
 
@@ -94,6 +95,7 @@ fn section(number: usize, name: &str, run: &Run, pauses: &Pauses) -> Markup {
     html! {
         section id={"run-" (number)} {
             h1 { (badge(run)) " " (one_line(name)) }
+            @if let Some(why) = why(run, pauses) { p.why { (with_code(&why)) } }
             @if let Some(error) = &run.error { (cause(run, error)) }
             @for notice in &run.notices { p.notice { b { "notice:" } " " (one_line(notice)) } }
             @if !run.description.is_empty() { p.description { (legible(&run.description)) } }
@@ -138,7 +140,7 @@ fn cause(run: &Run, error: &Error) -> Markup {
         dl.cause {
             @if !changes.is_empty() {
                 dt { "Note" }
-                dd { strong { (findings::DATA_CHANGES) ":" } @for change in changes { div { (change) } } }
+                dd { strong { (findings::DATA_CHANGES) ":" } @for change in changes { div { (with_code(&change)) } } }
             }
             @if let Some(step) = run.failed_step() {
                 dt { "Step" } dd { code { (one_line(&step.text)) } " " span.dim { (one_line(&step.place)) } }
@@ -151,7 +153,7 @@ fn cause(run: &Run, error: &Error) -> Markup {
                 dt { "Meaning" } dd { "The run broke down. This is no verdict on the host." }
             }
             @if !findings.is_empty() {
-                dt { "The array saw" } dd { @for finding in findings { div { (one_line(&finding)) } } }
+                dt { "The array saw" } dd { @for finding in findings { div { (with_code(&finding)) } } }
             }
             @if !beliefs.is_empty() { dt { "The host last showed" } dd { pre.trace { (beliefs) } } }
             (host_page::states(run))
@@ -161,6 +163,17 @@ fn cause(run: &Run, error: &Error) -> Markup {
             @if !last.is_empty() {
                 dt { "Before it" } dd { details { summary { "The last " (count(last.len(), "event")) } (events(last)) } }
             }
+        }
+    }
+}
+
+/// Sets what stands in backquotes as code, unless a quoted text has left one of them unpaired.
+fn with_code(text: &str) -> Markup {
+    let text = one_line(text);
+    let parts = if text.matches('`').count().is_multiple_of(2) { usize::MAX } else { 1 };
+    html! {
+        @for (at, part) in text.splitn(parts, '`').enumerate() {
+            @if at % 2 == 1 { code { (part) } } @else { (part) }
         }
     }
 }

@@ -158,10 +158,8 @@ pub(super) fn beliefs_at_failure(run: &Run) -> String {
     for host in &run.hosts {
         let beliefs = Beliefs::new(host);
         for change in beliefs.at(time) {
-            let nexus = history.nexuses(&host.name).find(|nexus| nexus.name == change.nexus);
-            let set = history.sets(&host.name).find(|set| set.ids.contains(&change.lun));
-            let Some((nexus, set)) = nexus.zip(set) else { continue };
-            let condition = history.path(nexus, set).at(time);
+            let Some(path) = history.find(&host.name, &change.nexus, change.lun) else { continue };
+            let condition = path.at(time);
             let views = Observer::ALL.map(|observer| beliefs.view(observer, change));
             paths.entry((&change.nexus, condition, views)).or_default().push(change);
         }

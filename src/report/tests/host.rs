@@ -11,7 +11,7 @@ use crate::report::wording::guest_text;
 
 /// `words` are the device's state, its access state, the state in the map, the checker's verdict,
 /// the priority, and `*` if the path is in use.
-fn believes(time: f64, port: &str, words: &str) -> PathChange {
+pub fn believes(time: f64, port: &str, words: &str) -> PathChange {
     let words: Vec<_> = words.split(' ').collect();
     let word = |at: usize| words.get(at).map(ToString::to_string);
     let belief = PathBelief {
@@ -36,13 +36,13 @@ fn crash(time: f64, text: &str) -> LogLine {
     LogLine { crash: true, ..logged(time, None, text) }
 }
 
-fn with_host(mut run: Run, paths: Vec<PathChange>, log: Vec<LogLine>) -> Run {
+pub fn with_host(mut run: Run, paths: Vec<PathChange>, log: Vec<LogLine>) -> Run {
     run.hosts = vec![HostRecord { name: "h1".into(), paths, log, ..HostRecord::default() }];
     run
 }
 
 /// Port a1 is offline from 2 s to 6 s, and ownership moves to b at 8 s.
-fn outage() -> Run {
+pub fn outage() -> Run {
     let mut run = run(12, |time| {
         (!(2.0..2.3).contains(&time)).then_some(usize::from((2.0..7.0).contains(&time)))
     });

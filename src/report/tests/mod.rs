@@ -4,3 +4,4 @@ mod array;
 mod files;
 mod host;
 mod support;
+mod why;

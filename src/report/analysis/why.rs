@@ -1,0 +1,190 @@
+//! Why a host failed a run, in two sentences: what the array did, and then what the host should have
+//! done and where the two parted. Steps and a host's own words stand in backquotes.
+
+use std::collections::BTreeSet;
+
+use indexmap::{IndexMap, IndexSet};
+
+use super::beliefs::{Beliefs, Health, Observer};
+use super::findings;
+use super::history::{Condition, History};
+use super::pauses::Pauses;
+use crate::control::{ErrorKind, Event, EventKind};
+use crate::failure::{Cause, WorkloadError};
+use crate::record::{PathChange, Run, Step};
+use crate::report::wording::{clip, duration, few, guest_text, lun_list};
+
+/// A belief that has been wrong for fewer seconds may only be one that the runner has yet to renew.
+const SETTLED: f64 = 1.0;
+/// The most characters of a step or a message.
+const MAX_QUOTED: usize = 160;
+
+/// `None` unless the host has failed.
+pub fn why(run: &Run, pauses: &Pauses) -> Option<String> {
+    let error = run.error.as_ref().filter(|error| error.kind == ErrorKind::Failed)?;
+    let (history, now) = (History::new(run)?, run.verdict_time());
+    let seen = clip(guest_text(&error.message).lines().next().unwrap_or_default(), MAX_QUOTED);
+    let (duty, breach) = duty(run);
+    // A crash or a failed read says more than any belief about a path.
+    let parting = wrong_belief(run, &history).filter(|_| breach.is_none());
+    let until = parting.as_ref().map_or(now, |(since, _)| *since);
+    let breach = match breach {
+        Some(breach) => format!("at {now:.1} s {breach}: {seen}"),
+        None => (parting.map(|(_, words)| words))
+            .or_else(|| findings::wrong_io(run, &history, pauses))
+            .unwrap_or_else(|| format!("at {now:.1} s the result was: {seen}")),
+    };
+    let array = array_side(run, &history, until);
+    Some(format!("{array}. {duty}, but {}.", breach.trim_end_matches('.')))
+}
+
+/// What the host should have done, and what it did if the cause alone tells that.
+fn duty(run: &Run) -> (String, Option<&'static str>) {
+    const IO: &str = "The host should have completed every read and write";
+    let (duty, breach) = match (run.cause, run.failed_step()) {
+        (Some(Cause::Crash), _) => ("The host should have stayed well", "it reported a fault"),
+        (Some(Cause::Lockup | Cause::Silent | Cause::DaemonHung), _) => {
+            ("The host should have gone on answering", "it was stuck")
+        }
+        (Some(Cause::Restart), _) => ("The host should have stayed up", "it was found restarted"),
+        (Some(Cause::Workload(error)), _) => match error {
+            WorkloadError::NotFenced => ("The fenced host should have written nothing", "it had"),
+            WorkloadError::WrongData => {
+                ("The host should have read back what it wrote", "its workload had other data")
+            }
+            WorkloadError::Stuck => return (IO.into(), None),
+            _ => (IO, "its workload had failed"),
+        },
+        (Some(Cause::Command | Cause::Overdue), Some(step)) => {
+            return (format!("{} should have succeeded", quoted(&step.text)), None);
+        }
+        (_, Some(step)) if !step.expected.is_empty() => {
+            return (format!("The scenario expected {}", clip(&step.expected, MAX_QUOTED)), None);
+        }
+        (_, Some(step)) => return (format!("{} should have passed", quoted(&step.text)), None),
+        (_, None) => return ("The host should have been well at the end".into(), None),
+    };
+    (duty.into(), Some(breach))
+}
+
+/// Data that was changed on purpose; or else the last step that acted by `until`, and the last hit of a rule.
+fn array_side(run: &Run, history: &History, until: f64) -> String {
+    if let Some(Event { time, message, .. }) = run.data_events().next() {
+        return format!("At {time:.1} s {}: {}", findings::DATA_CHANGES, clip(message, MAX_QUOTED));
+    }
+    let hit = run.events.iter().rfind(|event| is_hit(event) && event.time <= until);
+    let mut clauses = Vec::from_iter(hit.map(|Event { time, cause, about, .. }| {
+        let command = about.command.as_deref().unwrap_or("a command");
+        let nexus = about.nexus.as_deref().unwrap_or_default();
+        (*time, format!("{} hit {command} on {nexus}", quoted(cause)))
+    }));
+    let mut actions = run.judged_steps().filter(|step| step.acts);
+    if let Some(step) = actions.clone().filter(|step| step.start <= until).last() {
+        let next = actions.find(|next| next.start > step.start);
+        let end = next.map_or(f64::INFINITY, |next| next.start).min(run.verdict_time());
+        match changes(history, step, end) {
+            Some(changes) => {
+                clauses.push((step.start, format!("{} left {changes}", quoted(&step.text))))
+            }
+            // The step is the rule's own, or its hit is the later news.
+            None if hit.is_some_and(|hit| step.start <= hit.time) => {}
+            None => clauses.push((step.start, format!("came {}", quoted(&step.text)))),
+        }
+    }
+    clauses.sort_by(|a, b| a.0.total_cmp(&b.0));
+    let clauses = Vec::from_iter(clauses.iter().map(|(time, what)| format!("{time:.1} s {what}")));
+    match clauses.is_empty() {
+        true => "No step had acted on the array".into(),
+        false => format!("At {}", clauses.join(", and at ")),
+    }
+}
+
+fn is_hit(event: &Event) -> bool {
+    event.kind == EventKind::Fault && event.about.nexus.is_some()
+}
+
+/// The paths that were in another condition at `end` than before the step, by that condition.
+fn changes(history: &History, step: &Step, end: f64) -> Option<String> {
+    let mut changed: IndexMap<_, IndexSet<_>> = IndexMap::new();
+    for nexus in &history.first.nexuses {
+        for path in history.sets(&nexus.host).map(|set| history.path(nexus, set)) {
+            let [before, after] = [step.start, end].map(|time| path.at(time.next_down()));
+            if before != after {
+                changed.entry(after).or_default().insert(nexus.name.as_str());
+            }
+        }
+    }
+    let words = changed.iter().map(|(state, paths)| format!("{} {}", few(paths), state.name()));
+    (!changed.is_empty()).then(|| Vec::from_iter(words).join(", and "))
+}
+
+/// The latest of the beliefs that were still wrong at the verdict, and since when it was wrong.
+fn wrong_belief(run: &Run, history: &History) -> Option<(f64, String)> {
+    let (start, now) = (run.span().0, run.verdict_time());
+    let rules = run.last.iter().flat_map(|status| &status.faults);
+    let active = IndexSet::<_>::from_iter(rules.filter(|rule| rule.active).map(|rule| rule.id));
+    let hits = run.events.iter().filter(|it| it.about.fault.is_some_and(|id| active.contains(&id)));
+    // A host is right to distrust a path that a rule is still failing, whatever its state.
+    let faulted = IndexSet::<_>::from_iter(hits.filter_map(|hit| hit.about.nexus.as_deref()));
+    let mut wrong: IndexMap<_, (f64, _, _)> = IndexMap::new();
+    for host in &run.hosts {
+        let beliefs = Beliefs::new(host);
+        let has_maps = beliefs.at(now).any(|it| is_mapped(&beliefs, it));
+        for change in beliefs.at(now).filter(|it| !faulted.contains(it.nexus.as_str())) {
+            let Some(path) = history.find(&host.name, &change.nexus, change.lun) else { continue };
+            let Some(real) = path.intervals(start, now).pop() else { continue };
+            let error = |change| error(&beliefs, change, real.condition, has_maps);
+            let Some(words) = error(change) else { continue };
+            let earlier = beliefs.changes(&change.nexus, change.lun).iter().rev();
+            let held = earlier.filter(|it| it.time <= now).take_while(|it| error(it).is_some());
+            let since = held.last().map_or(now, |first| first.time).max(real.start);
+            if now - since >= SETTLED {
+                let (first, paths, luns) = wrong.entry((words, real.condition)).or_insert((
+                    since,
+                    IndexSet::new(),
+                    BTreeSet::new(),
+                ));
+                *first = since.min(*first);
+                paths.insert(change.nexus.as_str());
+                luns.insert(change.lun);
+            }
+        }
+    }
+    let ((words, condition), (since, paths, luns)) =
+        wrong.into_iter().max_by(|(_, a), (_, b)| a.0.total_cmp(&b.0))?;
+    let words = format!(
+        "from {since:.1} s until the verdict, {} later, {words} for LUN {} on {}, which {} {}",
+        duration(now - since),
+        lun_list(&Vec::from_iter(luns)),
+        few(&paths),
+        if paths.len() == 1 { "was" } else { "were" },
+        condition.name()
+    );
+    Some((since, words))
+}
+
+fn is_mapped(beliefs: &Beliefs, change: &PathChange) -> bool {
+    change.belief.is_some() && beliefs.view(Observer::Multipathd, change).is_some()
+}
+
+/// Who is wrong about a path in that condition, and how. The kernel's access state is left out, since
+/// it is renewed only when the path is used.
+fn error(
+    beliefs: &Beliefs,
+    change: &PathChange,
+    condition: Condition,
+    has_maps: bool,
+) -> Option<String> {
+    let [kernel, daemon] = Observer::ALL.map(|observer| beliefs.view(observer, change));
+    let works = condition.is_active();
+    match (kernel.filter(|view| works && view.health != Health::Usable), daemon) {
+        (Some(view), _) => Some(format!("the kernel showed `{}`", view.text)),
+        (_, Some(view)) if view.agrees_with(condition) => None,
+        (_, Some(view)) => Some(format!("multipathd showed `{}`", view.text)),
+        (_, None) => (works && has_maps).then(|| "multipathd showed no path".into()),
+    }
+}
+
+fn quoted(text: &str) -> String {
+    format!("`{}`", clip(text, MAX_QUOTED))
+}
