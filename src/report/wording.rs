@@ -18,10 +18,12 @@ pub fn lun_list(ids: &[LunId]) -> String {
     }
 }
 
-/// Names in short, such as `h1-a1, h1-a2` or `32 paths (h1-a1, …, h1-a32)`.
+/// Names in short, such as `h1-a1, h1-a2` or `h1-a1, h1-a2 and 30 more`.
 pub fn few<'a>(paths: impl IntoIterator<Item = &'a &'a str>) -> String {
     match &Vec::from_iter(paths.into_iter().copied())[..] {
-        all @ [first, _, _, _, .., last] => format!("{} paths ({first}, …, {last})", all.len()),
+        [first, second, rest @ ..] if rest.len() > 2 => {
+            format!("{first}, {second} and {} more", rest.len())
+        }
         all => all.join(", "),
     }
 }

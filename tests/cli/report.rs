@@ -12,6 +12,10 @@ use crate::support::{Array, Exits, tool};
 
 /// Opens the report in a browser. Gives the document that it built, and leaves `page.png`.
 fn browse(array: &Array) -> String {
+    browse_in(array, false)
+}
+
+fn browse_in(array: &Array, is_dark: bool) -> String {
     let names = ["chromium", "chromium-browser", "google-chrome"];
     let name = names.into_iter().find(|name| tool(name).arg("--version").output().is_ok());
     let home = array.home.path().display();
@@ -25,8 +29,8 @@ fn browse(array: &Array) -> String {
         "--disable-sync",
     ]);
     browser.args(["--disable-background-networking", "--disable-component-update"]);
-    browser
-        .args(["--host-resolver-rules=MAP * ~NOTFOUND", "--blink-settings=preferredColorScheme=1"]);
+    browser.arg("--host-resolver-rules=MAP * ~NOTFOUND");
+    browser.arg(format!("--blink-settings=preferredColorScheme={}", u8::from(!is_dark)));
     browser.args(rustix::process::geteuid().is_root().then_some("--no-sandbox"));
     browser.args([
         "--window-size=1240,1400",
@@ -142,6 +146,30 @@ fn a_failure_comes_first_with_its_cause_and_hostile_text_stays_text() {
     let marks: Vec<_> =
         marks.map(|event| [event["scenario"].clone(), event["message"].clone()]).collect();
     assert_eq!(marks, [["good.scenario", "fine"], [name, &format!("{markup}\x1b")]]);
+}
+
+#[test]
+fn a_failure_among_64_paths_opens_with_why_and_its_offline_ports_show_in_the_dark() {
+    let ports = |name| Vec::from_iter((1..=32).map(|number| format!("{name}{number}")));
+    let controller = |name| format!("[[controller]]\nname = '{name}'\nports = {:?}\n", ports(name));
+    let array = Array::new(&["a", "b"].map(controller).concat());
+    array.write("x.scenario", "controller a down\nexpect nexus h1-b1 up --within 1s\n");
+    array.alua("run x.scenario --report out").exits(1);
+
+    let page = browse_in(&array, true);
+    let why = page.split_once("</h1><p class=\"why\">At ").unwrap().1.split("</p>").next().unwrap();
+    assert_mentions(
+        why,
+        &[
+            "<code>controller a down</code> left h1-a1, h1-a2 and 30 more offline.",
+            "The scenario expected h1-b1 to be up within 1s, but at ",
+        ],
+    );
+    assert_eq!(page.matches("<g class=\"lane\"").count(), 64);
+    let (colours, card, offline) = (colours(&array), [0x19, 0x21, 0x2c], [0x73, 0x7b, 0x87]);
+    assert!(
+        [card, offline].iter().all(|it| colours.get(it).is_some_and(|pixels| *pixels > 50_000))
+    );
 }
 
 #[test]

@@ -3,7 +3,7 @@
 
 use std::collections::BTreeMap;
 
-use super::history::Condition;
+use super::history::{Condition, History};
 use crate::config::LunId;
 use crate::control::GroupState;
 use crate::record::{HostRecord, PathBelief, PathChange};
@@ -74,9 +74,13 @@ impl<'a> Beliefs<'a> {
         paths.get(&(nexus, lun)).map_or(&[], Vec::as_slice)
     }
 
-    /// The latest change of each path by `time`.
-    pub fn at(&self, time: f64) -> impl Iterator<Item = &'a PathChange> {
-        self.paths.values().filter_map(move |all| all.iter().rfind(|it| it.time <= time).copied())
+    /// The latest change of each path by `time`, in the array's order of nexuses.
+    pub fn at(&self, time: f64, history: &History) -> Vec<&'a PathChange> {
+        let latest = self.paths.values().filter_map(|all| all.iter().rfind(|it| it.time <= time));
+        let mut latest = Vec::from_iter(latest.copied());
+        let nexuses = &history.first.nexuses;
+        latest.sort_by_cached_key(|change| nexuses.iter().position(|it| it.name == change.nexus));
+        latest
     }
 
     /// `None` if the observer said nothing of the path, as when multipathd is not running.

@@ -16,6 +16,8 @@ use crate::report::wording::{clip, duration, few, guest_text, lun_list};
 
 /// A belief that has been wrong for fewer seconds may only be one that the runner has yet to renew.
 const SETTLED: f64 = 1.0;
+/// Steps that are closer than this many seconds count as one, since their effects cannot be told apart.
+const TOGETHER: f64 = 0.1;
 /// The most characters of a step or a message.
 const MAX_QUOTED: usize = 160;
 
@@ -67,7 +69,7 @@ fn duty(run: &Run) -> (String, Option<&'static str>) {
     (duty.into(), Some(breach))
 }
 
-/// Data that was changed on purpose; or else the last step that acted by `until`, and the last hit of a rule.
+/// Data that was changed on purpose; or else the last steps that acted by `until`, and the last hit of a rule.
 fn array_side(run: &Run, history: &History, until: f64) -> String {
     if let Some(Event { time, message, .. }) = run.data_events().next() {
         return format!("At {time:.1} s {}: {}", findings::DATA_CHANGES, clip(message, MAX_QUOTED));
@@ -78,24 +80,32 @@ fn array_side(run: &Run, history: &History, until: f64) -> String {
         let nexus = about.nexus.as_deref().unwrap_or_default();
         (*time, format!("{} hit {command} on {nexus}", quoted(cause)))
     }));
-    let mut actions = run.judged_steps().filter(|step| step.acts);
-    if let Some(step) = actions.clone().filter(|step| step.start <= until).last() {
-        let next = actions.find(|next| next.start > step.start);
-        let end = next.map_or(f64::INFINITY, |next| next.start).min(run.verdict_time());
-        match changes(history, step, end) {
-            Some(changes) => {
-                clauses.push((step.start, format!("{} left {changes}", quoted(&step.text))))
-            }
+    let actions = Vec::from_iter(run.judged_steps().filter(|step| step.acts));
+    let bursts = Vec::from_iter(actions.chunk_by(|a, b| b.start - a.end < TOGETHER));
+    let (before, after) = bursts.split_at(bursts.partition_point(|steps| steps[0].start <= until));
+    if let Some(steps) = before.last() {
+        let start = steps[0].start;
+        let end = after.first().map_or(f64::INFINITY, |next| next[0].start).min(run.verdict_time());
+        match changes(history, start, end) {
+            Some(changes) => clauses.push((start, format!("{} left {changes}", named(steps)))),
             // The step is the rule's own, or its hit is the later news.
-            None if hit.is_some_and(|hit| step.start <= hit.time) => {}
-            None => clauses.push((step.start, format!("came {}", quoted(&step.text)))),
+            None if steps.len() == 1 && hit.is_some_and(|hit| start <= hit.time) => {}
+            None => clauses.push((start, format!("came {}", named(steps)))),
         }
     }
     clauses.sort_by(|a, b| a.0.total_cmp(&b.0));
     let clauses = Vec::from_iter(clauses.iter().map(|(time, what)| format!("{time:.1} s {what}")));
     match clauses.is_empty() {
-        true => "No step had acted on the array".into(),
+        true => "No step had acted by then".into(),
         false => format!("At {}", clauses.join(", and at ")),
+    }
+}
+
+fn named(steps: &[&Step]) -> String {
+    let name = |at: usize| quoted(&steps[at].text);
+    match steps.len() {
+        all @ 4.. => format!("{all} steps from {} to {}", name(0), name(all - 1)),
+        all => Vec::from_iter((0..all).map(name)).join(" and "),
     }
 }
 
@@ -103,12 +113,12 @@ fn is_hit(event: &Event) -> bool {
     event.kind == EventKind::Fault && event.about.nexus.is_some()
 }
 
-/// The paths that were in another condition at `end` than before the step, by that condition.
-fn changes(history: &History, step: &Step, end: f64) -> Option<String> {
+/// The paths that were in another condition at `end` than before `start`, by that condition.
+fn changes(history: &History, start: f64, end: f64) -> Option<String> {
     let mut changed: IndexMap<_, IndexSet<_>> = IndexMap::new();
     for nexus in &history.first.nexuses {
         for path in history.sets(&nexus.host).map(|set| history.path(nexus, set)) {
-            let [before, after] = [step.start, end].map(|time| path.at(time.next_down()));
+            let [before, after] = [start, end].map(|time| path.at(time.next_down()));
             if before != after {
                 changed.entry(after).or_default().insert(nexus.name.as_str());
             }
@@ -129,8 +139,9 @@ fn wrong_belief(run: &Run, history: &History) -> Option<(f64, String)> {
     let mut wrong: IndexMap<_, (f64, _, _)> = IndexMap::new();
     for host in &run.hosts {
         let beliefs = Beliefs::new(host);
-        let has_maps = beliefs.at(now).any(|it| is_mapped(&beliefs, it));
-        for change in beliefs.at(now).filter(|it| !faulted.contains(it.nexus.as_str())) {
+        let latest = beliefs.at(now, history);
+        let has_maps = latest.iter().any(|it| is_mapped(&beliefs, it));
+        for change in latest.into_iter().filter(|it| !faulted.contains(it.nexus.as_str())) {
             let Some(path) = history.find(&host.name, &change.nexus, change.lun) else { continue };
             let Some(real) = path.intervals(start, now).pop() else { continue };
             let error = |change| error(&beliefs, change, real.condition, has_maps);

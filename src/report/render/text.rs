@@ -12,7 +12,7 @@ use crate::record::Run;
 use crate::report::analysis::beliefs::{Beliefs, Observer};
 use crate::report::analysis::history::History;
 use crate::report::analysis::{detection, error_handling, findings, host_log};
-use crate::report::wording::{duration, guest_text, legible, lun_list, one_line};
+use crate::report::wording::{duration, few, guest_text, legible, lun_list, one_line};
 
 /// How many events are shown as leading up to a failure.
 const LAST_EVENTS: usize = 12;
@@ -157,25 +157,33 @@ pub(super) fn beliefs_at_failure(run: &Run) -> String {
     let mut paths: IndexMap<_, Vec<_>> = IndexMap::new();
     for host in &run.hosts {
         let beliefs = Beliefs::new(host);
-        for change in beliefs.at(time) {
+        for change in beliefs.at(time, &history) {
             let Some(path) = history.find(&host.name, &change.nexus, change.lun) else { continue };
             let condition = path.at(time);
             let views = Observer::ALL.map(|observer| beliefs.view(observer, change));
             paths.entry((&change.nexus, condition, views)).or_default().push(change);
         }
     }
-    let dropped = paths.len().saturating_sub(MAX_ROWS);
+    // Where there are too many rows, nexuses that are alike share one.
+    let (mut rows, is_long) = (IndexMap::<_, (Vec<_>, Vec<_>)>::new(), paths.len() > MAX_ROWS);
+    for ((nexus, condition, views), changes) in paths {
+        let luns = lun_list(&Vec::from_iter(changes.iter().map(|change| change.lun)));
+        let row = rows.entry(((!is_long).then_some(nexus), luns, condition, views)).or_default();
+        row.0.push(nexus.as_str());
+        row.1.extend(changes);
+    }
+    let dropped = rows.len().saturating_sub(MAX_ROWS);
     if dropped > 0 {
         // The paths that the host is wrong about are the ones to keep.
-        paths.sort_by_cached_key(|(_, condition, views), _| {
+        rows.sort_by_cached_key(|(_, _, condition, views), _| {
             views.iter().flatten().all(|view| view.agrees_with(*condition))
         });
     }
-    let rows = paths.into_iter().take(MAX_ROWS).map(|((nexus, condition, views), changes)| {
-        let luns = lun_list(&Vec::from_iter(changes.iter().map(|change| change.lun)));
+    let rows = rows.into_iter().take(MAX_ROWS);
+    let rows = rows.map(|((_, luns, condition, views), (nexuses, changes))| {
         let disk = if let [only] = changes[..] { guest_text(&only.disk) } else { "-".into() };
         let [kernel, multipathd] = views.map(|view| view.map_or("-".into(), |view| view.text));
-        [nexus.clone(), luns, disk, condition.name(), kernel, multipathd]
+        [few(&nexuses), luns, disk, condition.name(), kernel, multipathd]
     });
     table(["NEXUS", "LUN", "DISK", "ARRAY", "KERNEL", "MULTIPATHD"], rows.collect(), dropped)
 }

@@ -4,6 +4,7 @@ use serde_json::json;
 
 use super::support::{action, array, event, fail, page, port, run};
 use crate::config::LunId;
+use crate::control::NexusStatus;
 use crate::record::Run;
 use crate::record::{CommandTimeout, HostRecord, LogLine, LogSource, PathBelief, PathChange};
 use crate::report::render::{junit, text};
@@ -70,6 +71,44 @@ pub fn outage() -> Run {
         LogLine { source: LogSource::Multipathd, ..reinstated },
     ];
     with_host(run, paths, log)
+}
+
+#[test]
+fn a_lun_that_is_yet_to_be_added_gives_the_host_nothing_to_notice() {
+    let mut run = outage();
+    let added = json!({"lun": 1, "states": {"a": "optimized", "b": "non-optimized"}});
+    run.events.push(event(9.0, "state", added));
+    let found = believes(9.5, "a1", "running active/optimized active ready 50");
+    run.hosts[0].paths.push(PathChange { lun: LunId(1), ..found });
+    let summary = text::host_summary(&run);
+    let rows = Vec::from_iter(summary.lines().filter(|row| row.contains("1)")));
+    assert!(rows.len() == 1 && rows[0].contains("9.000  h1-a1 (LUN 1)"), "{summary}");
+}
+
+#[test]
+fn many_paths_that_are_alike_share_a_row_in_the_arrays_order() {
+    let mut run = run(2, |_| None);
+    let first = run.first.as_mut().unwrap();
+    let (model, mut paths) = (first.nexuses.remove(0), Vec::new());
+    for number in 1..=20 {
+        first.nexuses.push(NexusStatus { name: format!("h1-a{number}"), ..model.clone() });
+        let state = if number == 17 { "failed" } else { "active" };
+        paths.push(believes(
+            0.0,
+            &format!("a{number}"),
+            &format!("running active/optimized {state}"),
+        ));
+    }
+    fail(&mut run, 1.0, 2.0);
+    let text = text::failure(&with_host(run, paths, Vec::new()));
+    let rows = text.lines().filter(|row| row.contains("optimized"));
+    assert_eq!(
+        Vec::from_iter(rows.map(|row| Vec::from_iter(row.split_whitespace()).join(" "))),
+        [
+            "h1-a1, h1-a2 and 17 more 0 - optimized active/optimized -",
+            "h1-a17 0 sda optimized failed -"
+        ]
+    );
 }
 
 /// The SVG of one path.

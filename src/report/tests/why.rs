@@ -126,7 +126,18 @@ fn only_a_failure_of_the_host_has_a_why_and_it_precedes_all_else() {
 }
 
 #[test]
+fn steps_in_one_instant_are_named_together() {
+    let mut run = returned("gone");
+    run.steps.insert(2, action(6.01, "prefer b"));
+    assert!(
+        said(&run).starts_with("At 6.0 s `port a1 online` and `prefer b` left h1-a1 optimized.")
+    );
+    run.steps.splice(2..2, [action(6.0, "lag a1"), action(6.0, "lag b1")]);
+    assert!(said(&run).starts_with("At 6.0 s 4 steps from `port a1 online` to `prefer b` left"));
+}
+
+#[test]
 fn many_paths_are_counted_and_not_listed() {
     assert_eq!(few(&["a", "b", "c", "d"]), "a, b, c, d");
-    assert_eq!(few(&["a", "b", "c", "d", "e"]), "5 paths (a, …, e)");
+    assert_eq!(few(&["a", "b", "c", "d", "e"]), "a, b and 3 more");
 }

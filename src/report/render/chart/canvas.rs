@@ -39,7 +39,8 @@ impl Canvas {
         self.y - height
     }
 
-    pub fn axis(&self, top: f64, bottom: f64) -> Markup {
+    /// With `twice`, the times also stand below `top`.
+    pub fn axis(&self, top: f64, bottom: f64, twice: bool) -> Markup {
         let rough = (self.end - self.start) / 12.0;
         let decade = 10_f64.powf(rough.log10().floor());
         let step =
@@ -52,7 +53,9 @@ impl Canvas {
             @for time in ticks {
                 @let x = self.x(time);
                 line.grid x1=(x) x2=(x) y1=(top) y2=(bottom + 4.0) {}
-                text.dim x=(x.min(RIGHT - 20.0)) y=(bottom + 17.0) text-anchor="middle" { ((time * 1e4).round() / 1e4) " s" }
+                @for y in twice.then_some(top + 12.0).into_iter().chain([bottom + 17.0]) {
+                    text.dim x=(x.min(RIGHT - 20.0)) y=(y) text-anchor="middle" { ((time * 1e4).round() / 1e4) " s" }
+                }
             }
         }
     }

@@ -25,6 +25,8 @@ use crate::report::analysis::pauses::Pauses;
 const MAX_BANDS: usize = 6;
 /// With more paths than this, lanes are drawn low and their bands have no text.
 const MAX_TALL_LANES: usize = 16;
+/// With more, the foot of the chart is out of sight, so the times and the legend stand at its head.
+const MAX_LANES_IN_SIGHT: usize = 8;
 
 pub fn render(run: &Run, history: &History, pauses: &Pauses, start: f64, end: f64) -> Markup {
     let longest_name = history.first.nexuses.iter().map(|nexus| nexus.name.len()).max();
@@ -46,7 +48,8 @@ pub fn render(run: &Run, history: &History, pauses: &Pauses, start: f64, end: f6
     };
     let (labels, lines) = steps::actions(&mut canvas, run, pauses);
     let waits = steps::waits(&mut canvas, run);
-    let top = canvas.y;
+    let is_long = history.first.nexuses.len() > MAX_LANES_IN_SIGHT;
+    let top = canvas.take(if is_long { ROW } else { 0.0 });
     let hosts: Vec<_> =
         history.first.hosts.iter().map(|host| chart.host(&mut canvas, host, pauses)).collect();
     let bottom = canvas.y;
@@ -55,9 +58,9 @@ pub fn render(run: &Run, history: &History, pauses: &Pauses, start: f64, end: f6
     canvas.explain("errors", "failed commands");
     canvas.explain("pause", "pause in I/O");
     html! {
-        figure {
+        figure.long[is_long] {
             svg viewBox={"0 0 " (WIDTH) " " (bottom + 24.0)} role="img" aria-label="The state and I/O of each path over time" {
-                (canvas.axis(top, bottom))
+                (canvas.axis(top, bottom, is_long))
                 @for host in hosts { (host) }
                 @for (x, y) in lines { line.action x1=(x) x2=(x) y1=(y) y2=(bottom) {} }
                 @if let Some(step) = run.failed_step() {
@@ -120,7 +123,11 @@ impl Chart<'_> {
         let base = canvas.take(io_height + 4.0) + io_height + 4.0;
         let name = nexus.name.as_str();
         let has_several_sets = host.sets.len() > 1;
-        let name_y = if has_several_sets || !self.is_tall { base - 2.0 } else { base + 11.0 };
+        let name_y = match (self.is_tall, has_several_sets) {
+            (false, _) => base + 6.0,
+            (true, true) => base - 2.0,
+            (true, false) => base + 11.0,
+        };
         html! {
             g.lane data-nexus=(name) {
                 text.name x="0" y=(name_y) { (name) }
