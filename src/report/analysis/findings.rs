@@ -64,16 +64,11 @@ pub fn findings(run: &Run) -> Vec<String> {
         .collect()
 }
 
-/// What was wrong with a host's reads and writes at the verdict, as a clause.
-pub fn wrong_io(run: &Run, history: &History, pauses: &Pauses) -> Option<String> {
+/// A clause on the first host whose I/O went only to its non-optimized paths at the verdict.
+pub(super) fn wrong_paths(run: &Run, history: &History) -> Option<String> {
     let (start, now) = (run.span().0, run.verdict_time());
-    let stopped = pauses.all.iter().find(|pause| pause.open).map(|pause| {
-        format!("the I/O of {} stopped at {:.1} s and never resumed", pause.host, pause.start)
-    });
     let mut hosts = history.first.hosts.iter();
-    stopped.or_else(|| {
-        hosts.find_map(|host| HostAtFailure { run, history, host, start, now }.wrong_paths())
-    })
+    hosts.find_map(|host| HostAtFailure { run, history, host, start, now }.wrong_paths())
 }
 
 /// One host, from the start of a run until it failed.

@@ -37,11 +37,11 @@ impl Symptom {
     }
 }
 
-fn fails(line: &LogLine) -> bool {
+pub(super) fn fails(line: &LogLine) -> bool {
     line.crash && !line.allowed && !line.before_first_step
 }
 
-fn workload_error(run: &Run) -> Option<WorkloadError> {
+pub(super) fn workload_error(run: &Run) -> Option<WorkloadError> {
     match run.cause {
         Some(Cause::Workload(error)) => Some(error),
         _ => run.hosts.iter().find_map(|host| host.workload_error),

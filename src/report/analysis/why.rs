@@ -6,9 +6,9 @@ use std::collections::BTreeSet;
 use indexmap::{IndexMap, IndexSet};
 
 use super::beliefs::{Beliefs, Health, Observer};
-use super::findings;
 use super::history::{Condition, History};
 use super::pauses::Pauses;
+use super::{findings, symptom};
 use crate::control::{ErrorKind, Event, EventKind};
 use crate::failure::{Cause, WorkloadError};
 use crate::record::{PathChange, Run, Step};
@@ -26,47 +26,73 @@ pub fn why(run: &Run, pauses: &Pauses) -> Option<String> {
     let error = run.error.as_ref().filter(|error| error.kind == ErrorKind::Failed)?;
     let (history, now) = (History::new(run)?, run.verdict_time());
     let seen = clip(guest_text(&error.message).lines().next().unwrap_or_default(), MAX_QUOTED);
+    let stopped = pauses.all.iter().find(|pause| pause.open).map(|pause| {
+        let words = format!("the I/O of {} stopped at {:.1} s", pause.host, pause.start);
+        // The last success comes a little before the step that ends the I/O.
+        (pause.step.map_or(pause.start, |at| run.steps[at].start.max(pause.start)), words)
+    });
     let (duty, breach) = duty(run);
-    // A crash or a failed read says more than any belief about a path.
-    let parting = wrong_belief(run, &history).filter(|_| breach.is_none());
-    let until = parting.as_ref().map_or(now, |(since, _)| *since);
-    let breach = match breach {
-        Some(breach) => format!("at {now:.1} s {breach}: {seen}"),
-        None => (parting.map(|(_, words)| words))
-            .or_else(|| findings::wrong_io(run, &history, pauses))
-            .unwrap_or_else(|| format!("at {now:.1} s the result was: {seen}")),
+    // The time is that of the parting. A crash or a failed read says more than any belief.
+    let (time, breach) = match breach {
+        Breach::Sickness(what) => {
+            let mut lines = run.hosts.iter().flat_map(|host| &host.log);
+            let time = lines.find(|line| symptom::fails(line)).map_or(now, |line| line.time);
+            (time, format!("at {time:.1} s {what}: {seen}"))
+        }
+        Breach::Workload(what) => match stopped {
+            Some((time, words)) => (time, format!("{words}, and {what}")),
+            None => (now, format!("by {now:.1} s {what}")),
+        },
+        Breach::Unknown => wrong_belief(run, &history)
+            .or(stopped.map(|(time, words)| (time, words + " and never resumed")))
+            .or_else(|| Some((now, findings::wrong_paths(run, &history)?)))
+            .unwrap_or_else(|| (now, format!("at {now:.1} s the result was: {seen}"))),
     };
-    let array = array_side(run, &history, until);
+    let array = array_side(run, &history, time);
     Some(format!("{array}. {duty}, but {}.", breach.trim_end_matches('.')))
 }
 
-/// What the host should have done, and what it did if the cause alone tells that.
-fn duty(run: &Run) -> (String, Option<&'static str>) {
-    const IO: &str = "The host should have completed every read and write";
-    let (duty, breach) = match (run.cause, run.failed_step()) {
-        (Some(Cause::Crash), _) => ("The host should have stayed well", "it reported a fault"),
+/// What the host did wrong, as far as the cause tells.
+enum Breach {
+    Sickness(&'static str),
+    Workload(&'static str),
+    Unknown,
+}
+
+/// What the host should have done, and what it did.
+fn duty(run: &Run) -> (String, Breach) {
+    use self::Breach::{Sickness, Unknown, Workload};
+    const IO: &str = "completed every read and write";
+    let (duty, breach) = match (run.cause, symptom::workload_error(run)) {
+        (Some(Cause::Crash), _) => ("stayed well", Sickness("it reported a fault")),
+        (Some(Cause::Restart), _) => ("stayed up", Sickness("it had restarted")),
         (Some(Cause::Lockup | Cause::Silent | Cause::DaemonHung), _) => {
-            ("The host should have gone on answering", "it was stuck")
+            ("gone on answering", Sickness("it was stuck"))
         }
-        (Some(Cause::Restart), _) => ("The host should have stayed up", "it was found restarted"),
-        (Some(Cause::Workload(error)), _) => match error {
-            WorkloadError::NotFenced => ("The fenced host should have written nothing", "it had"),
-            WorkloadError::WrongData => {
-                ("The host should have read back what it wrote", "its workload had other data")
-            }
-            WorkloadError::Stuck => return (IO.into(), None),
-            _ => (IO, "its workload had failed"),
+        (_, Some(WorkloadError::NotFenced)) => ("stayed fenced", Workload("a write succeeded")),
+        (_, Some(WorkloadError::WrongData)) => {
+            ("read back what it wrote", Workload("its workload read other data"))
+        }
+        (_, Some(WorkloadError::ReservationConflict)) => {
+            (IO, Workload("its workload met a reservation conflict"))
+        }
+        (_, Some(WorkloadError::Io)) => (IO, Workload("its workload got an I/O error")),
+        (_, Some(WorkloadError::Other)) => (IO, Workload("its workload failed")),
+        (_, Some(WorkloadError::Stuck)) => (IO, Unknown),
+        (cause, None) => match run.failed_step() {
+            Some(step) => return (expectation(step, cause), Unknown),
+            None => ("been well at the end", Unknown),
         },
-        (Some(Cause::Command | Cause::Overdue), Some(step)) => {
-            return (format!("{} should have succeeded", quoted(&step.text)), None);
-        }
-        (_, Some(step)) if !step.expected.is_empty() => {
-            return (format!("The scenario expected {}", clip(&step.expected, MAX_QUOTED)), None);
-        }
-        (_, Some(step)) => return (format!("{} should have passed", quoted(&step.text)), None),
-        (_, None) => return ("The host should have been well at the end".into(), None),
     };
-    (duty.into(), Some(breach))
+    (format!("The host should have {duty}"), breach)
+}
+
+fn expectation(step: &Step, cause: Option<Cause>) -> String {
+    if step.expected.is_empty() || matches!(cause, Some(Cause::Command | Cause::Overdue)) {
+        format!("{} should have succeeded", quoted(&step.text))
+    } else {
+        format!("The scenario expected {}", clip(&step.expected, MAX_QUOTED))
+    }
 }
 
 /// Data that was changed on purpose; or else the last steps that acted by `until`, and the last hit of a rule.

@@ -6,7 +6,7 @@ use super::host::{believes, outage, with_host};
 use super::support::{action, event, fail, page, port, run};
 use crate::control::Error;
 use crate::failure::{Cause, WorkloadError};
-use crate::record::Run;
+use crate::record::{LogLine, Run, Workload};
 use crate::report::analysis::pauses::Pauses;
 use crate::report::analysis::why::why;
 use crate::report::wording::few;
@@ -104,12 +104,31 @@ fn a_crash_or_wrong_data_outranks_a_belief_and_the_arrays_own_damage_comes_first
         "At 8.0 s came `prefer a`. The host should have stayed well, but at 12.0 s it reported a fault: h1 crashed: BUG."
     );
     run.cause = Some(Cause::Workload(WorkloadError::WrongData));
-    run.error = Some(Error::failed("bad magic"));
     run.events.push(event(7.0, "data", json!({"message": "a write has landed late"})));
     assert_eq!(
         said(&run),
         "At 7.0 s the array lost or changed data on purpose, which may be the cause: a write has landed late. \
-         The host should have read back what it wrote, but at 12.0 s its workload had other data: bad magic."
+         The host should have read back what it wrote, but by 12.0 s its workload read other data."
+    );
+}
+
+#[test]
+fn a_failure_that_is_found_late_is_told_with_the_step_before_it_happened() {
+    let mut run = returned(READY);
+    run.series = super::support::run(12, |time| (time < 2.0).then_some(0)).series;
+    run.hosts[0].workloads = vec![Workload { start: 0.0, end: None }];
+    run.hosts[0].workload_error = Some(WorkloadError::Io);
+    assert_eq!(
+        said(&run),
+        "At 2.0 s `port a1 offline` left h1-a1 offline. The host should have completed every read and write, \
+         but the I/O of h1 stopped at 2.0 s, and its workload got an I/O error."
+    );
+    run.cause = Some(Cause::Crash);
+    run.hosts[0].log = vec![LogLine { time: 6.5, crash: true, ..LogLine::default() }];
+    assert_eq!(
+        said(&run),
+        "At 6.0 s `port a1 online` left h1-a1 optimized. The host should have stayed well, \
+         but at 6.5 s it reported a fault: it did not."
     );
 }
 
