@@ -95,7 +95,9 @@ impl Capture {
 
     fn open_command(&mut self, request: &Request, earlier: bool) -> (Exchange, Message) {
         let Request { token, ref command, is_read, .. } = *request;
-        let (nexus, lun, len) = (command.nexus, command.lun, command.buffer_len());
+        let (nexus, lun) = (command.nexus, command.lun);
+        // A transport may give no buffer for data that the completion carries. A job may have the buffer.
+        let len = if request.buffer.len() == 0 && !earlier { 0 } else { command.buffer_len() };
         let exchange = Exchange { nexus, lun, number: 0, len, is_read };
         let message = Message::Command { cdb: command.cdb_bytes(), earlier };
         (self.open(token, exchange, Some(command.tag)), message)

@@ -93,6 +93,24 @@ fn wireshark_decodes_commands_their_data_and_their_answers_as_scsi() {
 }
 
 #[test]
+fn an_iscsi_initiator_is_captured_alike() {
+    let array = Array::prepare("");
+    array.start_with(&[], "--iscsi 127.0.0.1:0");
+    array.verb("trace on --pcap capture");
+    let status = array.status();
+    let word = |pointer| status.pointer(pointer).unwrap().as_str().unwrap();
+    let url = format!("iscsi://{}/{}/0", word("/ports/2/portal"), word("/iscsi/target"));
+    let mut libiscsi = Process::new("iscsi-inq");
+    let output = libiscsi.args(["-i", word("/iscsi/initiators/h1"), &url]).output().unwrap();
+    assert!(output.status.success(), "{output:?}");
+    array.verb("trace off");
+    let identified = frames(&array, r#"scsi.inquiry.vendor_id contains "VHOST""#, "ip.src");
+    assert_eq!(identified.last().unwrap(), "10.128.0.3");
+    let answered = frames(&array, "iscsi.scsiresponse.status", "frame.interface_name");
+    assert_eq!(answered, vec!["h1-b1"; array.events("command").len()]);
+}
+
+#[test]
 fn the_data_is_what_crossed_the_path() {
     for store in [MEMORY, IMAGE] {
         let array = Array::new(store);

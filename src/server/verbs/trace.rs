@@ -8,7 +8,7 @@ use serde_json::Value;
 use super::request::{Request, no_result};
 use crate::control::{Error, Switch};
 use crate::engine::Engine;
-use crate::event_loop::PcapFile;
+use crate::server::pcap::PcapFile;
 use crate::server::session::Session;
 
 pub fn perform(request: Request<'_>, action: Switch, pcap: Option<&Path>) -> Result<Value, Error> {

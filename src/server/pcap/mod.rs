@@ -1,7 +1,6 @@
 //! The file of `trace on --pcap`, and the thread that writes it from a bounded queue.
 
 mod frames;
-mod pdus;
 
 use std::fs::{self, File};
 use std::io::{self, BufWriter, Read};

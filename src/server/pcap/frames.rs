@@ -15,10 +15,10 @@ use pcap_file::pcapng::blocks::interface_description::{
 };
 use pcap_file::pcapng::blocks::opt_common::CommonOption;
 
-use super::pdus::{Pdu, Session};
 use crate::array::Time;
 use crate::config::{NexusId, Topology};
 use crate::engine::capture::Record;
+use crate::iscsi::capture::{Encoder, Frame};
 use crate::text::count;
 
 /// The network and TCP port of the hosts, and of the array's ports.
@@ -29,7 +29,7 @@ struct Connection {
     interface: u32,
     /// The bytes that the host and the array have sent.
     sent: [u32; 2],
-    session: Session,
+    encoder: Encoder,
 }
 
 pub struct Frames<W: Write> {
@@ -57,8 +57,8 @@ impl<W: Write> Frames<W> {
     pub fn add(&mut self, record: &Record) -> io::Result<()> {
         self.last = (record.time, record.exchange.nexus);
         self.add_loss(record.lost)?;
-        let pdus = self.connection()?.session.encode(record);
-        pdus.into_iter().try_for_each(|pdu| self.add_frame(pdu, 0))
+        let frames = self.connection()?.encoder.encode(record);
+        frames.into_iter().try_for_each(|frame| self.add_frame(frame, 0))
     }
 
     /// An empty frame stands where records are missing.
@@ -67,7 +67,7 @@ impl<W: Write> Frames<W> {
             return Ok(());
         }
         let comment = format!("{} lost here, from any nexus", count(lost as usize, "record"));
-        self.add_frame(Pdu::remark(comment), lost)
+        self.add_frame(Frame::remark(comment), lost)
     }
 
     /// That of the latest record.
@@ -82,24 +82,24 @@ impl<W: Write> Frames<W> {
             };
             self.file.write_pcapng_block(block).map_err(io_error)?;
         }
-        let new = || Connection { interface, sent: [1; 2], session: Session::default() };
+        let new = || Connection { interface, sent: [1; 2], encoder: Encoder::default() };
         Ok(self.connections.entry(nexus).or_insert_with(new))
     }
 
-    fn add_frame(&mut self, pdu: Pdu, lost: u64) -> io::Result<()> {
+    fn add_frame(&mut self, frame: Frame, lost: u64) -> io::Result<()> {
         let (timestamp, nexus) = self.last;
         let numbers = [self.topology.host_of(nexus).0, self.topology.port_of(nexus).0];
         let address = |end: usize| (ENDS[end].0.to_bits() + numbers[end] as u32 + 1).to_be_bytes();
-        let (from, to) = if pdu.is_from_host { (0, 1) } else { (1, 0) };
+        let (from, to) = if frame.is_from_host { (0, 1) } else { (1, 0) };
         let Connection { interface, sent, .. } = self.connection()?;
         let mut data = Vec::new();
         PacketBuilder::ipv4(address(from), address(to), 64)
             .tcp(ENDS[from].1, ENDS[to].1, sent[from], u16::MAX)
             .ack(sent[to])
-            .write(&mut data, &pdu.bytes)
+            .write(&mut data, &frame.bytes)
             .map_err(io::Error::other)?;
-        sent[from] = sent[from].wrapping_add(pdu.bytes.len() as u32);
-        let comment = pdu.comment.map(|text| CommonOption::Comment(text.into()));
+        sent[from] = sent[from].wrapping_add(frame.bytes.len() as u32);
+        let comment = frame.comment.map(|text| CommonOption::Comment(text.into()));
         let mut options = Vec::from_iter(comment.map(EnhancedPacketOption::Common));
         options.extend((lost != 0).then_some(EnhancedPacketOption::DropCount(lost)));
         let block = EnhancedPacketBlock {
