@@ -11,7 +11,7 @@ impl Engine {
     /// The transport must first submit every command that was sent before the function. Otherwise one
     /// could run after its own abort.
     pub fn manage(&mut self, token: Token, nexus: NexusId, lun: LunId, function: Function) {
-        self.capture_function(token, nexus, lun, function);
+        self.capture_function(token, (nexus, lun, function));
         let find = |scope| self.tasks.command_in(scope);
         let request = self.array.receive_function(nexus, lun, function, find);
         self.run_function(token, request);

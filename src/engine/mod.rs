@@ -8,6 +8,7 @@ mod aborts;
 mod answers;
 mod background;
 pub mod capture;
+mod capturing;
 mod commands;
 mod jobs;
 mod management;

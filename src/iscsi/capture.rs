@@ -2,11 +2,13 @@
 //! only inside a transport that it knows. What iSCSI cannot say goes in a comment.
 
 use super::pdu::{FINAL, Field, Header, NO_TAG, Reply, address_of, request};
-use super::session::{READS, UNDERFLOW, WRITES, sense_segment};
 use crate::array::{Function, FunctionResponse, ServiceResponse};
 use crate::engine::capture::{Exchange, Message, Record};
 
+const READS: u8 = 0x40;
+const WRITES: u8 = 0x20;
 const SIMPLE: u8 = 0x01;
+const UNDERFLOW: u8 = 0x02;
 /// The response and status of a command that got no status. Wireshark shows the status field whatever
 /// the response, so that must not be GOOD.
 const TARGET_FAILURE_TASK_ABORTED: [u8; 2] = [0x01, 0x40];
@@ -80,7 +82,12 @@ impl Encoder {
                 let header = (self.answer(Reply::Command, flags, exchange).with_bytes(2, &codes))
                     .with(Field::DATA_SN, frames.len() as u32)
                     .with(Field::RESIDUAL, residual);
-                frames.push(Frame::new(header, &sense_segment(sense), comment));
+                let segment = [&(sense.len() as u16).to_be_bytes(), &sense[..]].concat();
+                frames.push(Frame::new(
+                    header,
+                    if sense.is_empty() { &[] } else { &segment },
+                    comment,
+                ));
                 frames
             }
             Message::Function { function, names } => {

@@ -64,6 +64,6 @@ mod full {
     fn the_example_and_every_row_hold(part: Part) {
         assert_eq!(PAGE.matches("| Steps |").count(), 2, "a table goes untested");
         let all = [vec![example().to_owned()], scenarios(HIDDEN), scenarios(VISIBLE)].concat();
-        all_pass(&part.of(&all));
+        all_pass(part.of(&all));
     }
 }
