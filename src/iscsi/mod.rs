@@ -6,11 +6,13 @@
 //! - `fuzz`: a stream of any bytes, for the fuzzer and the property tests
 //! - `target`: the [`crate::engine::Transport`], and the admission of logins
 //! - `connection`: one stream's bytes, phase and time limit
+//! - `capture`: the PDUs that stand for any transport's commands in `trace on --pcap`
 //! - `login`, `session`: the two phases of the protocol
 //! - `network`: where streams come from
 //! - `negotiation`, `chap`: the keys of a login
 //! - `output`, `pdu`, `text`: wire formats
 
+pub mod capture;
 mod chap;
 mod connection;
 #[cfg(any(test, fuzzing))]

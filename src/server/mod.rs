@@ -4,6 +4,7 @@ mod acceptor;
 mod durable;
 mod history;
 mod origin;
+mod pcap;
 mod portals;
 mod process;
 mod requests;

@@ -13,6 +13,7 @@ mod endings;
 mod fairness;
 mod field_cases;
 mod findings;
+mod from_logs;
 mod full;
 mod full_disks;
 mod guests;

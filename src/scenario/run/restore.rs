@@ -68,8 +68,10 @@ impl Testbed {
 }
 
 fn repairs(status: &Status) -> Vec<Verb> {
-    let mut verbs =
-        vec![Verb::Fault(Fault::Clear { id: None }), Verb::Trace { action: Switch::Off }];
+    let mut verbs = vec![
+        Verb::Fault(Fault::Clear { id: None }),
+        Verb::Trace { action: Switch::Off, pcap: None },
+    ];
     // No status shows a `next-stpg` that was never used, so put an ordinary one in its place.
     verbs.extend(status.alua.explicit().then(|| Verb::NextStpg(Change::default())));
     for controller in status.controllers.iter().filter(|controller| !controller.up) {

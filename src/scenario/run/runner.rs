@@ -9,6 +9,7 @@ use super::execution::{Execution, Part, Progress, Runner, SetupResult};
 use super::recorder::Recording;
 use super::standstill::Standstills;
 use super::testbed::Testbed;
+use crate::array::events::CAPTURE_CAUSE;
 use crate::control::{Client, DRIVER_CAUSE, EventKind, Status};
 use crate::failure::{Cause, Failure};
 use crate::record::{Console, Outcome, Run};
@@ -255,9 +256,11 @@ fn add_caveats(
     run: &Run,
 ) {
     let Context { scenario, caveats, unapplied, .. } = context;
-    let mut errors =
+    let errors =
         run.events.iter().filter(|it| it.kind == EventKind::Error && it.cause != DRIVER_CAUSE);
-    if let Some(trouble) = errors.next() {
+    let (losses, errors): (Vec<_>, Vec<_>) = errors.partition(|it| it.cause == CAPTURE_CAUSE);
+    losses.iter().for_each(|loss| caveats.remark(&loss.message));
+    if let Some(trouble) = errors.first() {
         let text = format!("the array had trouble that no step asked for: {}", trouble.message);
         caveats.add(CaveatKind::ArrayTrouble, text);
     }
