@@ -141,6 +141,8 @@ fn outside_world(text: &str) -> BTreeSet<String> {
         .used
         .into_iter()
         .chain(paths.exported.into_values())
+        // Its `Instant` is a number that the caller gives it.
+        .filter(|path| path.first().is_none_or(|first| first != "smoltcp"))
         .flatten()
         .filter(is_outside)
         .collect()

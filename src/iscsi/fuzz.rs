@@ -12,7 +12,6 @@ use crate::array::{Array, Time};
 use crate::config::{Config, PortId, Source};
 use crate::engine::simulation::Testbed;
 use crate::store::{Memory, Store};
-use crate::wait::locked;
 
 const LOGIN: &str = "InitiatorName=iqn.h\0TargetName=iqn.t\0InitialR2T=No\0MaxBurstLength=1024\0";
 
@@ -41,7 +40,7 @@ impl Network for OneStream {
     fn follow(&mut self, _: &mut Array) {}
 
     fn poll(&mut self, _: &mut Array, events: &mut Vec<Event>) {
-        if !std::mem::replace(&mut locked(&self.0).is_accepted, true) {
+        if !std::mem::replace(&mut self.0.lock().unwrap().is_accepted, true) {
             let local = Ipv4Addr::LOCALHOST.into();
             events.push(Event::Accepted {
                 stream: 0,
@@ -55,15 +54,15 @@ impl Network for OneStream {
     fn read(&mut self, _: usize, bytes: &mut [u8]) -> io::Result<usize> {
         // An odd size, so that PDUs are cut anywhere.
         let len = bytes.len().min(157);
-        io::Read::read(&mut locked(&self.0).unread, &mut bytes[..len])
+        io::Read::read(&mut self.0.lock().unwrap().unread, &mut bytes[..len])
     }
 
     fn write(&mut self, _: usize, bytes: &[u8]) -> io::Result<usize> {
-        io::Write::write(&mut locked(&self.0).written, bytes)
+        io::Write::write(&mut self.0.lock().unwrap().written, bytes)
     }
 
     fn close(&mut self, _: usize) {
-        locked(&self.0).is_closed = true;
+        self.0.lock().unwrap().is_closed = true;
     }
 
     fn flush(&mut self, _: Time) {}
@@ -91,14 +90,14 @@ pub fn fuzz(bytes: &[u8]) -> Vec<u8> {
     array.topology().nexuses().for_each(|nexus| array.detach(nexus, "start"));
     testbed.scheduler.add(|id| Target::new(id, OneStream(Arc::clone(&stream))));
     let mut turns = 0..bytes.len() + 100;
-    while !locked(&stream).is_closed {
+    while !stream.lock().unwrap().is_closed {
         turns.next().expect("the stream is closed in the end");
         testbed.turn();
         testbed.end_saves();
     }
     assert_eq!(testbed.engine().open_requests().count(), 0);
 
-    let (stream, mut opcodes) = (locked(&stream), Vec::new());
+    let (stream, mut opcodes) = (stream.lock().unwrap(), Vec::new());
     let mut written = &stream.written[..];
     // A login of the fuzzer's own may have turned digests on.
     while !written.is_empty() && !rest.windows(6).any(|it| it == b"CRC32C") {

@@ -8,14 +8,21 @@ pub const WINDOW: u32 = 128;
 const KEPT_CAPACITY: usize = 4 << 20;
 
 /// The reasons of RFC 7143 11.17.1.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, thiserror::Error)]
 pub enum Reject {
+    #[error("its data digest is wrong")]
     DataDigest = 0x02,
+    #[error("it breaks the protocol")]
     ProtocolError = 0x04,
+    #[error("it is not supported")]
     NotSupported = 0x05,
+    #[error("too many immediate requests are open")]
     TooManyImmediate = 0x06,
+    #[error("its task tag is in use")]
     TaskInProgress = 0x07,
+    #[error("a field is not valid")]
     InvalidField = 0x09,
+    #[error("its keys cannot be served")]
     NegotiationReset = 0x0b,
 }
 

@@ -27,10 +27,17 @@ fn a_guest_logs_in_with_chap_both_ways_and_follows_a_takeover_and_no_report_has_
         load start\ncontroller a down\nexpect io --on b\nexpect paths a=failed\ncontroller a up\n\
         unplug h1-b2\nexpect paths 3 b2=gone\nplug h1-b2\nexpect maps\nload stop";
     let scratch = Scratch::new();
-    scratch.write("s", scenario).write("one", "hidden-by-the-host").write("two", "hidden-by-the-array");
-    let output = scratch.start_with(&[("RUST_LOG", "debug")], "run s --report out").finish().exited(0);
+    scratch
+        .write("s", scenario)
+        .write("one", "hidden-by-the-host")
+        .write("two", "hidden-by-the-array");
+    let output =
+        scratch.start_with(&[("RUST_LOG", "debug")], "run s --report out").finish().exited(0);
     assert_mentions(&scratch.read("out/index.html"), &["session FAILED", "a session logs in"]);
-    let found = std::process::Command::new("grep").args(["-r", "hidden-by"]).arg(scratch.path("out")).output();
+    let found = std::process::Command::new("grep")
+        .args(["-r", "hidden-by"])
+        .arg(scratch.path("out"))
+        .output();
     assert_eq!(found.unwrap().status.code(), Some(1));
     assert!(!output.err.contains("hidden-by"));
     scratch.assert_clean();
@@ -55,7 +62,8 @@ fn a_step_with_no_meaning_on_its_transport_is_refused_before_any_boot() {
     let refusal = scratch.run("chaos --vm --transport iscsi --with resize --print", 2).err;
     assert_mentions(&refusal, &["resize need --transport virtio"]);
     for seed in 1..=20 {
-        let text = scratch.run(&format!("chaos --vm --transport iscsi --print --seed {seed}"), 0).out;
+        let text =
+            scratch.run(&format!("chaos --vm --transport iscsi --print --seed {seed}"), 0).out;
         assert_mentions(&text, &["\nvm --transport iscsi\n"]);
         scratch.write("s", &text).run("run --check s", 0);
     }
@@ -68,7 +76,8 @@ mod full {
     in_parts!(each_bundled_scenario_has_its_verdict: part_1 part_2 part_3);
     fn each_bundled_scenario_has_its_verdict(part: Part) {
         for (name, failing) in part.of(&BUNDLED) {
-            let output = Scratch::new().run(&format!("run {name} --boot-timeout 10m"), failing.is_some().into());
+            let output = Scratch::new()
+                .run(&format!("run {name} --boot-timeout 10m"), failing.is_some().into());
             let verdict = output.out.split(&format!(" {name} (")).nth(1).unwrap();
             assert_mentions(verdict, failing.as_slice());
         }
@@ -81,7 +90,9 @@ mod full {
                         iscsi-logout b2\nreboot --hard\nexpect paths 3 b2=gone\nexpect maps";
         let scratch = Scratch::new();
         scratch.write("first", "guest true").run("run --vm --transport iscsi first", 0);
-        let run = scratch.write("s", scenario).start_with(&[("RUST_LOG", "info")], "run --vm --transport iscsi s");
+        let run = scratch
+            .write("s", scenario)
+            .start_with(&[("RUST_LOG", "info")], "run --vm --transport iscsi s");
         let output = run.finish().exited(0);
         assert_mentions(&output.err, &["start from a checkpoint"]);
         assert_eq!(output.out.matches("\"losses\": 0").count(), 4, "{}", output.out);

@@ -26,7 +26,7 @@ const LINES: &[&str] = &[
     "link h1-a1 up",
     "portal a hang",
     "portal a1 refuse",
-    "portal h1-a1 redirect a2",
+    "portal h1-a1 redirect b1",
     "portal h1 accept",
     "portal b request-logout",
     "portal b1 bad-digest data",

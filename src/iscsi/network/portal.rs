@@ -5,7 +5,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use smoltcp::iface::{Config, Interface, SocketHandle, SocketSet};
 use smoltcp::phy::{self, DeviceCapabilities, Medium};
 use smoltcp::socket::tcp::{Socket, SocketBuffer, State};
-use smoltcp::time::{Duration, Instant};
+use smoltcp::time::{Duration, Instant as Timestamp};
 use smoltcp::wire::{EthernetAddress, EthernetFrame, EthernetProtocol, IpCidr};
 
 use crate::array::Time;
@@ -34,8 +34,8 @@ pub fn guest_portal(port: PortId) -> SocketAddr {
     (portal_address(port), TCP_PORT).into()
 }
 
-fn instant(time: Time) -> Instant {
-    Instant::from_micros(i64::try_from(time.as_micros()).unwrap_or(i64::MAX))
+fn timestamp(time: Time) -> Timestamp {
+    Timestamp::from_micros(i64::try_from(time.as_micros()).unwrap_or(i64::MAX))
 }
 
 pub struct Portal {
@@ -52,7 +52,7 @@ impl Portal {
     pub fn new(port: PortId, reach: Reach, now: Time) -> Self {
         let address = EthernetAddress([0x02, 0x41, 0x4c, 0x55, 0x41, port.0 as u8]);
         let mut wire = Wire::default();
-        let mut interface = Interface::new(Config::new(address.into()), &mut wire, instant(now));
+        let mut interface = Interface::new(Config::new(address.into()), &mut wire, timestamp(now));
         let own = IpCidr::new(portal_address(port).into(), 24);
         interface.update_ip_addrs(|addresses| addresses.extend([own]));
         let (sockets, opening, closing) = (SocketSet::new(Vec::new()), Vec::new(), Vec::new());
@@ -74,7 +74,7 @@ impl Portal {
     pub fn receive(&mut self, frame: &[u8], now: Time) -> Option<(SocketHandle, SocketAddr)> {
         self.listen();
         self.wire.received = Some(frame.to_vec());
-        self.interface.poll_ingress_single(instant(now), &mut self.wire, &mut self.sockets);
+        self.interface.poll_ingress_single(timestamp(now), &mut self.wire, &mut self.sockets);
         let is_open = |handle: &SocketHandle| self.sockets.get::<Socket>(*handle).may_send();
         let handle = self.opening.remove(self.opening.iter().position(is_open)?);
         let socket = self.socket(handle);
@@ -123,14 +123,16 @@ impl Portal {
     /// A silent portal still hears the guest, so that the array sees when it gives up on a connection.
     /// It also answers ARP, as a router on the way would.
     pub fn send(&mut self, now: Time, mut pass_on: impl FnMut(&[u8])) -> Option<Time> {
-        self.interface.poll(instant(now), &mut self.wire, &mut self.sockets);
+        self.interface.poll(timestamp(now), &mut self.wire, &mut self.sockets);
         for frame in self.wire.sent.drain(..) {
             let is_arp = EthernetFrame::new_unchecked(&frame).ethertype() == EthernetProtocol::Arp;
             if is_arp || !matches!(self.reach, Reach::Silent(_)) {
                 pass_on(&frame);
             }
         }
-        self.interface.poll_delay(instant(now), &self.sockets).map(|delay| now + Time::from(delay))
+        self.interface
+            .poll_delay(timestamp(now), &self.sockets)
+            .map(|delay| now + Time::from(delay))
     }
 }
 
@@ -149,11 +151,11 @@ impl phy::Device for Wire {
     type RxToken<'a> = Received;
     type TxToken<'a> = Sent<'a>;
 
-    fn receive(&mut self, _: Instant) -> Option<(Received, Sent<'_>)> {
+    fn receive(&mut self, _: Timestamp) -> Option<(Received, Sent<'_>)> {
         Some((Received(self.received.take()?), Sent(&mut self.sent)))
     }
 
-    fn transmit(&mut self, _: Instant) -> Option<Sent<'_>> {
+    fn transmit(&mut self, _: Timestamp) -> Option<Sent<'_>> {
         Some(Sent(&mut self.sent))
     }
 

@@ -49,8 +49,7 @@ impl Session {
         let header = &pdu.header;
         self.is_pinged = false;
         if pdu.is_damaged {
-            self.warn("a PDU has a bad data digest".to_owned(), cx);
-            cx.output.reject(header, Reject::DataDigest);
+            self.reject(header, Reject::DataDigest, cx);
         }
         let cmd_sn = header.get(Field::CMD_SN);
         match cx.output.place_in_window(cmd_sn) {
@@ -78,40 +77,37 @@ impl Session {
     }
 
     fn perform(&mut self, pdu: &Pdu<'_>, cx: &mut Context<'_>) -> Result<(), End> {
-        let (header, parameters) = (&pdu.header, &self.parameters);
-        let result = match (header.opcode(), &mut self.tasks) {
-            (request::DATA, Some(tasks)) => return Ok(tasks.take_data(pdu, parameters, cx)),
-            (opcode @ (request::COMMAND | request::FUNCTION), Some(tasks)) => {
-                match header.task_tag() {
-                    NO_TAG => Err(Reject::InvalidField),
-                    tag if tasks.has(tag) => Err(Reject::TaskInProgress),
-                    _ if header.is_immediate() && tasks.len() >= MAX_OPEN => {
-                        Err(Reject::TooManyImmediate)
-                    }
-                    _ if opcode == request::COMMAND => return Ok(tasks.begin(pdu, parameters, cx)),
-                    _ => return Ok(tasks.manage(*header, &mut self.early, cx)),
-                }
+        let (header, is_discovery) = (&pdu.header, self.tasks.is_none());
+        let opcode = header.opcode();
+        let is_for_task = matches!(opcode, request::COMMAND | request::FUNCTION | request::DATA);
+        // A task keeps its place in the window until it ends.
+        if is_for_task && let Some(tasks) = &mut self.tasks {
+            if let Err(reason) = give_to(tasks, pdu, (&self.parameters, &mut self.early), cx) {
+                cx.output.end_request(header.is_numbered());
+                self.reject(header, reason, cx);
             }
-            _ => Ok(()),
-        };
+            return Ok(());
+        }
         cx.output.end_request(header.is_numbered());
-        let is_discovery = self.tasks.is_none();
-        let result = match header.opcode() {
-            _ if result.is_err() => result,
-            request::NOP => Ok(self.answer_ping(pdu, cx.output)),
-            request::TEXT => self.exchange.receive(pdu, &mut self.parameters, is_discovery, cx),
-            request::LOGOUT => self.log_out(header, cx.output)?,
-            request::COMMAND | request::FUNCTION | request::DATA => Err(Reject::ProtocolError),
+        match opcode {
+            request::NOP => self.answer_ping(pdu, cx.output),
+            request::LOGOUT => return self.log_out(header, cx),
+            request::TEXT => {
+                let answered = self.exchange.receive(pdu, &mut self.parameters, is_discovery, cx);
+                answered.unwrap_or_else(|reason| self.reject(header, reason, cx));
+            }
             // Error recovery level 0 has no SNACK.
-            request::LOGIN | request::SNACK => Err(Reject::ProtocolError),
-            _ => Err(Reject::NotSupported),
-        };
-        if let Err(reason) = result {
-            let opcode = header.opcode();
-            self.warn(format!("a PDU with the opcode {opcode:#04x} is rejected: {reason:?}"), cx);
-            cx.output.reject(header, reason);
+            request::LOGIN | request::SNACK => self.reject(header, Reject::ProtocolError, cx),
+            _ if is_for_task => self.reject(header, Reject::ProtocolError, cx),
+            _ => self.reject(header, Reject::NotSupported, cx),
         }
         Ok(())
+    }
+
+    fn reject(&self, header: &Header, reason: Reject, cx: &mut Context<'_>) {
+        let opcode = header.opcode();
+        self.warn(format!("a PDU with the opcode {opcode:#04x} is rejected: {reason}"), cx);
+        cx.output.reject(header, reason);
     }
 
     /// One with no task tag answers our own ping, or wants no answer.
@@ -125,7 +121,7 @@ impl Session {
     }
 
     /// RFC 7143 11.14, 11.15.
-    fn log_out(&self, header: &Header, output: &mut Output) -> Result<Result<(), Reject>, End> {
+    fn log_out(&self, header: &Header, cx: &mut Context<'_>) -> Result<(), End> {
         const CLOSED: u8 = 0;
         const NO_SUCH_CONNECTION: u8 = 1;
         const NO_RECOVERY: u8 = 2;
@@ -133,15 +129,14 @@ impl Session {
             1 if header.connection_id() != self.connection_id => NO_SUCH_CONNECTION,
             0 | 1 => CLOSED,
             2 => NO_RECOVERY,
-            _ => return Ok(Err(Reject::InvalidField)),
+            _ => {
+                self.reject(header, Reject::InvalidField, cx);
+                return Ok(());
+            }
         };
         let reply = Header::new(Reply::Logout, FINAL, header.task_tag());
-        output.respond(reply.with_bytes(2, &[response]), &[]);
-        if response == CLOSED {
-            Err(End::Orderly("the initiator has logged out"))
-        } else {
-            Ok(Ok(()))
-        }
+        cx.output.respond(reply.with_bytes(2, &[response]), &[]);
+        if response == CLOSED { Err(End::Orderly("the initiator has logged out")) } else { Ok(()) }
     }
 
     pub fn complete(&mut self, tag: u32, completion: Completion, cx: &mut Context<'_>) {
@@ -184,4 +179,25 @@ impl Session {
         let header = Header::new(Reply::Async, FINAL, NO_TAG).with_lun(address_of(lun));
         output.respond(header, &sense_segment(&sense));
     }
+}
+
+/// Gives a command, its data or a function to the session's tasks.
+fn give_to(
+    tasks: &mut Tasks,
+    pdu: &Pdu<'_>,
+    (parameters, early): (&Parameters, &mut Early),
+    cx: &mut Context<'_>,
+) -> Result<(), Reject> {
+    let header = &pdu.header;
+    match (header.opcode(), header.task_tag()) {
+        (request::DATA, _) => tasks.take_data(pdu, parameters, cx),
+        (_, NO_TAG) => return Err(Reject::InvalidField),
+        (_, tag) if tasks.has(tag) => return Err(Reject::TaskInProgress),
+        _ if header.is_immediate() && tasks.len() >= MAX_OPEN => {
+            return Err(Reject::TooManyImmediate);
+        }
+        (request::COMMAND, _) => tasks.begin(pdu, parameters, cx),
+        _ => tasks.manage(*header, early, cx),
+    }
+    Ok(())
 }

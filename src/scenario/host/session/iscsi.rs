@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::guest::Session;
 use crate::config::{IscsiConfig, PortId};
-use crate::control::Client;
+use crate::control::{Client, NexusStatus, Reset, Verb};
 use crate::failure::Failure;
 use crate::record::Step;
 use crate::scenario::host::steps::command::Task;
@@ -21,12 +21,18 @@ impl Session<'_> {
     /// it finds their disks.
     pub(super) fn log_in(
         &self,
-        config: &IscsiConfig,
+        (config, has_restarted): (&IscsiConfig, bool),
         meanwhile: impl FnOnce() -> Result<(), Failure>,
         cancel: Cancel,
     ) -> Result<(), Failure> {
         let (shell, topology) = (&self.monitor.shell, self.context.topology);
-        let status = Client::connect(self.context.dir)?.status()?;
+        let mut client = Client::connect(self.context.dir)?;
+        let status = client.status()?;
+        // A guest that restarts may leave its connections open, and the array would count those as paths.
+        let is_stale = |it: &&NexusStatus| has_restarted && it.up && it.host == self.machine.host;
+        for nexus in status.nexuses.iter().filter(is_stale).map(|it| it.name.clone()) {
+            client.call(&Verb::Reset(Reset::Nexus { nexus, new_identity: false }))?;
+        }
         let logged_out = self.changes().logged_out.clone();
         let ports = topology.ports().filter(|port| !logged_out.contains(port)).map(|port| {
             let nexus = &status.nexuses[topology.nexus_of(self.id, port).0];

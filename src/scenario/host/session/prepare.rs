@@ -91,7 +91,7 @@ impl Session<'_> {
         let is_foreign = (self.needs.multipath || facts.is_built_in) && !facts.is_minimal;
         let adopt = || if is_foreign { self.adopt(is_first, cancel) } else { Ok(()) };
         match self.context.iscsi {
-            Some(config) => self.log_in(config, adopt, cancel)?,
+            Some(config) => self.log_in((config, !is_first), adopt, cancel)?,
             None => adopt()?,
         }
         let Changes { settings, timeout, .. } = self.changes().clone();
