@@ -122,8 +122,8 @@ impl Connection {
     pub fn read(&mut self, network: &mut impl Network) -> io::Result<bool> {
         let limit = match (self.nexus(), self.reach) {
             (Some(_), Reach::Silent(_)) => SILENT_INPUT,
-            _ if self.session().is_some() => SESSION_INPUT,
-            _ => LOGIN_INPUT,
+            (Some(_), _) => SESSION_INPUT,
+            (None, _) => LOGIN_INPUT,
         };
         if matches!(self.phase, Phase::Ended) {
             self.unread = 0..0;
@@ -182,8 +182,8 @@ impl Connection {
         let max_data = match &self.phase {
             Phase::Ended => return Ok(Taken::None),
             Phase::Login(phase) if phase.answer.is_some() => return Ok(Taken::None),
-            Phase::Connected | Phase::Login(_) => LOGIN_SEGMENT,
-            Phase::FullFeature(_) => MAX_SEGMENT,
+            _ if self.nexus().is_some() => MAX_SEGMENT,
+            _ => LOGIN_SEGMENT,
         };
         let parsed = Pdu::parse(&self.input[self.unread.clone()], self.output.digests, max_data);
         let Some((pdu, size)) = parsed.map_err(|error| End::Fault(error.to_string()))? else {

@@ -195,7 +195,11 @@ impl Login {
             answer.into_iter().for_each(|answer| text::put(reply, key, answer));
         }
         if self.stage == OPERATIONAL && !std::mem::replace(&mut self.has_declared, true) {
-            text::put(reply, MAX_SEGMENT_KEY, MAX_SEGMENT);
+            text::put(
+                reply,
+                MAX_SEGMENT_KEY,
+                if self.is_discovery { LOGIN_SEGMENT } else { MAX_SEGMENT },
+            );
         }
         Ok(())
     }

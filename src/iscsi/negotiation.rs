@@ -7,7 +7,7 @@ use super::text;
 
 /// The most data in a PDU during a login, and the default afterwards.
 pub const LOGIN_SEGMENT: usize = 8192;
-/// The most data in a PDU that the array receives.
+/// The most data in a PDU that the array receives in a normal session.
 pub const MAX_SEGMENT: usize = 256 << 10;
 pub const MAX_SEGMENT_KEY: &str = "MaxRecvDataSegmentLength";
 pub const NOT_UNDERSTOOD: &str = "NotUnderstood";

@@ -158,10 +158,11 @@ fn ease(
     loop {
         let attempt = script.clone().run(UNTOUCHED, &format!("The scenario {how}."), trial)?;
         let Some(error) = &attempt.run.error else { return Ok((attempt, eased)) };
-        // A guest with no multipathd has no maps to check.
-        let is_of_step = attempt.run.cause == Some(Cause::Unfit)
-            || (attempt.has_host_failed() && matches!(Symptom::of(&attempt.run), Symptom::Step(_)));
         let at = attempt.failed_row().map(|(at, _)| at);
+        // A guest with no multipathd has no maps to check, but must be fit for the scenario's own steps.
+        let is_check = at.is_some_and(|at| matches!(script.rows[at].role, Role::Check(_)));
+        let is_of_step = (is_check && attempt.run.cause == Some(Cause::Unfit))
+            || (attempt.has_host_failed() && matches!(Symptom::of(&attempt.run), Symptom::Step(_)));
         if let Some(at) = at.filter(|&at| is_of_step && may_differ(&script.rows[at])) {
             eased.push(script.rows[at].clone());
             if script.rows[at].step.only_observes() {

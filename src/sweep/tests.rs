@@ -321,3 +321,19 @@ fn a_wrong_option_is_named_before_anything_runs() {
         assert!(error.kind.exit_status() == 2 && error.message.contains(part), "{words}: {error}");
     }
 }
+
+#[test]
+fn a_guest_that_is_unfit_loses_only_the_sweeps_own_checks() {
+    fn is_unfit_for(text: &str, expectation: &str) -> Option<Cause> {
+        text.starts_with(expectation).then_some(Cause::Unfit)
+    }
+    let (text, words) = ("guest send\nexpect paths 4", "--do 'reset hard'");
+    with_plan(text, words, |text, _| is_unfit_for(text, "expect maps"), |_| ()).unwrap();
+    let after_the_step: Host = |text, _| {
+        thread_local!(static HAS_RESET: std::cell::Cell<bool> = false.into());
+        HAS_RESET.set(HAS_RESET.get() || text == "reset hard");
+        is_unfit_for(text, "expect paths").filter(|_| HAS_RESET.get())
+    };
+    let error = with_plan(text, words, after_the_step, |_| ()).unwrap_err();
+    assert!(error.message.contains("it does not pass with `reset hard`"), "{error}");
+}

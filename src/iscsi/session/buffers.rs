@@ -39,7 +39,14 @@ impl Buffers {
         }
     }
 
-    /// Bytes that [`Self::take`] has given.
+    pub fn write(&self, start: usize, bytes: &[u8]) {
+        // No bytes may start just past the region.
+        if !bytes.is_empty() {
+            self.slice(start, bytes.len()).copy_from(bytes);
+        }
+    }
+
+    /// Some of the bytes that [`Self::take`] has given.
     pub fn slice(&self, start: usize, len: usize) -> VolatileSlice<'_> {
         contiguous(&self.ram, start as u64, len).expect("a command's space is in the one region")
     }

@@ -81,7 +81,7 @@ pub fn send(
 
     let len = if is_read { completion.transferred.min(allowed) } else { 0 };
     if let Some((offset, bytes)) = completion.patch.as_deref() {
-        buffers.slice(space.start + offset, bytes.len()).copy_from(bytes);
+        buffers.write(space.start + offset, bytes);
     }
     let (burst, segment) = (parameters.max_burst as usize, parameters.max_segment as usize);
     let (mut start, mut count) = (0, 0);

@@ -61,7 +61,9 @@ impl Session {
                 cx.output.advance_window();
                 self.perform(pdu, cx)?;
             }
-            Some(_) => self.early.keep_request(pdu)?,
+            Some(_) if self.tasks.is_some() => self.early.keep_request(pdu)?,
+            // There can be many discovery sessions, so none keeps requests.
+            Some(_) => return Err(End::Fault("it has skipped a CmdSN in a discovery".to_owned())),
             None => self.warn(format!("CmdSN {cmd_sn} is outside the window, and is dropped"), cx),
         }
         while let Some(kept) = self.early.take(cx.output.exp_cmd_sn()) {

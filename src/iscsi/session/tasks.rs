@@ -143,7 +143,7 @@ impl Tasks {
             None => Some(completion::refusal(Status::TaskSetFull, None)),
             Some(_) if is_unexpected => Some(bad_transfer(Asc::UNEXPECTED_UNSOLICITED_DATA)),
             Some(space) => {
-                self.buffers.slice(space.start, pdu.data.len()).copy_from(pdu.data);
+                self.buffers.write(space.start, pdu.data);
                 None
             }
         };
@@ -183,7 +183,7 @@ impl Tasks {
             error.or((end > burst.end || is_short).then_some(Asc::INCORRECT_AMOUNT_OF_DATA));
         arriving.refusal = arriving.refusal.take().or(error.map(bad_transfer));
         if arriving.refusal.is_none() {
-            self.buffers.slice(space.start + arriving.received, pdu.data.len()).copy_from(pdu.data);
+            self.buffers.write(space.start + arriving.received, pdu.data);
             (arriving.received, burst.data_sn) = (end, burst.data_sn.wrapping_add(1));
             self.bytes += pdu.data.len();
         }

@@ -71,3 +71,21 @@ fn commands_past_a_sessions_memory_or_past_the_immediate_limit_are_turned_away()
     assert_eq!(initiator.receive().header[..3], [0x3f, 0x80, 0x06]);
     assert_eq!(array.nexus("a1")["held"], 160);
 }
+
+#[test]
+fn empty_data_at_the_very_end_of_a_sessions_memory_does_no_harm() {
+    let array = serve("");
+    let mut initiator = Initiator::log_in(&array, "a1", "InitialR2T=No");
+    array.verb("fault add --op read hold");
+    for blocks in [65536, 65536, 65536, 65528] {
+        initiator.park(&array, "a1", &read(0, blocks));
+    }
+    let command = initiator.command(&write(0, &blocks(1, 8))).bytes(1, &[0x21]).data(&[]);
+    initiator.send(&command);
+    let data = Pdu::new(0x05, 0x00, command.word(16)).set(20, NO_TAG);
+    initiator.send(&data.clone().data(&blocks(1, 8)));
+    assert_eq!(
+        initiator.exchange(&data.bytes(1, &[0x80]).set(36, 1).set(40, 4096)).verdict(),
+        GOOD
+    );
+}
