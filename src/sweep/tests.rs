@@ -72,7 +72,9 @@ fn model(scenario: &Scenario, host: Host) -> Run {
         let (text, line, end) = (line.text.clone(), line.number, start + 0.9);
         run.steps.push(record::Step { text, line, start, end, outcome, ..Default::default() });
         if run.cause.is_some() {
-            run.error = Some(Error::failed("it failed"));
+            let is_unfit = run.cause == Some(Cause::Unfit);
+            run.error =
+                Some(if is_unfit { Error::refused("unfit") } else { Error::failed("it failed") });
             break;
         }
     }

@@ -108,6 +108,14 @@ mod full {
     }
 
     #[test]
+    fn only_the_older_open_iscsi_scans_when_it_is_told_of_a_new_lun() {
+        let scratch = Scratch::new();
+        scratch.run("run lun-added --transport iscsi --release bookworm", 0);
+        let output = scratch.run("run lun-added --transport iscsi", 1);
+        assert_mentions(&output.out, &["a working path has no disk: LUN 1"]);
+    }
+
+    #[test]
     fn a_guest_of_the_users_needs_only_open_iscsi() {
         let scratch = Scratch::new();
         scratch.run("run takeover --transport iscsi -- LAUNCH --package open-iscsi", 0);
