@@ -81,6 +81,13 @@ pub enum WorkloadError {
     Other,
 }
 
+impl Cause {
+    /// Whether the watch on a host finds it, and not a step.
+    pub fn is_report(self) -> bool {
+        matches!(self, Self::Crash | Self::Lockup | Self::Restart)
+    }
+}
+
 impl Failure {
     pub fn new(cause: Cause, message: impl ToString) -> Self {
         Self { cause, message: message.to_string() }

@@ -15,6 +15,7 @@ mod engine;
 mod event_loop;
 mod failure;
 mod iscsi;
+mod lab;
 mod qemu;
 mod record;
 mod report;

@@ -5,7 +5,10 @@ use std::path::PathBuf;
 use clap::{CommandFactory, Parser, Subcommand};
 
 use super::about::NAME;
-use super::{bench, chaos, compare, examples, inspect, preset, qemu_args, run, serve, sweep, vm};
+use super::{
+    bench, chaos, compare, examples, inspect, lab, preset, qemu_args, run, serve, shell, sweep, up,
+    vm,
+};
 use crate::control::Verb;
 
 /// Plays a multi-controller ALUA disk array to QEMU guests, and lets a script break it
@@ -34,6 +37,24 @@ pub enum Command {
     Events(inspect::EventsArgs),
     /// Run scenarios, and judge the host
     Run(Box<run::Args>),
+    /// Start an array and its guests as a lab, and leave them running
+    Up(Box<up::Args>),
+    /// Take lines of a scenario in the lab
+    Step(lab::StepArgs),
+    /// Open a root shell in a guest of the lab, or run the script on standard input there
+    Shell(shell::Args),
+    /// Attach gdb to the kernel of a guest of the lab
+    Gdb(lab::GdbArgs),
+    /// Let a held run go on with its next line
+    Resume,
+    /// Make the lab's last checks, give its verdict, and end it
+    Down(lab::DownArgs),
+    /// List your running labs: the process and the --dir of each
+    Labs {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
     /// Run scenarios on several guests, and show which fail them
     Compare(Box<compare::Args>),
     /// Run generated scenarios, and shrink one that the host fails

@@ -7,6 +7,7 @@ mod compare;
 mod examples;
 mod grammar;
 mod inspect;
+mod lab;
 mod man;
 mod output;
 mod preset;
@@ -14,9 +15,11 @@ mod qemu_args;
 mod run;
 mod serve;
 mod setting;
+mod shell;
 mod sweep;
 #[cfg(test)]
 mod tests;
+mod up;
 mod usage;
 mod verdict;
 mod vm;
@@ -28,6 +31,7 @@ use std::process::ExitCode;
 use self::about::NAME;
 use self::grammar::{Cli, Command};
 use crate::control::{Client, Dir, Error, ErrorKind, Fault, Verb};
+use crate::lab::Request;
 use crate::report::text;
 use crate::text::printable;
 
@@ -48,16 +52,16 @@ pub fn main() -> ExitCode {
     let parsed = usage::parse(&words);
     let is_bisect = matches!(&parsed, Ok(Cli { command: Command::Run(args), .. }) if args.bisect);
     let result = match parsed {
-        _ if capabilities => output::json(&serde_json::json!({"type": "scsi"})),
+        _ if capabilities => output::json(&serde_json::json!({"type": "scsi"})).map(|()| 0),
         Ok(cli) => dispatch(cli.command, &Dir::choose(cli.dir.as_deref())),
-        Err(help) if !help.use_stderr() => output::styled(&help.render()),
+        Err(help) if !help.use_stderr() => output::styled(&help.render()).map(|()| 0),
         Err(mistake) => {
             output::note(mistake.render().to_string().trim_end());
             return ErrorKind::Usage.exit_status().into();
         }
     };
     match result {
-        Ok(()) => ExitCode::SUCCESS,
+        Ok(status) => status.into(),
         Err(error) => {
             output::note(format_args!("{NAME}: {error}"));
             match error.kind {
@@ -68,13 +72,21 @@ pub fn main() -> ExitCode {
     }
 }
 
-fn dispatch(command: Command, dir: &Dir) -> Result<(), Error> {
-    match command {
+/// Gives the exit status, which is 0 but for a shell's own.
+fn dispatch(command: Command, dir: &Dir) -> Result<u8, Error> {
+    let done = match command {
         Command::Serve(args) => serve::serve(args, dir),
         Command::QemuArgs(args) => qemu_args::print(args, dir),
         Command::Status(args) => inspect::status(args, dir),
         Command::Events(args) => inspect::events(args, dir),
         Command::Run(args) => run::run(*args, dir),
+        Command::Up(args) => up::up(*args, dir),
+        Command::Step(args) => lab::step(args, dir),
+        Command::Shell(args) => return shell::shell(args, dir),
+        Command::Gdb(args) => lab::gdb(args, dir),
+        Command::Resume => lab::send(&Request::Resume {}, dir),
+        Command::Down(args) => lab::down(args, dir),
+        Command::Labs { json } => lab::labs(json),
         Command::Compare(args) => compare::compare(*args),
         Command::Chaos(args) => chaos::chaos(*args, dir),
         Command::Sweep(args) => sweep::sweep(*args),
@@ -84,7 +96,8 @@ fn dispatch(command: Command, dir: &Dir) -> Result<(), Error> {
         Command::Preset(args) => preset::preset(args),
         Command::Completions { shell } => man::completions(shell),
         Command::Man => man::man(),
-    }
+    };
+    done.map(|()| 0)
 }
 
 fn send(mut verb: Verb, dir: &Dir) -> Result<(), Error> {

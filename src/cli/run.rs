@@ -2,16 +2,20 @@
 
 use std::path::{Path, PathBuf};
 
+use super::lab::{advice, conclude};
 use super::output;
 use super::setting::Setting;
-use super::verdict::{announce, show, tell, verdict};
+use super::verdict::{announce, show, tell};
 use crate::clock::Clock;
 use crate::config::ArrayChoice;
 use crate::control::{Dir, Error};
 use crate::failure::{Cause, Failure};
+use crate::lab::Listener;
 use crate::record::Run;
-use crate::report::{self};
-use crate::scenario::{BUNDLED, Launch, Runner, Scenario, ScenarioKind, Start, Testbed, interrupt};
+use crate::report::{self, text};
+use crate::scenario::{
+    BUNDLED, Lab, Launch, Runner, Scenario, ScenarioKind, Start, Testbed, interrupt,
+};
 use crate::text::summary;
 
 #[derive(Debug, clap::Args)]
@@ -37,6 +41,9 @@ pub struct Args {
     /// Keep the guests from one scenario to the next, and restore the array between them
     #[arg(long)]
     share_boot: bool,
+    /// At a failure or a `pause`, undo nothing, and stay up as a lab in --dir
+    #[arg(long)]
+    hold: bool,
     /// Let `load start` overwrite the data of image LUNs
     #[arg(long)]
     overwrite: bool,
@@ -70,16 +77,21 @@ pub fn run(mut args: Args, dir: &Dir) -> Result<(), Error> {
         return scenarios.iter().flat_map(Scenario::as_read).try_for_each(output::print);
     }
     args.report.as_deref().map(report::prepare).transpose()?;
-    let runs = check_and_run(&mut args, dir).inspect_err(|error| {
+    let on_held = |failed: Option<&Run>| {
+        failed.iter().for_each(|run| output::note(text::failure(run)));
+        output::note(format_args!(
+            "The run is held. From another terminal:\n{}",
+            advice(dir, true)
+        ));
+    };
+    let mut lab = None;
+    let runs = check_and_run(&mut args, dir, &on_held, &mut lab).inspect_err(|error| {
         // CI must not take an earlier run's report for this one's. The first error is the one to tell.
         let names: Vec<_> = args.scenarios.iter().map(|path| path.display().to_string()).collect();
         let _ =
             args.report.as_deref().map(|folder| report::write_not_started(folder, &names, error));
     })?;
-    let written = args.report.as_deref().map(|folder| report::write(folder, &runs)).transpose();
-    interrupt::resume();
-    written?;
-    verdict(&runs, "scenario")
+    conclude(lab, &runs, args.report.as_deref(), "scenario")
 }
 
 fn find(args: &mut Args) -> Result<Vec<Scenario>, Error> {
@@ -110,11 +122,18 @@ fn is_called(scenario: &Scenario, name: &str) -> bool {
 }
 
 /// Fails only if no scenario has begun.
-fn check_and_run(args: &mut Args, dir: &Dir) -> Result<Vec<Run>, Error> {
+fn check_and_run<'a>(
+    args: &mut Args,
+    dir: &Dir,
+    on_held: &'a (dyn Fn(Option<&Run>) + Sync),
+    lab: &mut Option<Lab<'a>>,
+) -> Result<Vec<Run>, Error> {
     let scenarios = find(args)?;
     let setting = &args.setting;
-    if args.share_boot && !setting.is_private() {
-        return Err(Error::usage("--share-boot needs --vm or a QEMU command"));
+    for (is_given, option) in [(args.share_boot, "--share-boot"), (args.hold, "--hold")] {
+        if is_given && !setting.is_private() {
+            return Err(Error::usage(format!("{option} needs --vm or a QEMU command")));
+        }
     }
     let choice = setting.choice()?;
     // The names of a serving array are known only once it has been asked.
@@ -122,12 +141,17 @@ fn check_and_run(args: &mut Args, dir: &Dir) -> Result<Vec<Run>, Error> {
         setting.check(scenario, &choice)?;
     }
     check_workloads(args, &scenarios, &choice)?;
+    if args.hold {
+        *lab = Some(Lab::new(Listener::bind(dir, None)?, on_held));
+    }
     let launches = setting.launches(&scenarios, scenarios.len() > 1)?;
 
     interrupt::catch()?;
     let runner = Runner { seed: args.seed, cancel: &interrupt::check, progress: &tell };
     match launches.into_iter().collect::<Option<Vec<_>>>() {
-        Some(launches) => Ok(run_private(args, &scenarios, &choice, &launches, runner)),
+        Some(launches) => {
+            Ok(run_private(args, &scenarios, &choice, &launches, runner, lab.as_ref()))
+        }
         None => run_attached(args, &scenarios, &choice, dir, runner),
     }
 }
@@ -139,10 +163,12 @@ fn run_private(
     choice: &ArrayChoice,
     launches: &[Launch],
     runner: Runner,
+    lab: Option<&Lab>,
 ) -> Vec<Run> {
     let guest = |scenario: &Scenario| args.setting.guest_of(scenario);
     let mut shared: Option<Testbed> = None;
     run_each(args, scenarios, runner, |index, scenario| {
+        lab.map_or(Ok(()), Lab::check)?;
         let next = scenarios
             .get(index + 1)
             .filter(|next| scenario.has_same_array(next) && guest(scenario) == guest(next));
@@ -160,7 +186,10 @@ fn run_private(
             }
         };
         let testbed = testbed.shared(is_shared);
-        let run = runner.run(&testbed, scenario);
+        let run = match lab {
+            Some(lab) => runner.run_in(lab, &testbed, scenario),
+            None => runner.run(&testbed, scenario),
+        };
         shared = (is_shared && run.error.is_none()).then_some(testbed);
         Ok(run)
     })

@@ -15,13 +15,17 @@ pub struct Dir(PathBuf);
 impl Dir {
     /// `--dir`, else `$VHOST_ALUA_DIR`, else a folder of the user's own.
     pub fn choose(flag: Option<&Path>) -> Self {
-        let variable =
-            |name| env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from);
-        let path = flag
-            .map(Path::to_owned)
-            .or_else(|| variable("VHOST_ALUA_DIR"))
-            .or_else(|| Some(variable("XDG_RUNTIME_DIR")?.join("vhost-alua")))
-            .unwrap_or_else(|| env::temp_dir().join(format!("vhost-alua-{}", user())));
+        let path = flag.map(Path::to_owned).or_else(|| variable("VHOST_ALUA_DIR"));
+        path.map_or_else(|| Self::of_user("vhost-alua"), Self::new)
+    }
+
+    /// The user's own folder of that name.
+    pub fn of_user(name: &str) -> Self {
+        let runtime = variable("XDG_RUNTIME_DIR").map(|folder| folder.join(name));
+        Self::new(runtime.unwrap_or_else(|| env::temp_dir().join(format!("{name}-{}", user()))))
+    }
+
+    fn new(path: PathBuf) -> Self {
         Self(std::path::absolute(&path).unwrap_or(path))
     }
 
@@ -58,6 +62,10 @@ impl Dir {
             ))),
         }
     }
+}
+
+fn variable(name: &str) -> Option<PathBuf> {
+    env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from)
 }
 
 fn user() -> u32 {

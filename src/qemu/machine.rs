@@ -1,6 +1,7 @@
 //! One host's virtual machine: whichever of its agent, monitor and console can be reached.
 
 use std::fs;
+use std::path::Path;
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex, MutexGuard};
 
@@ -33,6 +34,17 @@ impl Machine {
 
     pub fn monitor(&self) -> Result<MutexGuard<'_, Qmp>, Failure> {
         self.qmp.as_ref().map(locked).ok_or_else(|| Failure::mistake("this step needs --qmp"))
+    }
+
+    /// Keeps a gdb stub open while `debug` runs, which is given its socket.
+    pub fn lend_debugger(&self, cancel: Cancel, debug: impl FnOnce(&Path)) -> Result<(), Failure> {
+        let clock = self.monitor()?.clock().clone();
+        let attendance = clock.attend();
+        let stub = self.monitor()?.open_stub(cancel)?;
+        drop(attendance);
+        debug(&stub.socket);
+        let _attendance = clock.attend();
+        self.monitor()?.close_stub(stub)
     }
 
     /// Tells whether QEMU is keeping the guest from running, and takes in its events. A QEMU that

@@ -27,6 +27,23 @@ pub struct HostRecord {
     pub gist: String,
     /// All that the guest wrote to its console, escape sequences included.
     pub console: String,
+    pub cores: Vec<Core>,
+}
+
+/// What a process left when it crashed.
+#[derive(Debug, Clone)]
+pub struct Core {
+    /// The process's name and id, such as `multipathd-300`.
+    pub name: String,
+    /// The core file, as the guest has compressed it.
+    pub gzip: Vec<u8>,
+    /// From the guest's gdb, if it has one.
+    pub backtrace: Option<String>,
+}
+
+impl Core {
+    /// Where it is cut off, since a guest's compressed bytes could stand for any size.
+    pub const MAX_BYTES: u64 = 4 << 30;
 }
 
 /// From `time` on, the host believed this of one path to one LUN.

@@ -5,6 +5,8 @@ mod run;
 mod series;
 pub mod sweep;
 
-pub use host::{CommandTimeout, HostRecord, LogLine, LogSource, PathBelief, PathChange, Workload};
+pub use host::{
+    CommandTimeout, Core, HostRecord, LogLine, LogSource, PathBelief, PathChange, Workload,
+};
 pub use run::{Console, Outcome, Run, Step};
 pub use series::Series;

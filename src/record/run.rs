@@ -56,6 +56,8 @@ pub struct Step {
     pub seen: String,
     /// What a guest command printed.
     pub output: String,
+    /// The exit status of a guest command.
+    pub status: Option<i64>,
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]

@@ -24,6 +24,14 @@ impl Caveats {
         self.add(CaveatKind::Remark, text);
     }
 
+    /// All so far. Those that tell only of this moment are then forgotten.
+    pub fn so_far(&self) -> Vec<Caveat> {
+        let mut kept = locked(&self.0);
+        let all = kept.clone();
+        kept.retain(|it| !matches!(it.kind, CaveatKind::RootWithheld | CaveatKind::NoWorkload));
+        all
+    }
+
     pub fn take(&self) -> Vec<Caveat> {
         std::mem::take(&mut locked(&self.0))
     }

@@ -15,4 +15,6 @@ pub use parse::{
     BUNDLED, Claim, CommandTimeout, Disks, GuestCommand, HostAction, HostExpect, HostStep, Line,
     Load, LoadTarget, MultipathConf, Scenario, ScenarioKind, Step, unrolled,
 };
-pub use run::{GuestSockets, Launch, Limits, Progress, Runner, Start, Testbed, Trials, interrupt};
+pub use run::{
+    GuestSockets, Lab, Launch, Limits, Progress, Runner, Start, Testbed, Trials, interrupt,
+};

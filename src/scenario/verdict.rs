@@ -3,6 +3,7 @@
 
 use crate::control::{Error, ErrorKind};
 use crate::failure::{Cause, Failure};
+use crate::record::{Outcome, Run};
 
 /// All that a verdict rests on.
 #[derive(Debug, Clone, Default)]
@@ -94,7 +95,7 @@ impl CaveatKind {
     }
 
     /// Whether it is worth telling where it decides nothing.
-    fn is_notice(self) -> bool {
+    pub fn is_notice(self) -> bool {
         !matches!(self, Self::RootWithheld | Self::NoWorkload)
     }
 }
@@ -138,8 +139,23 @@ pub fn judge(evidence: &Evidence) -> Verdict {
     Verdict { error, cause, notices }
 }
 
+/// `run` with its verdict.
+pub fn judged(mut run: Run, evidence: &Evidence) -> Run {
+    let Verdict { error, cause, notices } = judge(evidence);
+    let failed = run.steps.iter_mut().rfind(|step| step.outcome == Outcome::Failed);
+    if let Some((step, error)) = failed.zip(error.as_ref()) {
+        step.seen.clone_from(&error.message);
+    }
+    Run { error, cause, notices, ..run }
+}
+
+/// The error of a failure that no other evidence bears on.
+pub fn error_of(Failure { cause, message }: Failure) -> Error {
+    Error { kind: points_at(cause), message }
+}
+
 /// The status that a cause has by itself.
-fn points_at(cause: Cause) -> ErrorKind {
+pub fn points_at(cause: Cause) -> ErrorKind {
     match cause {
         Cause::Unmet
         | Cause::NoIo
@@ -162,9 +178,7 @@ fn points_at(cause: Cause) -> ErrorKind {
 /// QEMU that has ended with its guest.
 fn gravest_failure(evidence: &Evidence) -> Option<Failure> {
     let Evidence { interruption, failure, qemu, report, .. } = evidence.clone();
-    let is_report =
-        |it: &Failure| matches!(it.cause, Cause::Crash | Cause::Lockup | Cause::Restart);
-    let report = report.map(|report| match failure.as_ref().filter(|it| !is_report(it)) {
+    let report = report.map(|report| match failure.as_ref().filter(|it| !it.cause.is_report()) {
         Some(Failure { message, .. }) => {
             let then = message.lines().next().unwrap_or_default();
             Failure::new(report.cause, format!("{report}\nand then: {then}"))

@@ -26,7 +26,7 @@ pub use self::origin::{ArrayCopy, Origin};
 pub use self::portals::Portals;
 use self::process::{random, spawn};
 use self::session::Context;
-use self::sockets::Claim;
+pub use self::sockets::{Claim, Sockets};
 pub use self::state::Saved;
 use self::state::StateDir;
 use crate::array::{Array, LunCheckpoint, START_CAUSE};

@@ -33,8 +33,12 @@ fn failure(path: &Path, error: impl Into<io::Error>) -> Error {
 
 impl Claim {
     pub fn new(dir: &Dir, topology: &Topology, group: Option<&str>) -> Result<Self, Error> {
-        let paths: Vec<_> =
-            topology.nexuses().map(|nexus| dir.socket(topology.nexus_name(nexus))).collect();
+        let paths = topology.nexuses().map(|nexus| dir.socket(topology.nexus_name(nexus)));
+        Self::with_paths(dir, paths.collect(), group)
+    }
+
+    /// `paths` are those of the sockets beside the control socket.
+    pub fn with_paths(dir: &Dir, paths: Vec<PathBuf>, group: Option<&str>) -> Result<Self, Error> {
         if let Some(path) =
             paths.iter().chain([&dir.control()]).find(|path| path.as_os_str().len() > MAX_PATH)
         {
@@ -166,13 +170,17 @@ impl Socket {
         }
         Ok(socket)
     }
+
+    /// Whether its file is still there.
+    pub fn exists(&self) -> bool {
+        fs::symlink_metadata(&self.path)
+            .is_ok_and(|found| found.file_type().is_socket() && found.ino() == self.inode)
+    }
 }
 
 impl Drop for Socket {
     fn drop(&mut self) {
-        if fs::symlink_metadata(&self.path)
-            .is_ok_and(|found| found.file_type().is_socket() && found.ino() == self.inode)
-        {
+        if self.exists() {
             // If this fails, the next server finds the socket stale and replaces it.
             fs::remove_file(&self.path).ok();
         }

@@ -190,6 +190,15 @@ impl Exit {
         self.termination == Termination::Status(0)
     }
 
+    /// As a shell would give it.
+    pub fn status(&self) -> Option<i64> {
+        match self.termination {
+            Termination::Status(code) => Some(code),
+            Termination::Signal(signal) => Some(signal.saturating_add(128)),
+            Termination::Lost(_) => None,
+        }
+    }
+
     /// The last line of the output that has this label.
     pub fn line_labelled(&self, label: &str) -> Option<String> {
         let text = String::from_utf8_lossy(&self.bytes);

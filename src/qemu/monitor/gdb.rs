@@ -5,7 +5,10 @@ use std::fs::Permissions;
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::UnixStream;
+use std::path::PathBuf;
 use std::time::Duration;
+
+use tempfile::TempDir;
 
 use super::qmp::Qmp;
 use crate::failure::Failure;
@@ -21,6 +24,13 @@ const MAX_NOTICES: usize = 8;
 #[derive(Debug)]
 pub struct Debugger(BufReader<UnixStream>);
 
+/// A stub that QEMU has opened, for [`Qmp::close_stub`] to close.
+#[derive(Debug)]
+pub struct Stub {
+    pub socket: PathBuf,
+    _folder: TempDir,
+}
+
 impl Qmp {
     /// Starts a gdb stub, does `work` through it, and removes it again.
     pub fn debug<T>(
@@ -28,6 +38,19 @@ impl Qmp {
         cancel: Cancel,
         work: impl FnOnce(&mut Debugger) -> io::Result<T>,
     ) -> Result<T, Failure> {
+        let (stub, peer) = (self.open_stub(cancel)?, self.peer().to_owned());
+        let failed = |error| Failure::machinery(format!("the gdb stub of {peer}: {error}"));
+        let result = UnixStream::connect(&stub.socket).map_err(failed).and_then(|stream| {
+            // A QEMU that is held at a tick would not stop for us, so time must pass until it has.
+            let limit = time_limit(REPLY_TIMEOUT);
+            while self.clock().is_simulated() && self.run_state(&limit)? == "running" {}
+            stream.set_read_timeout(Some(REPLY_TIMEOUT)).map_err(failed)?;
+            work(&mut Debugger(BufReader::new(stream))).map_err(failed)
+        });
+        self.close_stub(stub).and(result)
+    }
+
+    pub fn open_stub(&mut self, cancel: Cancel) -> Result<Stub, Failure> {
         let peer = self.peer().to_owned();
         let chardevs = self.run("query-chardev", cancel)?;
         if chardevs.as_array().into_iter().flatten().any(|chardev| chardev["label"] == "gdb") {
@@ -39,36 +62,33 @@ impl Qmp {
         if state != "running" {
             return Err(Failure::machinery(format!("{peer} is not running its guest ({state})")));
         }
-        let failed =
-            |error: io::Error| Failure::machinery(format!("the gdb stub of {peer}: {error}"));
         // Whoever can connect to the stub controls the guest.
         let private = Permissions::from_mode(0o700);
         let folder =
             tempfile::Builder::new().prefix("alua-gdb-").permissions(private).tempdir_in("/tmp");
-        let folder = folder.map_err(failed)?;
-        let socket = folder.path().join("gdb");
-        let result = self
-            .human(&format!("gdbserver unix:{},server=on,wait=off", socket.display()), cancel)
-            .and_then(|said| {
-                let stream = UnixStream::connect(&socket).map_err(|_| {
-                    Failure::machinery(format!(
-                        "{peer} started no gdb stub ({}); it must run as this user, and be able to write in /tmp",
-                        said.trim()
-                    ))
-                })?;
-                // A QEMU that is held at a tick would not stop for us, so time must pass until it has.
-                let limit = time_limit(REPLY_TIMEOUT);
-                while self.clock().is_simulated() && self.run_state(&limit)? == "running" {}
-                stream.set_read_timeout(Some(REPLY_TIMEOUT)).map_err(failed)?;
-                work(&mut Debugger(BufReader::new(stream))).map_err(failed)
-            });
-        // Not `cancel`: an interrupted run must not leave the stub open or the guest stopped.
+        let folder = folder
+            .map_err(|error| Failure::machinery(format!("the gdb stub of {peer}: {error}")))?;
+        let stub = Stub { socket: folder.path().join("gdb"), _folder: folder };
+        let command = format!("gdbserver unix:{},server=on,wait=off", stub.socket.display());
+        let failure = match self.human(&command, cancel) {
+            Ok(_) if stub.socket.exists() => return Ok(stub),
+            Ok(said) => Failure::machinery(format!(
+                "{peer} started no gdb stub ({}); it must run as this user, and be able to write in /tmp",
+                said.trim()
+            )),
+            Err(failure) => failure,
+        };
+        self.close_stub(stub).and(Err(failure))
+    }
+
+    /// It cannot be called off, as an interrupted run must not leave the stub open or the guest stopped.
+    pub fn close_stub(&mut self, _: Stub) -> Result<(), Failure> {
         let limit = time_limit(REPLY_TIMEOUT);
         self.human("gdbserver none", &limit)?;
-        if self.run_state(&limit)? == "paused" {
+        if matches!(self.run_state(&limit)?.as_str(), "paused" | "debug") {
             self.run("cont", &limit)?;
         }
-        result
+        Ok(())
     }
 }
 

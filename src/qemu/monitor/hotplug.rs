@@ -174,7 +174,7 @@ impl Qmp {
         self.retry("object-add", &object, &[], &self.clock().after(Duration::ZERO), cancel)
     }
 
-    fn has_device(&mut self, id: &str, cancel: Cancel) -> Result<bool, Failure> {
+    pub(super) fn has_device(&mut self, id: &str, cancel: Cancel) -> Result<bool, Failure> {
         Ok(self.property(&format!("{DEVICES}/{id}"), "realized", cancel)?.is_some())
     }
 

@@ -16,6 +16,8 @@ pub(super) const REPLY_TIMEOUT: Duration = Duration::from_secs(30);
 /// On a simulated clock, a QEMU may stand still without harm, and so is given longer.
 pub const STANDSTILL_LIMIT: Duration = Duration::from_secs(60);
 const RETRY: Duration = Duration::from_millis(250);
+/// The device of a user's shell, whose closing is no sign of a restart.
+pub(super) const TERMINAL_ID: &str = "alua-terminal";
 
 #[derive(Debug)]
 pub struct Qmp {
@@ -161,6 +163,7 @@ impl Qmp {
         while let Some(object) = self.channel.receive(&deadline, cancel)? {
             match object["event"].as_str() {
                 Some("RESET") => self.events.resets += 1,
+                Some("VSERPORT_CHANGE") if object["data"]["id"] == TERMINAL_ID => {}
                 Some("VSERPORT_CHANGE") if object["data"]["open"] == false => {
                     self.events.closed_ports += 1;
                 }

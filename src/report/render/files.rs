@@ -1,13 +1,15 @@
 //! The folder of `--report`: which files go into it, and the removal of an earlier run's.
 
 use std::collections::HashSet;
-use std::fs;
-use std::io::ErrorKind;
+use std::fs::{self, File};
+use std::io::{self, ErrorKind, Read};
 use std::path::{Component, Path, PathBuf};
+
+use flate2::read::GzDecoder;
 
 use super::{junit, page};
 use crate::control::{Error, Event};
-use crate::record::Run;
+use crate::record::{Core, Run};
 use crate::report::wording::{guest_text, one_line};
 
 const EVENTS: &str = "events.jsonl";
@@ -15,6 +17,8 @@ pub(super) const PAGE: &str = "report.html";
 pub(super) const JUNIT: &str = "junit.xml";
 const CONSOLE_SUFFIX: &str = "-console.log";
 const STATE_SUFFIX: &str = "-state.txt";
+const CORE_SUFFIX: &str = ".core";
+const BACKTRACE_SUFFIX: &str = "-backtrace.txt";
 /// Lists the hosts' files, whose names vary. The next run removes those and no file of the user's.
 const MANIFEST: &str = ".vhost-alua-files";
 
@@ -90,7 +94,9 @@ fn failure(what: &str, path: &Path, error: &std::io::Error) -> Error {
 /// Whether a line of the manifest names a host's file inside the folder.
 fn is_host_file(name: &str) -> bool {
     Path::new(name).components().all(|part| matches!(part, Component::Normal(_)))
-        && (name.ends_with(CONSOLE_SUFFIX) || name.ends_with(STATE_SUFFIX))
+        && [CONSOLE_SUFFIX, STATE_SUFFIX, CORE_SUFFIX, BACKTRACE_SUFFIX]
+            .iter()
+            .any(|it| name.ends_with(it))
 }
 
 /// Each run's name, with ` (2)` and so on after a repeat, since CI merges test cases of one name.
@@ -121,6 +127,11 @@ fn event_lines(runs: &[(&str, &Run)]) -> Result<String, Error> {
         .collect()
 }
 
+enum Content<'a> {
+    Text(&'a str),
+    Gzip(&'a [u8]),
+}
+
 fn write_host_files(folder: &Path, runs: &[Run]) -> Result<(), Error> {
     let mut files = Vec::new();
     let mut taken = HashSet::new();
@@ -133,19 +144,39 @@ fn write_host_files(folder: &Path, runs: &[Run]) -> Result<(), Error> {
         let states = (run.hosts.iter())
             .filter_map(|host| Some((host.name.as_str(), STATE_SUFFIX, host.state.as_deref()?)));
         for (host, suffix, text) in consoles.chain(states) {
-            files.push((place.join(file_name(host) + suffix), text));
+            files.push((place.join(file_name(host) + suffix), Content::Text(text)));
+        }
+        for (host, core) in
+            run.hosts.iter().flat_map(|it| it.cores.iter().map(move |core| (it, core)))
+        {
+            let name =
+                |suffix| place.join(file_name(&format!("{}-{}", host.name, core.name)) + suffix);
+            files.push((name(CORE_SUFFIX), Content::Gzip(&core.gzip)));
+            files.extend(
+                core.backtrace.iter().map(|it| (name(BACKTRACE_SUFFIX), Content::Text(it))),
+            );
         }
     }
     if !files.is_empty() {
         let list: String = files.iter().map(|(name, _)| format!("{}\n", name.display())).collect();
         save(&folder.join(MANIFEST), &list)?;
     }
-    files.iter().try_for_each(|(name, text)| {
+    files.iter().try_for_each(|(name, content)| {
         let path = folder.join(name);
         let parent = path.parent().unwrap_or(folder);
         fs::create_dir_all(parent).map_err(|error| failure("cannot write", parent, &error))?;
-        let text = guest_text(text);
-        save(&path, &if text.is_empty() { text } else { text + "\n" })
+        match content {
+            Content::Text(text) => {
+                let text = guest_text(text);
+                save(&path, &if text.is_empty() { text } else { text + "\n" })
+            }
+            Content::Gzip(bytes) => File::create(&path)
+                .and_then(|mut file| {
+                    io::copy(&mut GzDecoder::new(*bytes).take(Core::MAX_BYTES), &mut file)
+                })
+                .map(drop)
+                .map_err(|error| failure("cannot write", &path, &error)),
+        }
     })
 }
 

@@ -67,6 +67,13 @@ pub fn states(run: &Run) -> Markup {
                 dt { "State of " (host.name) }
                 dd { details { summary { "Maps, devices and blocked tasks" } pre.trace { (guest_text(state)) } } }
             }
+            @for core in &host.cores {
+                dt { "Core of " (guest_line(&core.name)) " on " (host.name) }
+                dd { @match &core.backtrace {
+                    Some(text) => details { summary { "Backtrace" } pre.trace { (guest_text(text)) } },
+                    None => "It is in the report's folder. A guest with gdb also gives a backtrace.",
+                } }
+            }
         }
     }
 }

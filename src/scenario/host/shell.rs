@@ -30,8 +30,8 @@ const FILES: &[(&str, &str)] = files! {
     "../../../qemu/root/usr/local/lib/alua/" => "lib/alua/": ["common", "dd-workload", "disks", "fenced-workload", "lun-of-map"],
     "../../../qemu/root/etc/udev/rules.d/" => "lib/alua/": ["61-alua.rules"],
     "scripts/" => "lib/alua/": [
-        "adopt", "change-disks", "devices", "disk-timeouts", "iscsi", "marker", "private-config", "restart-multipathd",
-        "snapshot", "stacks", "symbols", "uninstall", "watch"
+        "adopt", "change-disks", "cores", "devices", "disk-timeouts", "iscsi", "marker", "private-config",
+        "restart-multipathd", "snapshot", "stacks", "symbols", "terminal", "uninstall", "watch"
     ],
 };
 
@@ -106,15 +106,17 @@ impl<'a> Shell<'a> {
 
     /// What a command has printed, if it has done what it was for.
     pub fn output(&self, purpose: &str, exit: &Exit) -> Result<String, Failure> {
-        if exit.succeeded() {
-            return Ok(exit.output());
-        }
+        if exit.succeeded() { Ok(exit.output()) } else { Err(self.refusal(purpose, exit)) }
+    }
+
+    /// The failure of a command that has not.
+    pub fn refusal(&self, purpose: &str, exit: &Exit) -> Failure {
         let (host, output) = (self.host, exit.output());
         let is_lost = matches!(exit.termination, Termination::Lost(_));
-        Err(Failure::new(
+        Failure::new(
             if is_lost { Cause::Silent } else { Cause::Unfit },
             format!("cannot {purpose} on {host} ({}): {}", exit.termination, output.trim()),
-        ))
+        )
     }
 
     pub fn install(&self, cancel: Cancel) -> Result<(), Failure> {

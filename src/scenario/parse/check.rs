@@ -62,12 +62,28 @@ impl Scenario {
 
     /// Checks every name and LUN number, and leaves in `luns` those that exist at the end.
     pub fn check(&self, topology: &Topology, luns: &mut Luns) -> Result<(), FileError> {
+        // A `guest` line can start and stop the same workloads, unseen by this check.
+        let mut commands = self.all_lines().filter_map(|line| line.step.guest_command());
+        self.check_lines(topology, luns, !commands.any(|command| command.contains("alua-load")))?;
+        feasible::check(self, topology)
+    }
+
+    /// As [`Self::check`], for lines that follow others. `luns` are those after the last such check.
+    pub fn check_more(&self, status: &Status, luns: &mut Luns) -> Result<(), FileError> {
+        let present = std::mem::replace(&mut luns.present, Luns::serving(status).present);
+        luns.removed.extend(present.into_keys().filter(|id| !luns.present.contains_key(id)));
+        self.check_lines(&status.topology(), luns, false)
+    }
+
+    fn check_lines(
+        &self,
+        topology: &Topology,
+        luns: &mut Luns,
+        are_workloads_known: bool,
+    ) -> Result<(), FileError> {
         for line in self.all_lines() {
             check_names(&line.step, topology).map_err(|error| self.error(line.number, error))?;
         }
-        // A `guest` line can start and stop the same workloads, unseen by this check.
-        let mut commands = self.all_lines().filter_map(|line| line.step.guest_command());
-        let are_workloads_known = !commands.any(|command| command.contains("alua-load"));
         let mut workloads = vec![BTreeSet::new(); topology.hosts().len()];
         let guests = self.guests(topology)?;
         for line in unrolled(&self.setup).chain(unrolled(&self.lines)) {
@@ -96,7 +112,7 @@ impl Scenario {
             };
             checked.map_err(|message| self.error(line.number, message))?;
         }
-        feasible::check(self, topology)
+        Ok(())
     }
 }
 

@@ -39,6 +39,15 @@ pub struct Scenario {
     pub setup: Vec<Line>,
     /// Here and in `setup`, every `repeat` has its `end`.
     pub lines: Vec<Line>,
+    /// It is a lab's, whose lines are yet to come, and may be for any host.
+    pub is_open: bool,
+}
+
+/// What the lines before a lab's call have added.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Earlier {
+    pub rules: u32,
+    pub on_hit: usize,
 }
 
 #[derive(Debug, Clone)]
@@ -78,6 +87,35 @@ impl Scenario {
 
     /// Reads `text`, in which paths are relative to `base`. Touches no file.
     pub fn parse(name: &str, text: &str, base: &Path) -> Result<Self, FileError> {
+        Self::parse_after(name, text, base, Earlier::default())
+    }
+
+    /// As [`Self::parse`], for further lines on an array and guests that are running.
+    pub fn parse_more(
+        name: &str,
+        text: &str,
+        base: &Path,
+        earlier: Earlier,
+    ) -> Result<Self, FileError> {
+        let more = Self::parse_after(name, text, base, earlier)?;
+        if more.preset.is_some()
+            || more.config.is_some()
+            || more.vm.is_some()
+            || !more.setup.is_empty()
+        {
+            let advice =
+                "`preset`, `config`, `vm` and `setup` belong in a file; `up` takes options";
+            return Err(FileError::new(name, advice));
+        }
+        Ok(more)
+    }
+
+    fn parse_after(
+        name: &str,
+        text: &str,
+        base: &Path,
+        earlier: Earlier,
+    ) -> Result<Self, FileError> {
         let mut parser = Parser {
             scenario: Self { name: name.to_owned(), text: text.to_owned(), ..Self::default() },
             rows: (1..).zip(text.lines()),
@@ -100,13 +138,18 @@ impl Scenario {
             return Err(FileError::new(name, "has no steps"));
         }
         scenario.check_repeats()?;
-        scenario.check_on_hit()?;
+        scenario.check_on_hit(earlier)?;
         Ok(scenario)
     }
 
     /// The lines of `setup` and then the others, each once.
     pub fn all_lines(&self) -> impl Iterator<Item = &Line> + Clone {
         self.setup.iter().chain(&self.lines)
+    }
+
+    /// The number of the last line that has a step.
+    pub fn last_number(&self) -> usize {
+        self.lines.last().map_or(0, |line| line.number)
     }
 
     /// Each line as it was understood, without the array's config.
@@ -146,8 +189,8 @@ impl Scenario {
     }
 
     /// Each `on-hit` is a thread until its rule hits.
-    fn check_on_hit(&self) -> Result<(), FileError> {
-        let (mut rules, mut waiting) = (0, 0);
+    fn check_on_hit(&self, earlier: Earlier) -> Result<(), FileError> {
+        let Earlier { mut rules, on_hit: mut waiting } = earlier;
         for line in unrolled(&self.setup).chain(unrolled(&self.lines)) {
             rules += u32::from(line.step.added_rule().is_some());
             waiting += usize::from(line.on_hit.is_some());
@@ -246,7 +289,7 @@ impl<'a, Rows: Iterator<Item = (usize, &'a str)>> Parser<'_, Rows> {
         step.check()?;
         if on_hit.is_some() && (self.open_setup.is_some() || !step.suits_on_hit()) {
             return Err(
-                "`on-hit` stands after `setup`, and takes any step but `repeat`, `end`, `fault add` and those in the background".to_owned()
+                "`on-hit` stands after `setup`, and takes any step but `repeat`, `end`, `pause`, `fault add` and those in the background".to_owned()
             );
         }
         self.patterns += usize::from(step.has_pattern());

@@ -43,10 +43,16 @@ impl Grammar {
             ("expect" | "allow", "log") => {
                 self.parse(&[vec![verb, kind], words::options_and_pattern(after_kind)?].concat())?
             }
+            ("put" | "get", _) => self.parse(&[vec![verb], words::paths(rest)?].concat())?,
             _ => self.parse(&words::split(line)?)?,
         };
-        if let Step::Array(verb) = &mut step {
-            verb.anchor(base);
+        match &mut step {
+            Step::Array(verb) => verb.anchor(base),
+            Step::Host(HostStep { action: HostAction::Put(it) | HostAction::Get(it), .. }) => {
+                let file = base.join(&it.file);
+                it.file = std::path::absolute(&file).unwrap_or(file);
+            }
+            _ => {}
         }
         Ok(step)
     }

@@ -4,23 +4,16 @@ use super::file::Scenario;
 use super::host_step::{HostAction, HostStep};
 use super::step::Step;
 use crate::config::{HostId, Topology};
-use crate::control::{LunAction, Verb};
-use crate::scsi::protection::Protection;
 use crate::text::FileError;
 
 impl Scenario {
     pub fn migrates(&self) -> bool {
-        self.all_lines().any(|line| line.step.migrates())
+        self.is_open || self.all_lines().any(|line| line.step.migrates())
     }
 
     /// Whether a step adds a LUN with protection information, which HBAs must carry from the start.
     pub fn adds_protection(&self) -> bool {
-        self.all_lines().any(|line| match line.step {
-            Step::Array(Verb::Lun(LunAction::Add { protection, .. })) => {
-                protection.is_some_and(|kind| kind != Protection::None)
-            }
-            _ => false,
-        })
+        self.all_lines().any(|line| line.step.adds_protection())
     }
 
     /// For each host, the host on which its guest is started. The target of a `migrate --to` starts

@@ -1,6 +1,7 @@
 //! The steps that ask something of a host: their arguments, and the words that parse back to them.
 
 use std::fmt;
+use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
 
@@ -56,6 +57,18 @@ pub enum HostAction {
     Disks(Disks),
     IscsiLogin(PortNames),
     IscsiLogout(PortNames),
+    Put(Transfer),
+    #[command(mut_arg("file", |arg| arg.index(2)), mut_arg("guest", |arg| arg.index(1)))]
+    Get(Transfer),
+}
+
+/// A file or folder on this machine, and its copy in a guest.
+#[derive(Debug, Clone, PartialEq, Args)]
+pub struct Transfer {
+    #[arg(value_name = "FILE", index = 1)]
+    pub file: PathBuf,
+    #[arg(value_name = "GUEST-PATH", index = 2, value_parser = absolute_path)]
+    pub guest: String,
 }
 
 #[derive(Debug, Clone, PartialEq, Args)]
@@ -234,6 +247,14 @@ fn guest_path(text: &str) -> Result<String, String> {
     }
 }
 
+fn absolute_path(text: &str) -> Result<String, String> {
+    if text.starts_with('/') && !text.contains(char::is_control) {
+        Ok(text.to_owned())
+    } else {
+        Err("give a whole path in the guest, such as /root/data".to_owned())
+    }
+}
+
 impl MultipathConf {
     pub fn settings(&self) -> impl Iterator<Item = (&str, &str)> {
         self.words.chunks_exact(2).map(|pair| (pair[0].as_str(), pair[1].as_str()))
@@ -335,6 +356,12 @@ impl fmt::Display for HostStep {
             }
             HostAction::IscsiLogin(names) => write!(f, "iscsi-login{host}{names}"),
             HostAction::IscsiLogout(names) => write!(f, "iscsi-logout{host}{names}"),
+            HostAction::Put(Transfer { file, guest }) => {
+                write!(f, "put{host} {} {}", shell_word(&file.to_string_lossy()), shell_word(guest))
+            }
+            HostAction::Get(Transfer { file, guest }) => {
+                write!(f, "get{host} {} {}", shell_word(guest), shell_word(&file.to_string_lossy()))
+            }
             HostAction::Disks(Disks::Scan) => write!(f, "disks scan{host}"),
             HostAction::Disks(Disks::Online) => write!(f, "disks online{host}"),
             HostAction::Disks(Disks::Delete { lun, names }) => {

@@ -22,12 +22,12 @@ mod words;
 pub use bundled::{BUNDLED, ScenarioKind};
 pub use check::{Luns, check_serving};
 pub use claim::Claim;
-pub use file::{Line, Scenario, unrolled};
+pub use file::{Earlier, Line, Scenario, unrolled};
 #[cfg(fuzzing)]
 pub use fuzz::fuzz;
 pub use host_step::{
     CommandTimeout, Disks, GuestCommand, HostAction, HostExpect, HostStep, Load, LoadTarget,
-    MultipathConf,
+    MultipathConf, Transfer,
 };
 pub use needs::Needs;
 pub use pattern::Pattern;

@@ -22,6 +22,10 @@ pub struct Needs {
 impl Scenario {
     pub fn needs(&self, host: HostId, topology: &Topology) -> Needs {
         let mut needs = Needs::default();
+        if self.is_open {
+            (needs.guest, needs.multipath) = (true, true);
+            (needs.expects_log, needs.expects_reboot) = (true, true);
+        }
         let guests = self.guests(topology).unwrap_or_else(|_| topology.hosts().collect());
         let is_this = |named: HostId| guests[named.0] == host;
         for step in self.all_lines().map(|line| &line.step) {
@@ -64,6 +68,8 @@ impl Needs {
             | HostAction::Disks(_)
             | HostAction::IscsiLogin(_)
             | HostAction::IscsiLogout(_)
+            | HostAction::Put(_)
+            | HostAction::Get(_)
             | HostAction::Reboot { .. }
             | HostAction::Migrate { .. }
             | HostAction::Timeouts { .. } => {}

@@ -7,7 +7,8 @@ use clap::Subcommand;
 
 use super::host_step::{Allow, GuestCommand, HostAction, HostExpect, HostStep, Load};
 use crate::config::{HostId, Topology, UnknownName};
-use crate::control::{Expect, Fault, FaultRule, Verb};
+use crate::control::{Expect, Fault, FaultRule, LunAction, Verb};
+use crate::scsi::protection::Protection;
 use crate::units::Span;
 
 /// One line. `Display` gives the words that parse back to it.
@@ -32,6 +33,8 @@ pub enum Step {
         count: u32,
     },
     End,
+    /// Under `run --hold`, the run stays up as a lab here.
+    Pause,
     #[command(skip)]
     Host(HostStep),
     Unplug {
@@ -82,15 +85,24 @@ impl Step {
 
     /// Whether the step can be taken at a time that only the host decides.
     pub fn suits_on_hit(&self) -> bool {
+        !matches!(self, Self::Repeat { .. } | Self::End | Self::Pause)
+            && !self.is_in_background()
+            && self.added_rule().is_none()
+    }
+
+    pub fn is_in_background(&self) -> bool {
         match self {
-            Self::Host(HostStep { action: HostAction::Guest(guest), .. }) => !guest.background,
+            Self::Host(HostStep { action: HostAction::Guest(guest), .. }) => guest.background,
             Self::Host(HostStep { action: HostAction::Reboot { background, .. }, .. }) => {
-                !background
+                *background
             }
-            other => {
-                !matches!(other, Self::Repeat { .. } | Self::End) && other.added_rule().is_none()
-            }
+            _ => false,
         }
+    }
+
+    pub fn adds_protection(&self) -> bool {
+        let Self::Array(Verb::Lun(LunAction::Add { protection, .. })) = self else { return false };
+        protection.is_some_and(|kind| kind != Protection::None)
     }
 
     /// Whether the step only looks or waits, so that the others mean the same without it.
@@ -102,7 +114,10 @@ impl Step {
                 other => matches!(other, HostAction::Load(Load::Check(_))),
             },
             other => {
-                matches!(other, Self::Status { .. } | Self::Events { .. } | Self::Sleep { .. })
+                matches!(
+                    other,
+                    Self::Status { .. } | Self::Events { .. } | Self::Sleep { .. } | Self::Pause
+                )
             }
         }
     }
@@ -212,6 +227,7 @@ impl fmt::Display for Step {
             Self::Sleep { duration } => write!(f, "sleep {duration}"),
             Self::Repeat { count } => write!(f, "repeat {count}"),
             Self::End => f.write_str("end"),
+            Self::Pause => f.write_str("pause"),
             Self::Host(step) => step.fmt(f),
             Self::Unplug { nexus } => write!(f, "unplug {nexus}"),
             Self::Plug { nexus } => write!(f, "plug {nexus}"),

@@ -56,6 +56,14 @@ pub fn split(line: &str) -> Result<Vec<String>, String> {
     Ok(words)
 }
 
+/// The words of a step that takes paths, which keep their letter case.
+pub fn paths(text: &str) -> Result<Vec<String>, String> {
+    let mut words = shell_split(text)?;
+    let options = words.iter_mut().take_while(|word| *word != "--");
+    options.filter(|word| word.starts_with("--")).for_each(|word| word.make_ascii_lowercase());
+    Ok(words)
+}
+
 /// The options at the start of `text`, in lower case, and the text after them.
 pub fn leading_options(mut text: &str) -> (Vec<String>, &str) {
     let mut options = Vec::new();

@@ -7,16 +7,18 @@ use std::sync::{Mutex, OnceLock, mpsc};
 use std::thread::{Scope, ScopedJoinHandle};
 use std::time::Duration;
 
+use super::lab::{Hold, Lab};
+use super::recorder::Recording;
 use super::testbed::Testbed;
 use crate::config::HostId;
-use crate::control::{Expect, Verb};
+use crate::control::{ErrorKind, Expect, Verb};
 use crate::failure::Failure;
 use crate::record::{self, Outcome};
 use crate::scenario::array_time::ArrayTime;
 use crate::scenario::caveats::Caveats;
-use crate::scenario::host::{SavedSession, Session, Task};
+use crate::scenario::host::{Context, SavedSession, Session, Task};
 use crate::scenario::parse::{GuestCommand, HostAction, HostStep, Line, Scenario, Step, unrolled};
-use crate::scenario::verdict::Phase;
+use crate::scenario::verdict::{Phase, points_at};
 use crate::wait::{self, Cancel, locked, sleep};
 
 /// The newest steps are kept for the report.
@@ -51,6 +53,8 @@ pub struct Runner<'a> {
 #[derive(Clone, Copy)]
 pub enum Part<'a> {
     Whole,
+    /// The whole, and the calls of a lab.
+    InLab(&'a Lab<'a>),
     /// No further line and no last check follows, so that the guests can be saved.
     Setup,
     /// The guests are those that were saved.
@@ -65,11 +69,15 @@ pub struct SetupResult {
     pub notices: Vec<String>,
 }
 
-impl Part<'_> {
+impl<'a> Part<'a> {
+    pub fn lab(self) -> Option<&'a Lab<'a>> {
+        if let Self::InLab(lab) = self { Some(lab) } else { None }
+    }
+
     /// The lines of `setup` and the others that it has.
     pub fn of(self, scenario: &Scenario) -> [&[Line]; 2] {
         match self {
-            Self::Whole => [&scenario.setup, &scenario.lines],
+            Self::Whole | Self::InLab(_) => [&scenario.setup, &scenario.lines],
             Self::Setup => [&scenario.setup, &[]],
             Self::AfterSetup(_) => [&[], &scenario.lines],
         }
@@ -84,24 +92,27 @@ pub struct Execution<'a> {
     pub part: Part<'a>,
     /// One for each guest that has an agent.
     pub sessions: &'a [Session<'a>],
-    pub time: ArrayTime,
+    pub context: Context<'a>,
+    pub(super) hold: Option<Hold<'a>>,
+    pub time: &'a ArrayTime,
     pub caveats: &'a Caveats,
     pub first_event: u64,
     /// Set once `setup` is over.
     pub has_begun: AtomicBool,
-    /// The first thing that went wrong. It calls off every wait.
-    pub failure: OnceLock<(Failure, Phase)>,
+    /// The first thing that went wrong. It calls off every wait. A lab clears it after each call.
+    pub failure: Mutex<Option<(Failure, Phase)>>,
     /// The clock's reading when the last line had ended.
     pub last_line: OnceLock<Duration>,
-    pub history: Mutex<History<'a>>,
+    pub history: Mutex<History>,
     pub records: Mutex<VecDeque<record::Step>>,
+    pub recording: Mutex<Recording>,
 }
 
 /// What the lines so far mean for the checks after the last.
 #[derive(Default)]
-pub struct History<'a> {
+pub struct History {
     /// The rules that the scenario has added: the array's id of each, and its line.
-    pub rules: Vec<(u32, &'a Line)>,
+    pub rules: Vec<(u32, Line)>,
     /// The clock's reading after the latest step that acts.
     pub changed_at: Option<Duration>,
     /// The steps that only gave the host time, on the array's clock.
@@ -110,27 +121,51 @@ pub struct History<'a> {
 
 /// What one line leaves for the lines after it.
 #[derive(Default)]
-struct Carried<'scope> {
+pub struct Carried<'scope> {
     background: Vec<ScopedJoinHandle<'scope, ()>>,
     /// Those of `reboot --background`, for which the host's next step waits.
     reboots: HashMap<HostId, ScopedJoinHandle<'scope, ()>>,
     /// For each rule, that of its latest `on-hit`, which waits for those before it.
     on_hit: HashMap<u32, ScopedJoinHandle<'scope, ()>>,
-    begun: usize,
+    pub begun: usize,
 }
 
 impl<'a> Execution<'a> {
     pub fn cancel(&self) -> Result<(), Failure> {
-        self.failure.get().map_or(Ok(()), |(failure, _)| Err(failure.clone()))?;
+        if !self.outlasts_failures() {
+            locked(&self.failure).as_ref().map_or(Ok(()), |(failure, _)| Err(failure.clone()))?;
+            self.open_hold().map_or(Ok(()), Hold::check)?;
+        }
         (self.runner.cancel)()?;
         self.testbed.check()
+    }
+
+    fn open_hold(&self) -> Option<&Hold<'a>> {
+        self.hold.as_ref().filter(|hold| hold.is_open())
+    }
+
+    /// Whether this thread is one that runs beside the lines of a lab.
+    fn outlasts_failures(&self) -> bool {
+        self.open_hold().is_some_and(|hold| !hold.is_foreground())
+    }
+
+    pub fn has_failed(&self) -> bool {
+        locked(&self.failure).is_some()
     }
 
     /// Keeps `error` unless something has failed already, and tells whether it did.
     pub fn fail(&self, error: Failure) -> bool {
         let phase =
             if self.has_begun.load(Ordering::Relaxed) { Phase::Steps } else { Phase::Setup };
-        let is_first = self.failure.set((error, phase)).is_ok();
+        let mut failure = locked(&self.failure);
+        // A lab goes on after a mistake, which must not hide what a host has done meanwhile.
+        let yields = |it: &Failure| points_at(it.cause) != ErrorKind::Failed;
+        let is_first =
+            failure.as_ref().is_none_or(|(it, _)| self.outlasts_failures() && yields(it));
+        if is_first {
+            *failure = Some((error, phase));
+        }
+        drop(failure);
         self.testbed.clock.wake_all();
         is_first
     }
@@ -156,16 +191,23 @@ impl<'a> Execution<'a> {
         let mut carried = Carried::default();
         let mut perform = || {
             let [setup, lines] = self.part.of(self.scenario);
-            unrolled(setup).try_for_each(|line| self.line(line, scope, &mut carried))?;
-            self.join(carried.reboots.drain().map(|(_, reboot)| reboot));
-            if !lines.is_empty() {
+            let take = |lines, carried: &mut Carried<'scope>| {
+                unrolled(lines).try_for_each(|line| {
+                    self.line(line, scope, carried)?;
+                    self.hold(line.step == Step::Pause, scope, carried);
+                    Ok::<_, Failure>(())
+                })
+            };
+            take(setup, &mut carried)?;
+            carried.reboots.values().for_each(|reboot| self.await_thread(Some(reboot)));
+            if !lines.is_empty() || self.scenario.is_open {
                 self.begin()?;
             }
-            unrolled(lines).try_for_each(|line| self.line(line, scope, &mut carried))
+            take(lines, &mut carried)
         };
-        if let Err(error) = perform() {
-            self.fail(error);
-        }
+        let is_ready = perform().map_err(|error| self.fail(error)).is_ok();
+        self.hold(is_ready && self.scenario.is_open, scope, &mut carried);
+        self.close();
         self.last_line.get_or_init(|| self.testbed.clock.now());
         after_last();
         self.join(carried.on_hit.into_values());
@@ -177,6 +219,33 @@ impl<'a> Execution<'a> {
         for thread in threads {
             wait::for_threads(&self.testbed.clock, || thread.is_finished());
         }
+    }
+
+    /// As [`Self::join`], for a line that must not outwait a failure, as a lab's threads do.
+    fn await_thread(&self, thread: Option<&ScopedJoinHandle<()>>) {
+        let is_called_off = || self.open_hold().is_some() && self.cancel().is_err();
+        wait::for_threads(&self.testbed.clock, || {
+            thread.is_none_or(ScopedJoinHandle::is_finished) || is_called_off()
+        });
+    }
+
+    pub fn last_checks(&self) -> Result<(), Failure> {
+        let changed_at = locked(&self.history).changed_at;
+        let finish = |session: &Session| self.with_task(|task| session.finish(changed_at, task));
+        self.sessions.iter().try_for_each(finish).and_then(|()| self.note_idle_rules())
+    }
+
+    /// The steps that have ended, in the order in which they began.
+    pub fn steps(&self) -> Vec<record::Step> {
+        let mut steps = Vec::from(locked(&self.records).clone());
+        steps.sort_by(|a, b| a.start.total_cmp(&b.start));
+        // Where no step was at fault, the failure goes to the one that it cut short.
+        let cut_short = steps.iter().rposition(|step| step.outcome == Outcome::Skipped);
+        if let Some(at) = cut_short.filter(|_| steps.iter().all(|it| it.outcome != Outcome::Failed))
+        {
+            steps[at].outcome = Outcome::Failed;
+        }
+        steps
     }
 
     fn begin(&self) -> Result<(), Failure> {
@@ -192,24 +261,24 @@ impl<'a> Execution<'a> {
     }
 
     /// Fails only if the run has been called off. The line's own failure goes into its record.
-    fn line<'scope>(
+    pub fn line<'scope>(
         &'scope self,
-        line: &'a Line,
+        line: &Line,
         scope: &'scope Scope<'scope, '_>,
         carried: &mut Carried<'scope>,
     ) -> Result<(), Failure> {
         if let Some(rule) = line.on_hit {
             self.cancel()?;
             carried.begun += 1;
-            let earlier = carried.on_hit.remove(&rule);
-            let work = move || self.on_hit(rule, line, earlier);
+            let (earlier, line) = (carried.on_hit.remove(&rule), line.clone());
+            let work = move || self.on_hit(rule, &line, earlier);
             carried.on_hit.insert(rule, wait::spawn(&self.testbed.clock, scope, work));
             return Ok(());
         }
         if let Step::Host(_) = line.step
             && let Some(host) = line.step.host(&self.testbed.topology)?
         {
-            self.join(carried.reboots.remove(&self.testbed.guests[host.0]));
+            self.await_thread(carried.reboots.get(&self.testbed.guests[host.0]));
         }
         self.cancel()?;
         carried.begun += 1;
@@ -244,7 +313,7 @@ impl<'a> Execution<'a> {
             step => {
                 self.foreground(line, record);
                 if let Step::Array(Verb::Expect(Expect::Hits { id, .. })) = step {
-                    self.join(carried.on_hit.remove(id));
+                    self.await_thread(carried.on_hit.get(id));
                 }
             }
         }
@@ -258,12 +327,12 @@ impl<'a> Execution<'a> {
         self.new_record(line)
     }
 
-    fn foreground(&self, line: &'a Line, mut record: record::Step) {
+    fn foreground(&self, line: &Line, mut record: record::Step) {
         let result = self.step(line, &mut record).and_then(|()| self.tell_sessions(&line.step));
         self.conclude(record, result);
     }
 
-    fn on_hit(&self, rule: u32, line: &'a Line, earlier: Option<ScopedJoinHandle<'_, ()>>) {
+    fn on_hit(&self, rule: u32, line: &Line, earlier: Option<ScopedJoinHandle<'_, ()>>) {
         self.join(earlier);
         match self.await_hit(rule).and_then(|has_hit| self.cancel().map(|()| has_hit)) {
             Ok(true) => {
@@ -309,7 +378,7 @@ impl<'a> Execution<'a> {
         &'scope self,
         scope: &'scope Scope<'scope, '_>,
         step: &Step,
-        guest: &'scope GuestCommand,
+        guest: &GuestCommand,
         mut record: record::Step,
         running: usize,
     ) -> Result<ScopedJoinHandle<'scope, ()>, Failure> {
@@ -318,10 +387,10 @@ impl<'a> Execution<'a> {
                 "over the limit of {MAX_BACKGROUND} background commands at once"
             )));
         };
-        let process = session.start_background(guest, &|| self.cancel())?;
+        let (process, guest) = (session.start_background(guest, &|| self.cancel())?, guest.clone());
         Ok(wait::spawn(&self.testbed.clock, scope, move || {
             let result = self.with_task(|task| {
-                session.follow_background(guest, process, &self.last_line, &mut record, task)
+                session.follow_background(&guest, process, &self.last_line, &mut record, task)
             });
             self.conclude(record, result);
         }))
@@ -348,11 +417,19 @@ impl<'a> Execution<'a> {
         thread
     }
 
+    /// A lab numbers the lines of its calls on from the scenario's.
+    pub fn place(&self, line: &Line) -> String {
+        match line.number.saturating_sub(self.scenario.last_number()) {
+            0 => format!("{}:{}", self.scenario.name, line.number),
+            number => format!("lab:{number}"),
+        }
+    }
+
     pub fn new_record(&self, line: &Line) -> record::Step {
         // A start errs early and an end late, so that a step spans the events that it caused.
         let start = self.time.earliest();
         record::Step {
-            place: format!("{}:{}", self.scenario.name, line.number),
+            place: self.place(line),
             line: line.number,
             text: line.text.clone(),
             acts: line.step.acts(),
@@ -373,6 +450,7 @@ impl<'a> Execution<'a> {
             for text in [&record.seen, &record.output].into_iter().filter(|text| !text.is_empty()) {
                 (self.runner.progress)(Progress::Output(text));
             }
+            self.hold.iter().for_each(|hold| hold.note_passed(&record));
             let cut = record.output.len().saturating_sub(MAX_KEPT_OUTPUT);
             record.output = record.output[record.output.ceil_char_boundary(cut)..].to_owned();
         }
@@ -383,7 +461,7 @@ impl<'a> Execution<'a> {
         records.push_back(record);
     }
 
-    fn step(&self, line: &'a Line, record: &mut record::Step) -> Result<(), Failure> {
+    fn step(&self, line: &Line, record: &mut record::Step) -> Result<(), Failure> {
         let on_iscsi = line.step.on_iscsi(&self.testbed.topology)?;
         let step =
             on_iscsi.as_ref().filter(|_| self.testbed.iscsi().is_some()).unwrap_or(&line.step);
@@ -407,7 +485,11 @@ impl<'a> Execution<'a> {
                 let (mut qmp, nexus) = self.testbed.monitor(nexus)?;
                 qmp.plug(nexus, cancel)?;
             }
-            Step::Repeat { .. } | Step::End => {}
+            Step::Pause if self.hold.is_none() => {
+                self.caveats
+                    .remark(format!("{}: `pause` waits only under `run --hold`", record.place));
+            }
+            Step::Repeat { .. } | Step::End | Step::Pause => {}
         }
         Ok(())
     }

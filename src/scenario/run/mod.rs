@@ -1,8 +1,12 @@
 //! From steps to a verdict: the array and guests of a run, and the record that it leaves.
 
 mod attach;
+mod calls;
+mod caveats;
+mod clients;
 mod execution;
 pub mod interrupt;
+mod lab;
 mod migrate;
 mod private;
 mod recorder;
@@ -16,6 +20,7 @@ mod verbs;
 
 pub use attach::GuestSockets;
 pub use execution::{Progress, Runner};
+pub use lab::Lab;
 pub use private::Launch;
 pub use start::Start;
 pub use testbed::{Limits, Testbed};

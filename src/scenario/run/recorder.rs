@@ -1,6 +1,7 @@
 //! Collects an array's counters and events while a scenario runs.
 
 use std::collections::VecDeque;
+use std::sync::Mutex;
 use std::sync::mpsc::{Receiver, RecvTimeoutError, TryRecvError};
 use std::time::Duration;
 
@@ -8,7 +9,7 @@ use crate::clock::{Clock, Precision};
 use crate::control::{Client, Event, Status};
 use crate::failure::Failure;
 use crate::record::Series;
-use crate::wait::TICK;
+use crate::wait::{TICK, locked};
 
 const PERIOD: Duration = Duration::from_millis(100);
 /// On a simulated clock the period grows to this, so long as a chart of the run has [`POINTS`].
@@ -19,7 +20,7 @@ const MAX_EVENTS: usize = 200_000;
 /// Pages of events per round: enough for the array's whole log, and an end under any flood.
 const MAX_PAGES: usize = 32;
 
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub struct Recording {
     pub series: Series,
     pub events: VecDeque<Event>,
@@ -32,7 +33,7 @@ pub struct Recording {
 impl Recording {
     /// Records, from event `next` on, until the sender of `stop` is dropped.
     pub fn record(
-        &mut self,
+        this: &Mutex<Self>,
         client: &mut Client,
         clock: &Clock,
         mut next: u64,
@@ -40,20 +41,22 @@ impl Recording {
     ) -> Result<(), Failure> {
         let (mut is_last, start) = (false, clock.now());
         loop {
-            self.series.push(client.sample()?);
+            let sample = client.sample()?;
+            locked(this).series.push(sample);
             for _ in 0..MAX_PAGES {
                 let page = client.events(next, Duration::ZERO)?;
                 next = page.next;
-                self.events.extend(page.events);
-                let excess = self.events.len().saturating_sub(MAX_EVENTS);
-                self.events.drain(..excess);
-                self.lost += page.lost + excess as u64;
+                let mut this = locked(this);
+                this.events.extend(page.events);
+                let excess = this.events.len().saturating_sub(MAX_EVENTS);
+                this.events.drain(..excess);
+                this.lost += page.lost + excess as u64;
                 if !page.more {
                     break;
                 }
             }
             if is_last {
-                self.last = Some(client.status()?);
+                locked(this).last = Some(client.status()?);
                 return Ok(());
             }
             is_last = stops_in_pause(clock, start, stop);

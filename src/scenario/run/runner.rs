@@ -5,19 +5,20 @@ use std::sync::{Mutex, OnceLock, mpsc};
 use std::thread;
 use std::time::Duration;
 
-use super::execution::{Execution, Part, Progress, Runner, SetupResult};
+use super::caveats::add_caveats;
+use super::execution::{Carried, Execution, Part, Progress, Runner, SetupResult};
+use super::lab::{Hold, Lab, with_later};
 use super::recorder::Recording;
 use super::standstill::Standstills;
 use super::testbed::Testbed;
-use crate::array::events::CAPTURE_CAUSE;
-use crate::control::{Client, DRIVER_CAUSE, EventKind, Status};
+use crate::control::Client;
 use crate::failure::{Cause, Failure};
-use crate::record::{Console, Outcome, Run};
+use crate::record::{Console, Run};
 use crate::scenario::array_time::ArrayTime;
 use crate::scenario::caveats::Caveats;
 use crate::scenario::host::{Context, Session};
 use crate::scenario::parse::{Scenario, unrolled};
-use crate::scenario::verdict::{CaveatKind, Evidence, Phase, Verdict, judge};
+use crate::scenario::verdict::{CaveatKind, Evidence, Phase, judged};
 use crate::wait::{self, locked};
 
 /// How many of the steps that never ran are kept for the report.
@@ -33,7 +34,7 @@ impl Runner<'_> {
         judged(self.blank(scenario), &Evidence { failure: Some(failure), ..Evidence::default() })
     }
 
-    fn blank(&self, scenario: &Scenario) -> Run {
+    pub(super) fn blank(&self, scenario: &Scenario) -> Run {
         let comment = scenario.text.lines().map_while(|line| line.trim().strip_prefix('#'));
         let description = comment.map(str::trim).collect::<Vec<_>>().join("\n");
         Run { name: scenario.name.clone(), description, seed: self.seed, ..Run::default() }
@@ -41,6 +42,12 @@ impl Runner<'_> {
 
     pub fn run(&self, testbed: &Testbed, scenario: &Scenario) -> Run {
         self.run_part(testbed, scenario, Part::Whole).0
+    }
+
+    /// As [`Self::run`], but it takes the calls of `lab` at a failure, at a `pause`, and after the
+    /// lines of an open scenario.
+    pub fn run_in(&self, lab: &Lab, testbed: &Testbed, scenario: &Scenario) -> Run {
+        self.run_part(testbed, scenario, Part::InLab(lab)).0
     }
 
     pub(super) fn run_part(
@@ -89,11 +96,11 @@ impl Runner<'_> {
                 session.resume(saved.clone(), self.cancel);
             }
         }
-        let (failure, phase) = self
+        let (failure, held) = self
             .prepare(testbed, &sessions)
             .and_then(|()| self.execute(testbed, (context, part), &sessions, &mut client, run))
-            .unwrap_or_else(|failure| Some((failure, Phase::Start)))
-            .unzip();
+            .unwrap_or_else(|failure| (Some((failure, Phase::Start)), None));
+        let (failure, phase) = failure.unzip();
         let mut evidence = Evidence { phase: phase.unwrap_or(Phase::Steps), ..Evidence::default() };
         if let Some(failure) = &failure {
             evidence.qemu = (self.cancel)().ok().and_then(|()| testbed.diagnose(failure));
@@ -109,7 +116,11 @@ impl Runner<'_> {
             let answers = failure.is_some() && session.catch_up_after_failure(self.cancel);
             evidence.report = evidence.report.or(session.check_log(true).err());
             session.add_caveats();
-            run.hosts.push(session.record(answers.then_some(&shown), self.cancel));
+            let mut record = session.record(answers.then_some(&shown), self.cancel);
+            if answers || (failure.is_none() && session.has_daemon_crashed()) {
+                record.cores = session.cores(self.cancel);
+            }
+            run.hosts.push(record);
             // A private guest is not used again after a failure.
             if testbed.is_reused && (failure.is_none() || !testbed.is_private()) {
                 // The verdict stands: a scenario may end with faults that keep multipathd busy.
@@ -125,7 +136,11 @@ impl Runner<'_> {
             add_caveats(testbed, (context, part), &sessions, run);
         }
         let interruption = failure.as_ref().and_then(|_| (self.cancel)().err());
-        Ok(Evidence { interruption, failure, caveats: caveats.take(), ..evidence })
+        let last = Evidence { interruption, failure, caveats: caveats.take(), ..evidence };
+        Ok(match held {
+            Some(verdict) => with_later(verdict, last),
+            None => last,
+        })
     }
 
     /// Waits for each guest that a step is for, and makes it ready. The others are watched if they answer.
@@ -147,73 +162,74 @@ impl Runner<'_> {
         })
     }
 
-    /// Gives the first thing that went wrong once the lines had begun.
+    /// Gives the first thing that went wrong once the lines had begun, and the evidence for it if a
+    /// lab has gone on since.
     fn execute(
         &self,
         testbed: &Testbed,
-        (Context { scenario, caveats, .. }, part): (Context, Part),
+        (context @ Context { scenario, caveats, .. }, part): (Context, Part),
         sessions: &[Session],
         client: &mut Client,
         run: &mut Run,
-    ) -> Result<Option<(Failure, Phase)>, Failure> {
-        let first = client.status()?;
+    ) -> Result<(Option<(Failure, Phase)>, Option<Evidence>), Failure> {
+        let (first, clock) = (client.status()?, &testbed.clock);
+        let time = &ArrayTime::read(clock, client)?;
+        let standstills = &Standstills::new(time, clock);
         let execution = &Execution {
             runner: *self,
             testbed,
             scenario,
             part,
             sessions,
-            time: ArrayTime::read(&testbed.clock, client)?,
+            context,
+            hold: part.lab().map(|lab| Hold::new(lab, standstills, first.clone())),
+            time,
             caveats,
             first_event: first.next_event,
             has_begun: AtomicBool::new(false),
-            failure: OnceLock::new(),
+            failure: Mutex::default(),
             last_line: OnceLock::new(),
             history: Mutex::default(),
             records: Mutex::default(),
+            recording: Mutex::default(),
         };
         run.first = Some(first);
-        let mut recording = Recording::default();
         let (keep_recording, stop_recording) = mpsc::channel();
         let is_over = AtomicBool::new(false);
         let stop = &|| match is_over.load(Ordering::Relaxed) {
             true => Err(Failure::new(Cause::CalledOff, "the scenario is over")),
             false => Ok(()),
         };
-        let (standstills, clock) =
-            (Standstills::new(&execution.time, &testbed.clock), &testbed.clock);
         let _of_the_boot = testbed.take_lead();
         let begun = thread::scope(|scope| {
-            let recording = &mut recording;
             wait::spawn(clock, scope, move || {
-                recording
-                    .record(client, clock, execution.first_event, &stop_recording)
+                let (recording, first) = (&execution.recording, execution.first_event);
+                Recording::record(recording, client, clock, first, &stop_recording)
                     .map_err(|error| execution.fail(error))
             });
             standstills.watch(scope, testbed, stop);
             for session in sessions {
-                wait::spawn(clock, scope, move || {
-                    let has_begun = &|| execution.has_begun.load(Ordering::Relaxed);
-                    let stop = &|| stop().and_then(|()| execution.cancel());
-                    session.watch(has_begun, stop).map_err(|error| execution.fail(error))
-                });
+                wait::spawn(clock, scope, move || execution.watch(session, stop));
+            }
+            if let Some(hold) = &execution.hold {
+                scope.spawn(move || execution.serve(hold, stop));
             }
             let mut keep_recording = Some(keep_recording);
             // A failure kills the workload, and that is no pause of the host's making.
             let after_last = || {
-                drop(keep_recording.take_if(|_| execution.failure.get().is_some()));
+                drop(keep_recording.take_if(|_| execution.has_failed()));
                 clock.wake_all();
             };
             let begun = thread::scope(|background| execution.perform(background, after_last));
-            let changed_at = locked(&execution.history).changed_at;
-            let finish =
-                |session: &Session| execution.with_task(|task| session.finish(changed_at, task));
-            if execution.failure.get().is_none()
+            if !execution.has_failed()
                 && !matches!(part, Part::Setup)
-                && let Err(error) =
-                    sessions.iter().try_for_each(finish).and_then(|()| execution.note_idle_rules())
+                && let Err(error) = execution.last_checks()
             {
                 execution.fail(error);
+            }
+            if execution.hold.as_ref().is_some_and(|hold| locked(&hold.state).verdict.is_none()) {
+                thread::scope(|scope| execution.hold(false, scope, &mut Carried::default()));
+                execution.close();
             }
             is_over.store(true, Ordering::Relaxed);
             drop(keep_recording);
@@ -228,76 +244,18 @@ impl Runner<'_> {
         for caveat in standstills.caveats(&locked(&execution.history).waits) {
             caveats.add(caveat.kind, caveat.text);
         }
+        let recording = std::mem::take(&mut *locked(&execution.recording));
         if let lost @ 1.. = recording.lost {
             caveats
                 .remark(format!("the report lacks {lost} events, which came too fast or too many"));
         }
         (run.series, run.events) = (recording.series, recording.events.into());
         run.last = recording.last;
-        run.steps = std::mem::take(&mut *locked(&execution.records)).into();
-        run.steps.sort_by(|a, b| a.start.total_cmp(&b.start));
-        // Where no step was at fault, the failure goes to the one that it cut short.
-        let cut_short = run.steps.iter().rposition(|step| step.outcome == Outcome::Skipped);
-        if let Some(at) = cut_short.filter(|_| run.failed_step().is_none()) {
-            run.steps[at].outcome = Outcome::Failed;
-        }
+        run.steps = execution.steps();
         let skipped =
             part.of(scenario).into_iter().flat_map(unrolled).skip(begun).take(MAX_SKIPPED);
         run.steps.extend(skipped.map(|line| execution.new_record(line)));
-        Ok(execution.failure.get().cloned())
+        let held = execution.hold.as_ref().and_then(|hold| locked(&hold.state).verdict.take());
+        Ok((locked(&execution.failure).clone(), held))
     }
-}
-
-/// Adds what the run as a whole means for its verdict.
-fn add_caveats(
-    testbed: &Testbed,
-    (context, part): (Context, Part),
-    sessions: &[Session],
-    run: &Run,
-) {
-    let Context { scenario, caveats, unapplied, .. } = context;
-    let errors =
-        run.events.iter().filter(|it| it.kind == EventKind::Error && it.cause != DRIVER_CAUSE);
-    let (losses, errors): (Vec<_>, Vec<_>) = errors.partition(|it| it.cause == CAPTURE_CAUSE);
-    losses.iter().for_each(|loss| caveats.remark(&loss.message));
-    if let Some(trouble) = errors.first() {
-        let text = format!("the array had trouble that no step asked for: {}", trouble.message);
-        caveats.add(CaveatKind::ArrayTrouble, text);
-    }
-    if matches!(part, Part::Setup) {
-        return;
-    }
-    let words = unapplied.map(|options| options.words().join(" ".as_ref())).unwrap_or_default();
-    if !words.is_empty() {
-        caveats.remark(format!(
-            "the scenario's `vm {}` describes the built-in guest, and was not applied to yours",
-            words.display()
-        ));
-    }
-    let unwatched = Vec::from_iter(sessions.iter().filter(|session| !session.is_watched()));
-    for session in &unwatched {
-        let host = testbed.topology.host_name(session.id);
-        caveats.remark(format!("{host} was not watched, so a crash of it would have gone unseen"));
-    }
-    // A guest that is not watched may have a workload of its own that has hung.
-    let io = |status: &Option<Status>| {
-        let traffic = status.iter().flat_map(|it| &it.nexuses).map(|it| it.traffic);
-        traffic.map(|it| it.reads + it.writes + it.held).sum::<u64>()
-    };
-    let is_all_seen = !sessions.is_empty() && unwatched.is_empty();
-    if is_all_seen
-        && !scenario.all_lines().any(|line| line.step.may_make_io())
-        && io(&run.first) == io(&run.last)
-    {
-        caveats.add(CaveatKind::NoWorkload, "nothing was asked to do I/O; add `load start`");
-    }
-}
-
-fn judged(mut run: Run, evidence: &Evidence) -> Run {
-    let Verdict { error, cause, notices } = judge(evidence);
-    let failed = run.steps.iter_mut().rfind(|step| step.outcome == Outcome::Failed);
-    if let Some((step, error)) = failed.zip(error.as_ref()) {
-        step.seen.clone_from(&error.message);
-    }
-    Run { error, cause, notices, ..run }
 }

@@ -16,9 +16,9 @@ use crate::record;
 use crate::report::{Look, status_tables, text};
 use crate::scenario::parse::Line;
 use crate::units::Span;
-use crate::wait::{TICK, locked, sleep_about};
+use crate::wait::{Cancel, TICK, locked, sleep_about};
 
-impl<'a> Execution<'a> {
+impl Execution<'_> {
     /// Waits for a hit of the scenario's rule `id`. Gives false if none has come by the last line.
     pub(super) fn await_hit(&self, id: u32) -> Result<bool, Failure> {
         let (id, mut client) = (self.array_id(id), Client::connect(&self.testbed.dir)?);
@@ -39,15 +39,14 @@ impl<'a> Execution<'a> {
     pub fn note_idle_rules(&self) -> Result<(), Failure> {
         let mut client = Client::connect(&self.testbed.dir)?;
         let mut by_line = BTreeMap::new();
-        for &(id, line) in &locked(&self.history).rules {
+        let rules = locked(&self.history).rules.clone();
+        for (id, line) in &rules {
             let (_, any) = by_line.entry(line.number).or_insert((line, false));
-            *any = *any || has_hit(&mut client, id);
+            *any = *any || has_hit(&mut client, *id);
         }
-        for (Line { number, text, .. }, _) in by_line.values().filter(|(_, any)| !any) {
-            self.caveats.remark(format!(
-                "{}:{number}: the rule never hit a command: {text}",
-                self.scenario.name
-            ));
+        for (line, _) in by_line.values().filter(|(_, any)| !any) {
+            let (place, text) = (self.place(line), &line.text);
+            self.caveats.remark(format!("{place}: the rule never hit a command: {text}"));
         }
         Ok(())
     }
@@ -62,7 +61,7 @@ impl<'a> Execution<'a> {
     pub(super) fn verb(
         &self,
         mut verb: Verb,
-        line: &'a Line,
+        line: &Line,
         record: &mut record::Step,
     ) -> Result<(), Failure> {
         let added = locked(&self.history).rules.len();
@@ -86,7 +85,7 @@ impl<'a> Execution<'a> {
             Verb::Fault(Fault::Add(_)) => {
                 let id = FaultAdded::deserialize(&result).map_err(Failure::machinery)?.id;
                 let rules = &mut locked(&self.history).rules;
-                rules.push((id, line));
+                rules.push((id, line.clone()));
                 record.output = rules.len().to_string();
             }
             Verb::Fault(Fault::List { json: true }) => record.output = pretty(&result),
@@ -96,8 +95,12 @@ impl<'a> Execution<'a> {
         Ok(())
     }
 
-    /// Sends a verb, and closes the connection if the run is called off meanwhile.
     pub(super) fn call(&self, verb: &Verb) -> Result<Value, Failure> {
+        self.call_unless(verb, &|| self.cancel())
+    }
+
+    /// Sends a verb, and closes the connection if that is called off meanwhile.
+    pub(super) fn call_unless(&self, verb: &Verb, cancel: Cancel) -> Result<Value, Failure> {
         let mut client = Client::connect(&self.testbed.dir)?;
         if self.testbed.clock.is_simulated() {
             client.wait_without_limit();
@@ -112,7 +115,7 @@ impl<'a> Execution<'a> {
                     Err(mpsc::RecvTimeoutError::Timeout) => {}
                     Err(error) => return Err(Failure::machinery(error)),
                 }
-                self.cancel().inspect_err(|_| drop(socket.shutdown(Shutdown::Both)))?;
+                cancel().inspect_err(|_| drop(socket.shutdown(Shutdown::Both)))?;
             }
         })
     }

@@ -12,7 +12,7 @@ use crate::qemu::Process;
 use crate::record::{Step, Workload};
 use crate::scenario::host::shell::installed;
 use crate::scenario::host::steps::command::{self, Task};
-use crate::scenario::host::steps::{load, maps, paths};
+use crate::scenario::host::steps::{load, maps, paths, transfer};
 use crate::scenario::host::watch::monitor::Monitor;
 use crate::scenario::parse::{
     CommandTimeout, Disks, GuestCommand, HostAction, HostExpect, Load, LoadTarget, Pattern,
@@ -148,6 +148,8 @@ impl Session<'_> {
                 let ports = named.ports(self.monitor.topology).map_err(Failure::mistake)?;
                 self.set_logins(&ports, matches!(action, HostAction::IscsiLogin(_)), record, task)
             }
+            HostAction::Put(it) => transfer::put(&self.monitor.shell, it, cancel),
+            HostAction::Get(it) => transfer::get(&self.monitor.shell, it, cancel),
             HostAction::Disks(change) => {
                 self.own_command(disks_command(change), "the kernel to do so", record, task)
             }

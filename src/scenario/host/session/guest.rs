@@ -103,6 +103,8 @@ pub(super) struct Restarts {
     pub unclaimed: u64,
     /// A command that may restart the guest has been given to it.
     pub is_announced: bool,
+    /// By `allow reboot`.
+    pub is_allowed: bool,
     /// What QEMU had told of the guest when the runner last began to watch it.
     pub events: GuestEvents,
 }
@@ -121,13 +123,16 @@ impl<'a> Session<'a> {
         }
         Self {
             id,
+            restarts: Mutex::new(Restarts {
+                is_allowed: needs.allows_reboot,
+                ..Restarts::default()
+            }),
             needs,
             machine,
             monitor: Monitor::new(shell, topology, dir, time, caveats, seen),
             context,
             readiness: Mutex::new(Readiness::NotYet),
             changes: Mutex::default(),
-            restarts: Mutex::default(),
             console: Mutex::default(),
         }
     }

@@ -39,8 +39,9 @@ impl Session<'_> {
         if is_mark {
             self.judge_unclaimed_restarts();
         }
-        if is_mark && self.needs.expects_log {
-            let uptime = self.monitor.catch_up(cancel)?;
+        if is_mark {
+            // Only a call to a held run can look at a log that the scenario does not.
+            let uptime = if self.needs.expects_log { self.monitor.catch_up(cancel)? } else { None };
             self.monitor.seen().log.mark(uptime.unwrap_or_default());
         }
         Ok(())

@@ -1,10 +1,12 @@
 //! One guest during one scenario, from making it ready to its part of the record.
 
+mod cores;
 mod dispatch;
 mod finish;
 mod guest;
 mod health;
 mod iscsi;
+mod lab;
 mod prepare;
 mod reboot;
 mod restart;

@@ -50,7 +50,7 @@ impl Session<'_> {
         if unclaimed == 0 {
             return;
         }
-        if self.needs.allows_reboot {
+        if self.restarts().is_allowed {
             self.remark(format!("{host} has restarted, as `allow reboot` lets it"));
         } else if is_announced {
             self.remark(format!(
@@ -63,7 +63,8 @@ impl Session<'_> {
     }
 
     pub(super) fn may_restart(&self) -> bool {
-        self.needs.expects_reboot || self.needs.allows_reboot || self.restarts().is_announced
+        let restarts = self.restarts();
+        self.needs.expects_reboot || restarts.is_allowed || restarts.is_announced
     }
 
     /// By QEMU's word: the guest's agent has ended, or the machine has been reset.

@@ -78,10 +78,11 @@ pub fn foreground(
         let give_up = if guest.within.is_some() { &end } else { &deadline };
         let mut stacks = String::new();
         let miss = match once(shell, &guest.command, &deadline, give_up, &mut record.output, task) {
-            Ok(Try::Ended(exit)) => match conclude(shell, &guest.command, &exit, task) {
-                Ok(()) => break,
-                Err(miss) => miss,
-            },
+            Ok(Try::Ended(exit)) => {
+                record.status = exit.status();
+                let Err(miss) = conclude(shell, &guest.command, &exit, task) else { break };
+                miss
+            }
             Ok(Try::Overdue { stacks: found }) => {
                 stacks = found;
                 let before = earlier.as_ref().map(|(before, _)| &before.failure);

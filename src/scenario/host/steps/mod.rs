@@ -7,3 +7,4 @@ pub mod load;
 pub mod maps;
 pub mod paths;
 pub mod timeouts;
+pub mod transfer;

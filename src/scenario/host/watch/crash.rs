@@ -54,7 +54,8 @@ pub struct Report {
     pub lines: Vec<(usize, LogLine)>,
     /// By `allow log`, or because the array kept the task waiting.
     pub is_excused: bool,
-
+    /// It has failed a call of a lab, which goes on.
+    is_told: bool,
     is_open: bool,
     /// That of its latest headline, if the kernel has reported a fault of its own.
     part: Option<Part>,
@@ -76,7 +77,15 @@ impl Reports {
                 self.0.remove(spare);
             }
             let (headlines, lines) = (Vec::new(), Vec::new());
-            self.0.push(Report { kind, headlines, lines, is_excused: false, is_open: true, part });
+            self.0.push(Report {
+                kind,
+                headlines,
+                lines,
+                is_excused: false,
+                is_told: false,
+                is_open: true,
+                part,
+            });
         }
         let at = same.unwrap_or(self.0.len() - 1);
         let report = &mut self.0[at];
@@ -136,10 +145,15 @@ impl Reports {
             headlines: vec![line.text.clone()],
             lines: vec![(number, line.clone())],
             is_excused: false,
-
+            is_told: false,
             is_open: false,
             part: None,
         })
+    }
+
+    /// Keeps the reports so far from failing anything more.
+    pub fn note_told(&mut self) {
+        self.0.iter_mut().filter(|it| it.fails_scenario()).for_each(|it| it.is_told = true);
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Report> {
@@ -173,7 +187,10 @@ impl Report {
     }
 
     pub fn fails_scenario(&self) -> bool {
-        !self.is_excused && !self.is_before_first_step() && !matches!(self.kind, Kind::Signal(_))
+        !self.is_excused
+            && !self.is_told
+            && !self.is_before_first_step()
+            && !matches!(self.kind, Kind::Signal(_))
     }
 
     pub fn trace(&self) -> String {

@@ -96,7 +96,7 @@ pub struct Position {
 
 #[derive(Debug, Default)]
 pub struct Log {
-    allowed: Vec<Pattern>,
+    pub allowed: Vec<Pattern>,
     /// Each with its time since the boot, if that is what places it.
     lines: VecDeque<(LogLine, Option<f64>)>,
     /// How many lines have left the front of `lines`.
@@ -207,6 +207,10 @@ impl Log {
 
     pub fn reports(&self) -> impl Iterator<Item = &Report> {
         self.reports.iter()
+    }
+
+    pub fn note_reports_told(&mut self) {
+        self.reports.note_told();
     }
 
     pub fn excused_hung_tasks(&self) -> impl Iterator<Item = &Report> {
