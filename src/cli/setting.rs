@@ -38,9 +38,12 @@ pub struct Setting {
     /// Boot the guests for each scenario, and neither use nor save a checkpoint
     #[arg(long)]
     cold_boot: bool,
-    /// Start a private array and this QEMU, once per host, with {host} replaced. With --vm, more arguments for QEMU
+    /// Start a private array and this QEMU, once per host, with {host} replaced. With --vm or --image, more arguments for QEMU
     #[arg(last = true, value_name = "QEMU COMMAND", conflicts_with_all = ["qmp", "agent"])]
     command: Vec<OsString>,
+    /// Start a private array and this cloud image, which stays unchanged. It takes --release, --package and --qemu
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["qmp", "agent", "vm"])]
+    image: Option<PathBuf>,
     /// Start a private array and the built-in guest, once per host
     #[arg(long, conflicts_with_all = ["qmp", "agent"], help_heading = "Built-in guest")]
     vm: bool,
@@ -59,13 +62,13 @@ impl Setting {
 
     /// Whether the array and its guests are started for the run.
     pub fn is_private(&self) -> bool {
-        self.vm || !self.command.is_empty()
+        self.vm || self.image.is_some() || !self.command.is_empty()
     }
 
     /// Takes a scenario's `vm` line as --vm, unless the command line names other guests.
     pub fn default_to_vm(&mut self) {
         self.vm |=
-            self.command.is_empty() && self.running.qmp.is_empty() && self.running.agent.is_empty();
+            !self.is_private() && self.running.qmp.is_empty() && self.running.agent.is_empty();
     }
 
     /// The built-in guest's options, if that is the guest. The command line outranks `scenario`.
@@ -101,6 +104,7 @@ impl Setting {
         let (vm_options, command) =
             (options.or(&self.vm_options), [command, &self.command].concat());
         let vm = vm || self.vm || command.is_empty() || vm_options != VmOptions::default();
+        let vm = vm && self.image.is_none();
         let (clock, transport) = (clock.or(self.clock), transport.or(self.transport));
         Self { vm, vm_options, clock, transport, command, ..self.clone() }
     }
@@ -158,6 +162,7 @@ impl Setting {
         let (is_simulated, is_iscsi) =
             (clock == ClockKind::Simulated, transport == TransportKind::Iscsi);
         let options = self.vm_options(scenario.and_then(|it| it.vm.as_ref()));
+        let options = options.or(self.image.as_ref().map(|_| self.vm_options.clone()));
         let built = match (options, self.vm_options.words().first()) {
             (Some(_), _) if is_simulated && vm::is_kvm_forced() => {
                 return Err(Error::usage(
@@ -169,8 +174,13 @@ impl Setting {
                     "--boot-from-array needs --transport virtio, as a guest logs in only when it has booted",
                 ));
             }
-            (Some(options), _) if is_iscsi => Some(vm::build(&options.with_package("open-iscsi"))?),
-            (Some(options), _) => Some(vm::build(&options)?),
+            (Some(options), _) => {
+                let options = if is_iscsi { options.with_package("open-iscsi") } else { options };
+                Some(match &self.image {
+                    Some(image) => vm::cloud(image, &options)?,
+                    None => vm::build(&options)?,
+                })
+            }
             (None, Some(option)) => {
                 return Err(Error::usage(format!("{} needs --vm", option.display())));
             }
@@ -215,8 +225,8 @@ impl Setting {
             command,
             clock,
             transport,
-            has_network: self.network || built.is_some(),
-            is_built_in: built.is_some(),
+            has_network: self.network || self.vm,
+            is_built_in: self.vm,
             root_image: built.and_then(|guest| guest.root_image),
         }))
     }

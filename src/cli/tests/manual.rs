@@ -12,6 +12,7 @@ use serde_json::Value;
 use super::{calls, parse, paths};
 use crate::config::{ArrayChoice, Config, Source};
 use crate::control::{self, Status};
+use crate::lab;
 use crate::scenario::Scenario;
 
 fn root() -> &'static Path {
@@ -53,7 +54,9 @@ fn check_block(label: &str, text: &str) -> Result<(), String> {
 
 fn check_json(value: &Value) -> Result<(), String> {
     let has = |field| value.get(field).is_some();
-    if has("verb") {
+    if let Some(request) = lab::Request::decode(value.to_string().as_bytes()) {
+        request.map(drop).map_err(|error| error.message)
+    } else if has("verb") {
         control::decode_request(value.to_string().as_bytes())
             .map(drop)
             .map_err(|error| error.message)

@@ -168,8 +168,12 @@ impl VmOptions {
         self.values("init").any(|it| it == "systemd") || self.boot_from_array
     }
 
-    pub(super) fn qemu_words(&self) -> Vec<OsString> {
-        self.given.iter().filter(|it| it.row.name == "qemu").flat_map(Given::words).collect()
+    pub(super) fn names(&self) -> impl Iterator<Item = &'static str> {
+        self.given.iter().map(|it| it.row.name)
+    }
+
+    pub(super) fn only(&self, name: &str) -> Self {
+        Self::new(self.given.iter().filter(|it| it.row.name == name).cloned().collect())
     }
 }
 

@@ -21,6 +21,8 @@ const FILES: &[(&str, &str)] = files![
     "apt.sh",
     "build",
     "cache.sh",
+    "cloud-seed",
+    "cloud-setup",
     "common.sh",
     "copy-libraries",
     "debian.sh",

@@ -18,7 +18,7 @@ use crate::scenario::host::Session;
 use crate::scenario::parse::{
     Earlier, GuestCommand, HostAction, HostStep, Line, Scenario, Step, unrolled,
 };
-use crate::scenario::verdict::{Caveat, CaveatKind, Evidence, Phase, judged};
+use crate::scenario::verdict::{Caveat, CaveatKind, Evidence, Phase, judged, points_at};
 use crate::wait::{Cancel, TICK, locked, sleep_about};
 
 const CALL_POLL: Duration = Duration::from_millis(10);
@@ -131,11 +131,16 @@ impl<'a> Execution<'a> {
         let _is_first = taken.map_err(|error| self.fail(error));
         self.await_trace();
 
-        let run = self.judge(hold, false);
-        let mut message = text::failure(&run);
-        if is_refused {
-            message += "\nThis came before the call, whose steps were not taken.";
+        let mut run = self.judge(hold, false);
+        // The state of the host and the array explains only a failure of the host.
+        if run.cause.is_some_and(|cause| points_at(cause) != ErrorKind::Failed) {
+            (run.first, run.hosts, run.events) = Default::default();
         }
+        let what = match is_refused {
+            true => "no step was taken, as the lab had failed since the last call",
+            false => "the call did not pass",
+        };
+        let message = format!("{what}\n{}", text::failure(&run));
         let steps = locked(&hold.state).call.take().map(|(_, steps)| steps).unwrap_or_default();
         let unmet_need = run.cause == Some(Cause::Unfit);
         Ok(Reply {

@@ -139,7 +139,7 @@ impl Testbed {
         let machine = &self.machines[host.0];
         match &machine.agent {
             Some(agent) if !agent.answers(deadline, cancel)? => Err(Failure::unfit(format!(
-                "the guest agent of {} did not answer within {} (--boot-timeout); the guest must run qemu-guest-agent, and RHEL 9 and later need a newer processor than QEMU's default, such as `-cpu max`{}",
+                "the guest agent of {} did not answer within {} (--boot-timeout); the guest must run qemu-guest-agent, or under --image have cloud-init and boot by BIOS, and RHEL 9 and later need a newer processor than QEMU's default, such as `-cpu max`{}",
                 machine.host,
                 self.limits.boot_timeout,
                 machine.console_tail()

@@ -100,8 +100,11 @@ impl Session<'_> {
                 let running = self.changes().running.clone();
                 self.end_workloads(target);
                 // A stop that was cut short leaves its workload for the scenario's end to abort.
-                self.check_load("stop", target, record, task)
-                    .inspect_err(|_| self.changes().running = running)
+                self.check_load("stop", target, record, task).inspect_err(|failure| {
+                    if !matches!(failure.cause, Cause::Workload(_)) {
+                        self.changes().running = running;
+                    }
+                })
             }
             HostAction::Expect(it @ HostExpect::Paths { lun, claims, .. }) => paths::expect(
                 &self.monitor,
