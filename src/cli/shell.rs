@@ -1,7 +1,8 @@
 //! `shell`: this terminal, joined to root's shell in a guest of a lab.
 
 use std::io::{self, IsTerminal, Read, Write};
-use std::os::unix::net::UnixListener;
+use std::net::Shutdown;
+use std::os::unix::net::{UnixListener, UnixStream};
 use std::sync::mpsc;
 use std::thread;
 use std::time::Duration;
@@ -14,6 +15,8 @@ use crate::lab::{Client, Reply, Request, Terminal};
 
 /// For the shell's last output, which a QEMU that has hung up has sent already.
 const LAST_OUTPUT: Duration = Duration::from_secs(2);
+/// Ctrl-], as in telnet. Every other key goes to the guest, which may have hung.
+const HANG_UP: u8 = 0x1d;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -49,18 +52,18 @@ fn interact(client: &Client, host: Option<String>) -> io::Result<Result<Reply, E
     let listener = UnixListener::bind(&socket)?;
     let (is_open, closed) = mpsc::channel::<()>();
     let cooked = termios::tcgetattr(io::stdin())?;
-    let mut raw = cooked.clone();
+    let (mut raw, lab) = (cooked.clone(), client.socket().try_clone()?);
     raw.make_raw();
     thread::spawn(move || {
         let (_is_open, (mut guest, _)) = (is_open, listener.accept()?);
         drop(folder);
         // What is typed before the shell's prompt would be lost.
-        let mut keys = Some(guest.try_clone()?);
+        let mut keys = Some((guest.try_clone()?, lab));
         let mut bytes = [0; 16 << 10];
         while let count @ 1.. = guest.read(&mut bytes)? {
-            if let Some(mut keys) = keys.take() {
+            if let Some((keys, lab)) = keys.take() {
                 termios::tcsetattr(io::stdin(), OptionalActions::Now, &raw)?;
-                thread::spawn(move || io::copy(&mut io::stdin(), &mut keys));
+                thread::spawn(move || send_keys(&keys, &lab));
             }
             io::stdout().write_all(&bytes[..count]).and_then(|()| io::stdout().flush())?;
         }
@@ -76,4 +79,14 @@ fn interact(client: &Client, host: Option<String>) -> io::Result<Result<Reply, E
     let _late = closed.recv_timeout(LAST_OUTPUT);
     termios::tcsetattr(io::stdin(), OptionalActions::Drain, &cooked)?;
     Ok(reply)
+}
+
+fn send_keys(mut guest: &UnixStream, lab: &UnixStream) -> io::Result<()> {
+    let mut keys = [0; 4 << 10];
+    while let count @ 1.. = io::stdin().read(&mut keys)?
+        && !keys[..count].contains(&HANG_UP)
+    {
+        guest.write_all(&keys[..count])?;
+    }
+    lab.shutdown(Shutdown::Both)
 }

@@ -42,7 +42,7 @@ impl Client {
         match sent.and_then(|()| {
             BufReader::new((&self.stream).take(MAX_REPLY)).read_until(b'\n', &mut line)
         }) {
-            Ok(0) | Err(_) => Err(Error::refused("the lab has ended")),
+            Ok(0) | Err(_) => Err(Error::refused("the connection to the lab has been closed")),
             Ok(_) => serde_json::from_slice(&line).map_err(|_| {
                 Error::refused(format!(
                     "the array in {} is no lab; start one with `vhost-alua up`, in another --dir",

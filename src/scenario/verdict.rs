@@ -41,6 +41,8 @@ pub struct Caveat {
 pub enum CaveatKind {
     /// It changes no verdict.
     Remark,
+    /// Nor does a call to a lab that did not pass, and whose caller was told so.
+    FailedCall,
     /// The runner, the array or a guest stood still for some seconds.
     Standstill,
     /// The same, for so long that the host has missed a part of the test.
@@ -80,7 +82,7 @@ impl CaveatKind {
         match self {
             // Nothing that we do entitles a kernel or a daemon to crash.
             _ if cause == Cause::Crash => false,
-            Self::Remark => false,
+            Self::Remark | Self::FailedCall => false,
             Self::Standstill | Self::LongStandstill | Self::FastClock => true,
             Self::ArrayTrouble | Self::Unready => true,
             Self::RootWithheld => !matches!(cause, Cause::Lockup | Cause::Restart),

@@ -160,6 +160,8 @@ fn every_preset_prints_as_a_config_that_serves_the_same_array() {
 fn the_pytest_example_passes() {
     // Debian's pytest belongs to Debian's Python, which need not be the first on PATH.
     let mut pytest = tool("/usr/bin/python3");
-    pytest.args(["-B", "-m", "pytest", "-p", "no:cacheprovider", "examples"]).current_dir(ROOT);
+    pytest
+        .args(["-B", "-m", "pytest", "-p", "no:cacheprovider", "examples/test_failover.py"])
+        .current_dir(ROOT);
     assert_mentions(&pytest.exits(0).out, &["3 passed"]);
 }

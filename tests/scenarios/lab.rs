@@ -125,8 +125,11 @@ fn files_and_shells_reach_the_guest_and_a_crash_between_calls_fails_the_next_and
 
     assert_eq!(feed(&scratch, "$0 shell", "id -u\nexit 7"), (Some(7), "0\n".to_owned()));
     // script(1) would pass on the end of its input, so that stays open.
-    let terminal = "mkfifo $VHOST_ALUA_DIR.keys; exec 3<>$VHOST_ALUA_DIR.keys; cat >&3; \
+    let terminal = "mkfifo $VHOST_ALUA_DIR.$$; exec 3<>$VHOST_ALUA_DIR.$$; cat >&3; \
                     script -qec \"$0 shell\" /dev/null <&3";
+    assert_eq!(feed(&scratch, terminal, "\x1d").0, Some(3));
+    // The lab may still be taking that terminal away.
+    scratch.run("step guest --within 1m '! stty </dev/hvc0'", 0);
     let (status, screen) = feed(&scratch, terminal, "tty; alua-dev a1; exit 5\n");
     assert_eq!(status, Some(5), "{screen}");
     assert_mentions(&screen, &["/dev/hvc", "/dev/sd"]);
@@ -214,6 +217,24 @@ mod full {
         scratch.run("step migrate --host h2", 0);
         assert_eq!(feed(&scratch, "$0 shell --host h2", "alua-load check").0, Some(0));
         assert_mentions(&scratch.run("down", 0).out, &["PASS"]);
+    }
+
+    #[test]
+    fn a_lab_on_iscsi_takes_that_transports_steps_and_refuses_the_others() {
+        let scratch = up("--transport iscsi");
+        scratch.run("step 'load start' 'iscsi-logout a'", 0);
+        assert_mentions(&scratch.run("step port b1 remove", 2).err, &["needs --transport virtio"]);
+        scratch.run("step 'expect paths a=gone' 'expect io --on b' 'load stop'", 0);
+        scratch.run("down", 0);
+    }
+
+    #[test]
+    fn a_failure_with_no_verdict_leaves_the_lab_with_none() {
+        let scratch = up("");
+        let idle = scratch.run("step expect io --on a --within 100ms", 3);
+        assert_mentions(&idle.err, &["nothing was asked to do I/O"]);
+        scratch.run("step guest true", 0);
+        scratch.run("down", 3);
     }
 
     #[test]

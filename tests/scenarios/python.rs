@@ -54,7 +54,7 @@ fn each_verdict_is_pytests_own_under_xdist_and_a_failed_test_keeps_its_report() 
 mod full {
     use super::*;
 
-    /// pip builds the wheel in a clone. The profile and the shared folder only save time.
+    /// pip builds the wheel in a clone of the last commit. The profile and the shared folder only save time.
     #[test]
     fn a_wheel_built_from_a_git_url_runs_the_worked_example() {
         let scratch = Scratch::new();

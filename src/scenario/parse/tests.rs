@@ -103,6 +103,14 @@ fn an_administrators_steps_read_in_any_case() {
 }
 
 #[test]
+fn the_paths_of_put_and_get_keep_their_case_and_order() {
+    assert_eq!(
+        steps("PUT /A '/B c' # d\nGet --HOST h1 /B /A\nPause"),
+        ["put /A '/B c'", "get --host h1 /B /A", "pause"]
+    );
+}
+
+#[test]
 fn a_here_document_belongs_to_its_command() {
     let text = "repeat 1\n  guest cat <<'A' - <<B # c\n  end\n   # kept\n  A\nB\nend\nguest echo '<<X' $((1<<2))";
     assert_eq!(
@@ -146,6 +154,9 @@ fn each_mistake_in_a_step_for_the_host_is_named_with_its_line() {
         ("load stop", "s:1: no such workload runs"),
         ("load start\nreboot\nload check", "s:3: no such workload runs"),
         ("load start\nload start --lun 0", "s:2: that workload is running already"),
+        ("put data here", "a whole path in the guest"),
+        ("get data /here", "a whole path in the guest"),
+        ("fault add hold\non-hit 1 pause", "s:2: `on-hit` stands after"),
         ("load start --file here", "the whole path of a file"),
         ("lun add 1 --image x.raw\nload start --lun 1", "s:2: LUN 1 is an image"),
         ("multipath-conf failback", "s:1: `multipath-conf` needs a value for failback"),

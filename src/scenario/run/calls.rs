@@ -9,6 +9,7 @@ use super::caveats::add_caveats;
 use super::execution::{Carried, Execution};
 use super::lab::{Call, Hold, State};
 use super::private::Mobility;
+use crate::config::TransportKind;
 use crate::control::{Client, Error, ErrorKind};
 use crate::failure::Cause;
 use crate::lab::{Answer, Reply, Request};
@@ -133,7 +134,7 @@ impl<'a> Execution<'a> {
 
         let mut run = self.judge(hold, false);
         // The state of the host and the array explains only a failure of the host.
-        if run.cause.is_some_and(|cause| points_at(cause) != ErrorKind::Failed) {
+        if !is_of_host(&run) {
             (run.first, run.hosts, run.events) = Default::default();
         }
         let what = match is_refused {
@@ -156,6 +157,10 @@ impl<'a> Execution<'a> {
         if unrolled(&more.lines).nth(MAX_STEPS).is_some() {
             return Err(Error::usage(format!("a call is over the limit of {MAX_STEPS} steps")));
         }
+        more.check_transport(match self.testbed.iscsi() {
+            Some(_) => TransportKind::Iscsi,
+            None => TransportKind::Virtio,
+        })?;
         let mut state = locked(&hold.state);
         more.check_more(&status, &mut state.luns)?;
         for line in &more.lines {
@@ -189,7 +194,7 @@ impl<'a> Execution<'a> {
             {
                 Some("the scenario is over, so nothing more can run beside its steps")
             }
-            step if step.adds_protection() && !has_protection => {
+            step if step.adds_protection() && !has_protection && testbed.iscsi().is_none() => {
                 Some("the HBAs carry no protection information; start with a LUN that has it")
             }
             Step::Host(HostStep { action: HostAction::Migrate { to }, .. }) => {
@@ -237,7 +242,7 @@ impl<'a> Execution<'a> {
         let mut state = locked(&hold.state);
         let standstills = hold.standstills.caveats(&locked(&self.history).waits);
         evidence.caveats = [self.caveats.so_far(), standstills].concat();
-        let is_new = |it: &_| !state.told.contains(it);
+        let is_new = |it: &Caveat| it.kind != CaveatKind::FailedCall && !state.told.contains(it);
         // An old caveat can still explain a failure, but takes the pass from only one call.
         evidence.caveats.retain(|it| has_failed || is_new(it));
         evidence.caveats.retain(|it| it.kind != CaveatKind::NoWorkload || !state.may_make_io);
@@ -247,14 +252,14 @@ impl<'a> Execution<'a> {
         state.told.extend(new);
 
         let Some(error) = run.error.as_ref().filter(|_| has_failed) else { return run };
-        if state.verdict.is_none() && (is_scenarios || error.kind == ErrorKind::Failed) {
+        // By its cause, since a failure that a caveat may explain is no reason for a pass either.
+        if state.verdict.is_none() && (is_scenarios || is_of_host(&run)) {
             (state.verdict, state.failed_step) = (Some(evidence), run.failed_step().cloned());
         } else {
             let step = run.failed_step().map(|it| format!(" ({}: {})", it.place, it.text));
             let why = error.message.lines().next().unwrap_or_default();
             let text = format!("a call did not pass{}: {why}", step.unwrap_or_default());
-            self.caveats.remark(&text);
-            state.told.push(Caveat::new(CaveatKind::Remark, text));
+            self.caveats.add(CaveatKind::FailedCall, text);
         }
         run
     }
@@ -278,4 +283,8 @@ impl<'a> Execution<'a> {
         }
         add_caveats(self.testbed, (self.context, self.part), self.sessions, run);
     }
+}
+
+fn is_of_host(run: &Run) -> bool {
+    run.cause.is_some_and(|cause| points_at(cause) == ErrorKind::Failed)
 }

@@ -28,6 +28,10 @@ const BYSTANDER_WAIT: Duration = Duration::from_secs(3);
 /// A guest that has run further ahead of us on a simulated clock may have met a fault too late or too long.
 const MAX_LEAD: Duration = Duration::from_secs(1);
 
+/// The first thing that went wrong once the lines had begun, and the evidence for it if a lab has
+/// gone on since.
+type Executed = (Option<(Failure, Phase)>, Option<Evidence>);
+
 impl Runner<'_> {
     /// The record of a scenario whose array or guests could not be started.
     pub fn not_started(&self, scenario: &Scenario, failure: Failure) -> Run {
@@ -162,8 +166,6 @@ impl Runner<'_> {
         })
     }
 
-    /// Gives the first thing that went wrong once the lines had begun, and the evidence for it if a
-    /// lab has gone on since.
     fn execute(
         &self,
         testbed: &Testbed,
@@ -171,7 +173,7 @@ impl Runner<'_> {
         sessions: &[Session],
         client: &mut Client,
         run: &mut Run,
-    ) -> Result<(Option<(Failure, Phase)>, Option<Evidence>), Failure> {
+    ) -> Result<Executed, Failure> {
         let (first, clock) = (client.status()?, &testbed.clock);
         let time = &ArrayTime::read(clock, client)?;
         let standstills = &Standstills::new(time, clock);

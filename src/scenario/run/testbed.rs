@@ -20,8 +20,9 @@ const DIAGNOSIS_LIMIT: Duration = Duration::from_secs(10);
 
 #[derive(Debug, Clone, Copy, clap::Args)]
 pub struct Limits {
-    /// How long QEMU may take to start, and then its guest's agent to answer
+    /// How long QEMU may take to start, and then its guest's agent to answer; with --image, 10m by default
     #[arg(long, value_name = "D", default_value = "3m")]
+    #[arg(default_value_if("image", clap::builder::ArgPredicate::IsPresent, "10m"))]
     pub boot_timeout: Span,
     /// How long a guest command may run, and a background one after the last line
     #[arg(long, value_name = "D", default_value = "5m")]
