@@ -8,7 +8,8 @@ source "$(dirname "${BASH_SOURCE[0]}")/common.sh"
 cache=${XDG_CACHE_HOME:-${HOME:?set HOME or XDG_CACHE_HOME}/.cache}/vhost-alua
 [[ $cache == /* ]] || cache=$PWD/$cache
 
-readonly KEPT_OF_EACH_KIND=8 KEPT_DAYS=30
+# The bundled scenarios use eleven images.
+readonly KEPT_OF_EACH_KIND=16 KEPT_DAYS=30
 
 # cached NAME COMMAND...: sets `entry` to the cache's folder NAME, which then stays until this
 # process ends. If that is missing, COMMAND fills a scratch folder, given as its last argument.

@@ -15,9 +15,9 @@ use tempfile::{NamedTempFile, TempPath};
 
 use crate::wait::locked;
 
-/// The cache keeps the files that were used last, within both limits.
-const MAX_FILES: usize = 16;
-const MAX_BYTES: u64 = 4 << 30;
+/// The cache keeps the files that were used last, within both limits, which hold those of all bundled scenarios.
+const MAX_FILES: usize = 32;
+const MAX_BYTES: u64 = 8 << 30;
 const MAX_INDEX: u64 = 1 << 20;
 const CHUNK: usize = 256 << 10;
 

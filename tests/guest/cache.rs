@@ -73,7 +73,7 @@ fn of_two_builds_at_once_the_second_waits_and_takes_the_result_of_the_first() {
 }
 
 #[test]
-fn pruning_keeps_the_eight_last_used_of_a_kind_and_those_in_use() {
+fn pruning_keeps_the_16_last_used_of_a_kind_and_those_in_use() {
     let cache = Cache::new();
     let make = |name: &str, days: u64| {
         fs::create_dir_all(cache.entry(name)).unwrap();
@@ -83,17 +83,15 @@ fn pruning_keeps_the_eight_last_used_of_a_kind_and_those_in_use() {
     };
     let in_use = make("image-held", 20);
     in_use.lock_shared().unwrap();
-    (1..=9).for_each(|days| drop(make(&format!("image-{days}"), days)));
+    (1..=17).for_each(|days| drop(make(&format!("image-{days:02}"), days)));
     make("guest-recent", 29);
     make("guest-old", 31);
     make("guest-killed.partial", 0);
 
-    assert!(cache.ask("image-0", "true", "log").child.end().success());
+    assert!(cache.ask("image-00", "true", "log").child.end().success());
     let folders = fs::read_dir(cache.entry("")).unwrap().flatten().filter(|it| it.path().is_dir());
     let mut left: Vec<_> = folders.map(|it| it.file_name().into_string().unwrap()).collect();
     left.sort();
-    assert_eq!(
-        left.join(" "),
-        "guest-recent image-0 image-1 image-2 image-3 image-4 image-5 image-6 image-7 image-held"
-    );
+    let newest = String::from_iter((0..16).map(|days| format!("image-{days:02} ")));
+    assert_eq!(left.join(" "), format!("guest-recent {newest}image-held"));
 }

@@ -33,7 +33,7 @@ fn a_guest_logs_in_with_chap_both_ways_and_follows_a_takeover_and_no_report_has_
         .write("two", "hidden-by-the-array");
     let output =
         scratch.start_with(&[("RUST_LOG", "debug")], "run s --report out").finish().exited(0);
-    assert_mentions(&scratch.read("out/index.html"), &["session FAILED", "a session logs in"]);
+    assert_mentions(&scratch.read("out/report.html"), &["session FAILED", "a session logs in"]);
     let found = std::process::Command::new("grep")
         .args(["-r", "hidden-by"])
         .arg(scratch.path("out"))
@@ -59,7 +59,7 @@ fn a_step_with_no_meaning_on_its_transport_is_refused_before_any_boot() {
     }
     let refusal = scratch.run("run --transport iscsi root-takeover", 2).err;
     assert_mentions(&refusal, &["--boot-from-array needs --transport virtio"]);
-    let refusal = scratch.run("chaos --vm --transport iscsi --with resize --print", 2).err;
+    let refusal = scratch.run("chaos --vm --transport iscsi --with resize --print --seed 1", 2).err;
     assert_mentions(&refusal, &["resize need --transport virtio"]);
     for seed in 1..=20 {
         let text =

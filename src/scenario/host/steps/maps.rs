@@ -204,8 +204,11 @@ impl Views<'_> {
         let is_registered = |port| {
             lun.registrations.iter().any(|it| it.nexus == self.nexus(port) && !it.former_identity)
         };
+        let is_logged_in = self.status.nexuses.iter().any(|it| it.name == self.nexus(port) && it.up);
         if !is_up(disk) {
             wrong(Disagreement::NotUp, "")
+        } else if !is_logged_in {
+            wrong(Disagreement::NotUp, " has no session")
         } else if !has_priority {
             wrong(Disagreement::Priority, &format!(" has {believed}, not {priority}"))
         } else if map.size != lun.size {
