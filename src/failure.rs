@@ -1,6 +1,8 @@
 //! Why a step or a run could not go on. A failure says what was seen; whose fault that is, and so
 //! the exit status, is for `scenario::verdict` alone to decide.
 
+use serde::{Deserialize, Serialize};
+
 use crate::config::UnknownName;
 use crate::control::{Error, ErrorKind};
 use crate::text::FileError;
@@ -12,7 +14,9 @@ pub struct Failure {
     pub message: String,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+/// Baselines hold these names, and those of the two types within.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
 pub enum Cause {
     /// An expectation did not come true in its time.
     Unmet,
@@ -20,13 +24,10 @@ pub enum Cause {
     NoIo,
     /// As `Unmet`, of `expect log`.
     NoLogLine,
-    /// As `Unmet`, of `expect maps`.
-    Maps(Disagreement),
     /// A command in the guest ended, and not with status 0.
     Command,
     /// A command in the guest was still running at its limit.
     Overdue,
-    Workload(WorkloadError),
     /// The guest's agent did not answer, or has lost a command.
     Silent,
     /// multipathd runs, and does not answer.
@@ -41,14 +42,22 @@ pub enum Cause {
     Mistake,
     /// The guest lacks what the test needs.
     Unfit,
+    /// It lacks what a `needs` line names, so the scenario is skipped.
+    UnmetNeed,
     /// Trouble in the array, QEMU or the runner.
     Machinery,
     /// A signal, or the end of the work that a wait belonged to.
     CalledOff,
+    /// As `Unmet`, of `expect maps`.
+    #[serde(untagged)]
+    Maps(Disagreement),
+    #[serde(untagged)]
+    Workload(WorkloadError),
 }
 
 /// How a host's multipath devices can differ from the array.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
 pub enum Disagreement {
     #[error("a map mixes LUNs")]
     MixedLuns,
@@ -61,23 +70,29 @@ pub enum Disagreement {
     #[error("a working path is not up")]
     NotUp,
     #[error("a path has the wrong priority")]
+    #[serde(rename = "wrong-priority")]
     Priority,
     #[error("a map has the wrong size")]
+    #[serde(rename = "wrong-size")]
     Size,
     #[error("a path lacks the key that others have")]
     MissingKey,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
 pub enum WorkloadError {
     /// A fenced host's write succeeded.
     NotFenced,
     ReservationConflict,
     WrongData,
     /// A read or write failed.
+    #[serde(rename = "io-error")]
     Io,
     /// Its I/O waits, though a path works.
+    #[serde(rename = "stuck-io")]
     Stuck,
+    #[serde(rename = "workload-error")]
     Other,
 }
 

@@ -1,5 +1,7 @@
 //! Durations and sizes, as people write them.
 
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
 use std::fmt;
 use std::str::FromStr;
 use std::time::Duration;
@@ -85,7 +87,36 @@ impl Shard {
     pub fn has(self, name: &str) -> bool {
         crc32fast::hash(name.as_bytes()) % self.count == self.index
     }
+
+    /// Whether it has each piece of work, where the longest left goes to the share with the least.
+    pub fn balanced(self, costs: &[u32]) -> Vec<bool> {
+        let mut order = Vec::from_iter(0..costs.len());
+        order.sort_by_key(|&at| Reverse(costs[at]));
+        let shares = (0..self.count).take(costs.len());
+        let mut loads = BinaryHeap::from_iter(shares.map(|index| Reverse((0, index))));
+        let mut has = vec![false; costs.len()];
+        for at in order {
+            if let Some(Reverse((load, index))) = loads.pop() {
+                has[at] = index == self.index;
+                loads.push(Reverse((load + u64::from(costs[at].max(1)), index)));
+            }
+        }
+        has
+    }
+
+    /// Every share of the same work, this one included.
+    pub fn all(self) -> impl Iterator<Item = Self> {
+        (0..self.count).map(move |index| Self { index, ..self })
+    }
 }
+
+impl fmt::Display for Shard {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}/{}", self.index + 1, self.count)
+    }
+}
+
+serde_as_text!(Shard);
 
 impl FromStr for Shard {
     type Err = String;
@@ -104,6 +135,17 @@ impl FromStr for Shard {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn balanced_shards_have_each_piece_once_and_about_the_same_cost() {
+        let costs = [1, 9, 2, 3, 4, 4, 1, 5];
+        let share = |text: &str| {
+            let has = text.parse::<Shard>().unwrap().balanced(&costs);
+            Vec::from_iter(costs.iter().zip(has).filter(|it| it.1).map(|it| *it.0))
+        };
+        assert_eq!(["1/3", "2/3", "3/3"].map(share), [vec![1, 9], vec![2, 3, 5], vec![4, 4, 1]]);
+        assert_eq!(["8/4000000000", "9/4000000000"].map(share), [vec![1], vec![]]);
+    }
 
     #[test]
     fn durations_read_in_any_case_and_print_back() {

@@ -185,7 +185,7 @@ impl SeedQueue<'_> {
         let mut run =
             self.run(&generated.scenario, if self.has_one_seed { &tell } else { &|_| {} });
         run.seed = seed;
-        announce(&run, start);
+        announce(&run, &report::Entry::new(&run), start);
         if run.error.as_ref().is_none_or(|error| error.kind != ErrorKind::Failed) {
             return Ok((run, None));
         }
@@ -253,6 +253,6 @@ impl SeedQueue<'_> {
         if self.args.report.is_some() || saved.iter().any(Option::is_some) {
             report::write(self.folder(), &runs)?;
         }
-        verdict(&runs, "seed")
+        verdict(&Vec::from_iter(runs.iter().map(report::Entry::new)), "seed")
     }
 }

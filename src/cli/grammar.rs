@@ -6,8 +6,8 @@ use clap::{CommandFactory, Parser, Subcommand};
 
 use super::about::NAME;
 use super::{
-    bench, chaos, compare, examples, inspect, lab, preset, qemu_args, run, serve, shell, sweep, up,
-    vm,
+    bench, chaos, compare, examples, inspect, lab, merge, preset, qemu_args, run, serve, shell,
+    sweep, up, vm,
 };
 use crate::control::Verb;
 
@@ -37,6 +37,8 @@ pub enum Command {
     Events(inspect::EventsArgs),
     /// Run scenarios, and judge the host
     Run(Box<run::Args>),
+    /// Make one report and one verdict from those of several runs, such as shards
+    Merge(merge::Args),
     /// Start an array and its guests as a lab, and leave them running
     Up(Box<up::Args>),
     /// Take lines of a scenario in the lab

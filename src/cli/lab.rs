@@ -9,7 +9,6 @@ use rustix::io::{FdFlags, fcntl_setfd};
 
 use super::about::NAME;
 use super::output;
-use super::verdict::verdict;
 use crate::control::{Dir, Error};
 use crate::lab::{self, Answer, Client, Reply, Request, Taken};
 use crate::record::Run;
@@ -117,17 +116,10 @@ pub fn advice(dir: &Dir, can_resume: bool) -> String {
         .join("\n")
 }
 
-/// Writes the reports of `runs`, answers the `down` that has ended them, and gives their verdict.
-pub fn conclude(
-    lab: Option<Lab>,
-    runs: &[Run],
-    report: Option<&Path>,
-    noun: &str,
-) -> Result<(), Error> {
+/// Answers the `down` that has ended `runs`, with their verdict and the report that it has asked for.
+pub fn conclude(lab: Option<Lab>, runs: &[Run], verdict: Result<(), Error>) -> Result<(), Error> {
     let asked = lab.as_ref().and_then(Lab::report);
-    let mut folders = report.into_iter().chain(asked.as_deref());
-    let result =
-        folders.try_for_each(|it| report::write(it, runs)).and_then(|()| verdict(runs, noun));
+    let result = asked.map_or(Ok(()), |folder| report::write(&folder, runs)).and(verdict);
     if let Some(lab) = lab {
         let taken = |run: &Run| Taken {
             seen: format!("{} {}", text::verdict_word(run), run.name),

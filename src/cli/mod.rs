@@ -1,6 +1,7 @@
 //! Arguments in, text out: runs the command that the arguments name, and sets the exit status.
 
 mod about;
+mod baseline;
 mod bench;
 mod chaos;
 mod compare;
@@ -8,11 +9,15 @@ mod examples;
 mod grammar;
 mod inspect;
 mod lab;
+mod launches;
 mod man;
+mod merge;
 mod output;
 mod preset;
 mod qemu_args;
+mod results;
 mod run;
+mod selection;
 mod serve;
 mod setting;
 mod shell;
@@ -80,6 +85,7 @@ fn dispatch(command: Command, dir: &Dir) -> Result<u8, Error> {
         Command::Status(args) => inspect::status(args, dir),
         Command::Events(args) => inspect::events(args, dir),
         Command::Run(args) => run::run(*args, dir),
+        Command::Merge(args) => merge::merge(args),
         Command::Up(args) => up::up(*args, dir),
         Command::Step(args) => lab::step(args, dir),
         Command::Shell(args) => return shell::shell(args, dir),

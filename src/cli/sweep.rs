@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use super::output;
 use super::setting::Setting;
-use super::verdict::show;
+use super::verdict::{show, time_left};
 use crate::clock::{Clock, Deadline};
 use crate::control::Error;
 use crate::record::sweep::{Case, CaseOutcome, DistinctFailure, Sweep, Table};
@@ -184,11 +184,7 @@ impl Sweeper<'_> {
 
     fn time_left(&self, start: Duration, done: usize, all: usize) -> String {
         let left = Clock::WALL.since(start).mul_f64((all - done) as f64 / done as f64);
-        let left = self.deadline.as_ref().map_or(left, |deadline| deadline.left().min(left));
-        match left.as_secs() {
-            seconds @ ..100 => format!("{seconds}s"),
-            seconds => format!("{}m", seconds.div_ceil(60)),
-        }
+        time_left(self.deadline.as_ref().map_or(left, |deadline| deadline.left().min(left)))
     }
 
     fn run_case(

@@ -9,7 +9,7 @@ use std::time::Duration;
 use super::lab::{advice, conclude};
 use super::output;
 use super::setting::Setting;
-use super::verdict::{announce, tell};
+use super::verdict::{announce, tell, verdict};
 use crate::clock::Clock;
 use crate::control::{Dir, Error};
 use crate::failure::{Cause, Failure};
@@ -81,8 +81,10 @@ pub fn up(mut args: Args, dir: &Dir) -> Result<(), Error> {
         Ok(testbed) => runner.run_in(&lab, &testbed, scenario),
         Err(failure) => runner.not_started(scenario, failure),
     };
-    announce(&run, start);
-    conclude(Some(lab), &[run], args.report.as_deref(), "lab")
+    let (entry, runs) = (report::Entry::new(&run), [run]);
+    announce(&runs[0], &entry, start);
+    let written = args.report.as_deref().map_or(Ok(()), |folder| report::write(folder, &runs));
+    conclude(Some(lab), &runs, written.and_then(|()| verdict(&[entry], "lab")))
 }
 
 /// Runs this command again as the lab, and returns once that is ready.

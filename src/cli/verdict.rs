@@ -1,4 +1,4 @@
-//! What `run` and `chaos` print while they run, and the verdict that they end with.
+//! What `run` and its kin print while they run, and the verdict that they end with.
 
 use std::time::Duration;
 
@@ -6,21 +6,17 @@ use super::output;
 use crate::clock::Clock;
 use crate::control::Error;
 use crate::record::Run;
-use crate::report::text;
+use crate::report::{Entry, Verdict, text};
 use crate::scenario::Progress;
 use crate::text::count;
 
 /// Prints a run's verdict, its notices, and why it did not pass. `start` is on the wall clock.
-pub fn announce(run: &Run, start: Duration) {
-    let known = match (run.is_known_failure(), run.is_known_to_fail && run.error.is_none()) {
-        (true, _) => ", a known failure",
-        (_, true) => ", though it is named as a known failure",
-        _ => "",
-    };
-    let (word, seconds) = (text::verdict_word(run), Clock::WALL.since(start).as_secs_f64());
-    let simulated = text::simulation(run).map(|it| format!("; {it}")).unwrap_or_default();
-    show(format_args!("{word} {} ({seconds:.1}s{simulated}){known}", run.name));
+pub fn announce(run: &Run, entry: &Entry, start: Duration) {
+    show(headline(run, entry, start));
     text::notices(run).lines().for_each(show);
+    if run.is_skipped() {
+        return;
+    }
     if run.error.is_some() {
         output::note(text::failure(run));
     } else if let summary = text::host_summary(run)
@@ -30,22 +26,48 @@ pub fn announce(run: &Run, start: Duration) {
     }
 }
 
-/// The host is blamed only if every run that did not pass points at it.
-pub fn verdict(runs: &[Run], noun: &str) -> Result<(), Error> {
-    let bad: Vec<_> = runs
-        .iter()
-        .filter(|run| !run.is_known_failure())
-        .filter_map(|run| Some((run, run.error.as_ref()?.kind)))
-        .collect();
-    let Some(kind) = bad.iter().map(|&(_, kind)| kind).max_by_key(|kind| kind.exit_status()) else {
-        return Ok(());
+/// The first line of that.
+pub fn headline(run: &Run, entry: &Entry, start: Duration) -> String {
+    let standing = match (&entry.news, entry.is_known) {
+        (Some(news), _) => format!(", {news}"),
+        (None, true) => ", a known failure".to_owned(),
+        (None, false) => String::new(),
     };
-    let places: Vec<_> = (bad.iter())
-        .map(|(run, _)| run.failed_step().map_or(run.name.as_str(), |step| &step.place))
-        .collect();
-    let message =
-        format!("{} of {} did not pass: {}", bad.len(), count(runs.len(), noun), places.join(", "));
-    Err(Error { kind, message })
+    let (word, seconds) = (text::verdict_word(run), Clock::WALL.since(start).as_secs_f64());
+    let simulated = text::simulation(run).map(|it| format!("; {it}")).unwrap_or_default();
+    let reason = if run.is_skipped() { format!(": {}", entry.headline) } else { String::new() };
+    format!("{word} {} ({seconds:.1}s{simulated}){reason}{standing}", run.name)
+}
+
+/// Prints how many ended in each way, and again those that a reader must not miss.
+pub fn summarize(entries: &[Entry]) {
+    show(format_args!("{}: {}", count(entries.len(), "scenario"), text::tally(entries.iter())));
+    let notable = entries.iter().filter(|it| it.news.is_some() || it.status().is_some());
+    notable.map(text::news).for_each(show);
+}
+
+/// The host is blamed only if every run that did not pass points at it.
+pub fn verdict(entries: &[Entry], noun: &str) -> Result<(), Error> {
+    let bad = Vec::from_iter(entries.iter().filter_map(|it| Some((it, it.status()?))));
+    let Some(kind) = bad.iter().map(|&(_, kind)| kind).max_by_key(|kind| kind.exit_status()) else {
+        return match entries.iter().all(|it| it.verdict == Verdict::Skipped) {
+            true => Err(Error::refused(format!("no {noun} ran, so nothing was tested"))),
+            false => Ok(()),
+        };
+    };
+    let places = Vec::from_iter(bad.iter().map(|(it, _)| it.place.as_deref().unwrap_or(&it.name)));
+    let all = count(entries.len(), noun);
+    Err(Error {
+        kind,
+        message: format!("{} of {all} did not pass: {}", bad.len(), places.join(", ")),
+    })
+}
+
+pub fn time_left(left: Duration) -> String {
+    match left.as_secs() {
+        seconds @ ..100 => format!("{seconds}s"),
+        seconds => format!("{}m", seconds.div_ceil(60)),
+    }
 }
 
 pub fn tell(progress: Progress) {

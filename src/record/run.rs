@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::host::HostRecord;
 use super::series::Series;
-use crate::control::{Error, ErrorKind, Event, EventKind, Status};
+use crate::control::{Error, Event, EventKind, Status};
 use crate::failure::Cause;
 
 #[derive(Debug, Clone, Default)]
@@ -22,8 +22,6 @@ pub struct Run {
     pub cause: Option<Cause>,
     /// What a reader should know, though it sets no exit status.
     pub notices: Vec<String>,
-    /// `--known-failure` names it.
-    pub is_known_to_fail: bool,
     /// In the order in which they began.
     pub steps: Vec<Step>,
     /// The array before the first step, and after the last, if it could be asked.
@@ -81,10 +79,8 @@ impl Run {
         self.steps.iter().find(|step| step.outcome == Outcome::Failed)
     }
 
-    /// Whether the host has failed it, and that is to set no exit status.
-    pub fn is_known_failure(&self) -> bool {
-        self.is_known_to_fail
-            && self.error.as_ref().is_some_and(|error| error.kind == ErrorKind::Failed)
+    pub fn is_skipped(&self) -> bool {
+        self.cause == Some(Cause::UnmetNeed)
     }
 
     pub fn host(&self, name: &str) -> Option<&HostRecord> {

@@ -12,8 +12,8 @@ mod verdict;
 #[cfg(fuzzing)]
 pub use parse::fuzz;
 pub use parse::{
-    BUNDLED, Claim, CommandTimeout, Disks, GuestCommand, HostAction, HostExpect, HostStep, Line,
-    Load, LoadTarget, MultipathConf, Scenario, ScenarioKind, Step, unrolled,
+    BUNDLED, Bundled, Claim, CommandTimeout, Disks, GuestCommand, HostAction, HostExpect, HostStep,
+    Line, Load, LoadTarget, MultipathConf, Requirement, Scenario, ScenarioKind, Step, unrolled,
 };
 pub use run::{
     GuestSockets, Lab, Launch, Limits, Progress, Runner, Start, Testbed, Trials, interrupt,

@@ -172,7 +172,7 @@ pub fn points_at(cause: Cause) -> ErrorKind {
         | Cause::Lockup
         | Cause::Crash => ErrorKind::Failed,
         Cause::Mistake => ErrorKind::Usage,
-        Cause::Unfit | Cause::Machinery | Cause::CalledOff => ErrorKind::Refused,
+        Cause::Unfit | Cause::UnmetNeed | Cause::Machinery | Cause::CalledOff => ErrorKind::Refused,
     }
 }
 

@@ -7,6 +7,7 @@ pub mod findings;
 pub mod history;
 pub mod host_log;
 pub mod pauses;
+pub mod signature;
 pub mod symptom;
 pub mod why;
 pub mod workloads;

@@ -109,7 +109,9 @@ impl Comparison {
             cause: runs.iter().find_map(findings::headline),
             versions: host.and_then(host_page::software),
         };
-        folder.map_or(Ok(()), |folder| files::write(&folder.join(self.folder(row, column)), runs))
+        folder.map_or(Ok(()), |folder| {
+            super::folder::write(&folder.join(self.folder(row, column)), runs)
+        })
     }
 
     /// A scenario's `vm` line can give a guest other versions than it has in the other rows.

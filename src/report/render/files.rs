@@ -2,17 +2,17 @@
 
 use std::collections::HashSet;
 use std::fs::{self, File};
-use std::io::{self, ErrorKind, Read};
+use std::io::{self, ErrorKind, Read, Write};
 use std::path::{Component, Path, PathBuf};
 
 use flate2::read::GzDecoder;
 
-use super::{junit, page};
-use crate::control::{Error, Event};
+use crate::control::Error;
 use crate::record::{Core, Run};
-use crate::report::wording::{guest_text, one_line};
+use crate::report::results;
+use crate::report::wording::guest_text;
 
-const EVENTS: &str = "events.jsonl";
+pub(super) const EVENTS: &str = "events.jsonl";
 pub(super) const PAGE: &str = "report.html";
 pub(super) const JUNIT: &str = "junit.xml";
 const CONSOLE_SUFFIX: &str = "-console.log";
@@ -20,41 +20,39 @@ const STATE_SUFFIX: &str = "-state.txt";
 const CORE_SUFFIX: &str = ".core";
 const BACKTRACE_SUFFIX: &str = "-backtrace.txt";
 /// Lists the hosts' files, whose names vary. The next run removes those and no file of the user's.
-const MANIFEST: &str = ".vhost-alua-files";
-
-/// Writes the report of `runs` into `folder`, in place of any earlier one.
-pub fn write(folder: &Path, runs: &[Run]) -> Result<(), Error> {
-    prepare(folder)?;
-    let names = unique_names(runs);
-    let named: Vec<_> = names.iter().map(String::as_str).zip(runs).collect();
-    save(&folder.join(EVENTS), &event_lines(&named)?)?;
-    save(&folder.join(PAGE), &page::render(&named))?;
-    save(&folder.join(JUNIT), &junit::render(&named))?;
-    write_host_files(folder, runs)
-}
-
-/// Writes the report of scenarios that never began because of `error`, such as a syntax error.
-/// Each of `names` becomes a test case with that error.
-pub fn write_not_started(folder: &Path, names: &[String], error: &Error) -> Result<(), Error> {
-    let run =
-        |name: &String| Run { name: name.clone(), error: Some(error.clone()), ..Run::default() };
-    write(folder, &names.iter().map(run).collect::<Vec<_>>())
-}
+pub(super) const MANIFEST: &str = ".vhost-alua-files";
 
 /// Makes `folder` and checks that it takes files, so that a run need not find out at its end.
 /// Removes an earlier report, which would pass for this run's if this run were killed.
 pub fn prepare(folder: &Path) -> Result<(), Error> {
+    prepare_to_resume(folder)?;
+    remove(folder, &[])
+}
+
+/// As [`prepare`], but it removes only the page and JUnit.
+pub fn prepare_to_resume(folder: &Path) -> Result<(), Error> {
     fs::create_dir_all(folder)
         .and_then(|()| tempfile::tempfile_in(folder))
         .map_err(|error| failure("cannot write a report in", folder, &error))?;
-    remove(folder, &[])
+    remove_each(folder, [JUNIT, PAGE].into_iter())
 }
 
 /// Removes the report in `folder` and the files called `others`, and no file of the user's.
 pub fn remove(folder: &Path, others: &[&str]) -> Result<(), Error> {
+    remove_all_but(folder, &[])?;
+    remove_each(folder, [results::FILE, EVENTS].iter().chain(others).copied())
+}
+
+/// Removes the page, JUnit and the hosts' files, except those in `kept`.
+pub(super) fn remove_all_but(folder: &Path, kept: &[&str]) -> Result<(), Error> {
     let manifest = fs::read_to_string(folder.join(MANIFEST)).unwrap_or_default();
-    let host_files = manifest.lines().filter(|line| is_host_file(line));
-    for name in host_files.chain([MANIFEST, JUNIT, PAGE, EVENTS]).chain(others.iter().copied()) {
+    let host_files = manifest.lines().filter(|line| is_host_file(line) && !kept.contains(line));
+    remove_each(folder, host_files.chain([MANIFEST, JUNIT, PAGE]))?;
+    kept.iter().try_for_each(|name| append(&folder.join(MANIFEST), &format!("{name}\n")))
+}
+
+fn remove_each<'a>(folder: &Path, names: impl Iterator<Item = &'a str>) -> Result<(), Error> {
+    for name in names {
         let path = folder.join(name);
         if let Err(error) = fs::remove_file(&path)
             && error.kind() != ErrorKind::NotFound
@@ -74,8 +72,14 @@ pub fn save(path: &Path, text: &str) -> Result<(), Error> {
     fs::write(path, text).map_err(|error| failure("cannot write", path, &error))
 }
 
+pub(super) fn append(path: &Path, text: &str) -> Result<(), Error> {
+    (File::options().append(true).create(true).open(path))
+        .and_then(|mut file| file.write_all(text.as_bytes()))
+        .map_err(|error| failure("cannot write", path, &error))
+}
+
 /// A path that can take no report is the user's mistake. A full or broken disk is not.
-fn failure(what: &str, path: &Path, error: &std::io::Error) -> Error {
+pub(super) fn failure(what: &str, path: &Path, error: &std::io::Error) -> Error {
     let message = format!("{what} {}: {error}", path.display());
     match error.kind() {
         ErrorKind::NotFound
@@ -92,39 +96,11 @@ fn failure(what: &str, path: &Path, error: &std::io::Error) -> Error {
 }
 
 /// Whether a line of the manifest names a host's file inside the folder.
-fn is_host_file(name: &str) -> bool {
+pub(super) fn is_host_file(name: &str) -> bool {
     Path::new(name).components().all(|part| matches!(part, Component::Normal(_)))
         && [CONSOLE_SUFFIX, STATE_SUFFIX, CORE_SUFFIX, BACKTRACE_SUFFIX]
             .iter()
             .any(|it| name.ends_with(it))
-}
-
-/// Each run's name, with ` (2)` and so on after a repeat, since CI merges test cases of one name.
-fn unique_names(runs: &[Run]) -> Vec<String> {
-    let given: HashSet<_> = runs.iter().map(|run| one_line(&run.name)).collect();
-    let mut taken = HashSet::new();
-    let unique = |run: &Run| {
-        let (mut name, mut number) = (run.name.clone(), 1);
-        while (number > 1 && given.contains(&one_line(&name))) || !taken.insert(one_line(&name)) {
-            number += 1;
-            name = format!("{} ({number})", run.name);
-        }
-        name
-    };
-    runs.iter().map(unique).collect()
-}
-
-fn event_lines(runs: &[(&str, &Run)]) -> Result<String, Error> {
-    #[derive(serde::Serialize)]
-    struct Line<'a> {
-        #[serde(flatten)]
-        event: &'a Event,
-        scenario: &'a str,
-    }
-    runs.iter()
-        .flat_map(|(scenario, run)| run.events.iter().map(move |event| Line { event, scenario }))
-        .map(|line| Ok(serde_json::to_string(&line).map_err(Error::refused)? + "\n"))
-        .collect()
 }
 
 enum Content<'a> {
@@ -132,35 +108,26 @@ enum Content<'a> {
     Gzip(&'a [u8]),
 }
 
-fn write_host_files(folder: &Path, runs: &[Run]) -> Result<(), Error> {
+/// Writes the files of a run's hosts at `place` within `folder`, and gives their names from there.
+pub fn write_host_files(folder: &Path, place: &Path, run: &Run) -> Result<Vec<String>, Error> {
     let mut files = Vec::new();
-    let mut taken = HashSet::new();
-    for run in runs.iter().filter(|run| run.consoles().next().is_some()) {
-        let place = match runs {
-            [_] => PathBuf::new(),
-            _ => scenario_folder(folder, &run.name, &mut taken).into(),
-        };
-        let consoles = run.consoles().map(|(host, text)| (host, CONSOLE_SUFFIX, text));
-        let states = (run.hosts.iter())
-            .filter_map(|host| Some((host.name.as_str(), STATE_SUFFIX, host.state.as_deref()?)));
-        for (host, suffix, text) in consoles.chain(states) {
-            files.push((place.join(file_name(host) + suffix), Content::Text(text)));
-        }
-        for (host, core) in
-            run.hosts.iter().flat_map(|it| it.cores.iter().map(move |core| (it, core)))
-        {
-            let name =
-                |suffix| place.join(file_name(&format!("{}-{}", host.name, core.name)) + suffix);
-            files.push((name(CORE_SUFFIX), Content::Gzip(&core.gzip)));
-            files.extend(
-                core.backtrace.iter().map(|it| (name(BACKTRACE_SUFFIX), Content::Text(it))),
-            );
-        }
+    let name = |stem: &str, suffix| place.join(file_name(stem) + suffix).display().to_string();
+    let consoles = run.consoles().map(|(host, text)| (host, CONSOLE_SUFFIX, text));
+    let states = (run.hosts.iter())
+        .filter_map(|host| Some((host.name.as_str(), STATE_SUFFIX, host.state.as_deref()?)));
+    for (host, suffix, text) in consoles.chain(states) {
+        files.push((name(host, suffix), Content::Text(text)));
     }
-    if !files.is_empty() {
-        let list: String = files.iter().map(|(name, _)| format!("{}\n", name.display())).collect();
-        save(&folder.join(MANIFEST), &list)?;
+    for (host, core) in run.hosts.iter().flat_map(|it| it.cores.iter().map(move |core| (it, core)))
+    {
+        let stem = format!("{}-{}", host.name, core.name);
+        files.push((name(&stem, CORE_SUFFIX), Content::Gzip(&core.gzip)));
+        files.extend(
+            core.backtrace.iter().map(|it| (name(&stem, BACKTRACE_SUFFIX), Content::Text(it))),
+        );
     }
+    let list: String = files.iter().map(|(name, _)| format!("{name}\n")).collect();
+    append(&folder.join(MANIFEST), &list)?;
     files.iter().try_for_each(|(name, content)| {
         let path = folder.join(name);
         let parent = path.parent().unwrap_or(folder);
@@ -177,11 +144,16 @@ fn write_host_files(folder: &Path, runs: &[Run]) -> Result<(), Error> {
                 .map(drop)
                 .map_err(|error| failure("cannot write", &path, &error)),
         }
-    })
+    })?;
+    Ok(files.into_iter().map(|(name, _)| name).collect())
 }
 
 /// The scenario's file name without its extension, with `-2` and so on where that is in use.
-fn scenario_folder(folder: &Path, scenario: &str, taken: &mut HashSet<String>) -> String {
+pub(super) fn scenario_folder(
+    folder: &Path,
+    scenario: &str,
+    taken: &mut HashSet<String>,
+) -> String {
     let stem = file_name(&Path::new(scenario).file_stem().unwrap_or_default().to_string_lossy());
     let (mut name, mut number) = (stem.clone(), 1);
     // `chaos` keeps the report of a shrunk failure in a folder that is named after its seed.

@@ -1,40 +1,39 @@
 //! JUnit XML: a test case for each run. A failing host is a `failure`, and a run that broke down
-//! for another reason is an `error`. A known failure is `skipped`.
+//! for another reason is an `error`. A known failure is `skipped`, as is an unmet need.
 
 use maud::{PreEscaped, html};
 
 use super::text;
 use crate::control::ErrorKind;
 use crate::record::{Outcome, Run};
-use crate::report::analysis::findings;
+use crate::report::entry::{Entry, Verdict};
 use crate::report::wording::{legible, one_line};
 
-/// Each run comes with the name of its test case.
-pub fn render(runs: &[(&str, &Run)]) -> String {
-    let errors = || runs.iter().filter_map(|(_, run)| run.error.as_ref());
-    let known = runs.iter().filter(|(_, run)| run.is_known_failure()).count();
-    let failures = errors().filter(|error| error.kind == ErrorKind::Failed).count() - known;
-    let broken = errors().count() - failures - known;
-    let time = format!("{:.3}", runs.iter().map(|(_, run)| seconds(run)).sum::<f64>());
+pub fn render(entries: &[Entry]) -> String {
+    let count = |is_counted: fn(&Entry) -> bool| entries.iter().filter(|it| is_counted(it)).count();
+    let failures = count(|it| it.status() == Some(ErrorKind::Failed));
+    let broken = count(|it| it.status().is_some()) - failures;
+    let skipped = count(|it| it.status().is_none() && it.verdict != Verdict::Passed);
+    let time = format!("{:.3}", entries.iter().map(|it| it.seconds).sum::<f64>());
     let xml = html! {
         (PreEscaped("<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n"))
-        testsuites tests=(runs.len()) failures=(failures) errors=(broken) time=(time) {
-            testsuite name="vhost-alua" tests=(runs.len()) failures=(failures) errors=(broken) skipped=(known) time=(time) {
-                @for (name, run) in runs {
+        testsuites tests=(entries.len()) failures=(failures) errors=(broken) time=(time) {
+            testsuite name="vhost-alua" tests=(entries.len()) failures=(failures) errors=(broken) skipped=(skipped) time=(time) {
+                @for entry in entries {
                     "\n"
-                    testcase classname="vhost-alua" name=(one_line(name)) time=(format!("{:.3}", seconds(run))) {
-                        @if let Some(error) = &run.error {
-                            @let message = legible(&findings::headline(run).unwrap_or_default());
-                            @let details = legible(&text::failure(run));
-                            @if run.is_known_failure() {
-                                skipped message={"known failure: " (message)} { (details) }
-                            } @else if error.kind == ErrorKind::Failed {
-                                failure message=(message) { (details) }
-                            } @else {
-                                error message=(message) { (details) }
-                            }
+                    testcase classname="vhost-alua" name=(one_line(&entry.name)) time=(format!("{:.3}", entry.seconds)) {
+                        @let (message, details) = (legible(&entry.headline), legible(&entry.drawn.details));
+                        @match (entry.status(), entry.verdict) {
+                            (Some(ErrorKind::Failed), _) => failure message=(message) { (details) },
+                            (Some(_), _) => error message=(message) { (details) },
+                            (None, Verdict::Failed) => skipped message={"known failure: " (message)} { (details) },
+                            (None, Verdict::Skipped) => skipped message=(message) {},
+                            (None, _) => {},
                         }
-                        system-out { (legible(&log(run))) }
+                        system-out {
+                            (legible(&entry.drawn.log))
+                            @if entry.news.is_some() { "\n" (text::news(entry)) }
+                        }
                     }
                 }
                 "\n"
@@ -44,12 +43,8 @@ pub fn render(runs: &[(&str, &Run)]) -> String {
     xml.0 + "\n"
 }
 
-fn seconds(run: &Run) -> f64 {
-    let (start, end) = run.span();
-    end - start
-}
-
-fn log(run: &Run) -> String {
+/// A run's `system-out`.
+pub fn log(run: &Run) -> String {
     let steps = run.judged_steps().map(|step| {
         let outcome = if step.outcome == Outcome::Passed { "ok" } else { "FAILED" };
         format!("{:9.3}  {outcome:6}  {}  {}\n", step.start, step.place, step.text)

@@ -3,8 +3,10 @@
 mod chart;
 pub mod comparison;
 pub mod files;
+pub mod folder;
 pub mod grid;
 mod host_page;
+pub mod index;
 pub mod junit;
 pub mod page;
 pub mod status;

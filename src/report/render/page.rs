@@ -1,5 +1,4 @@
-//! `report.html`: one page that needs no other file, no network and no script.
-//! Runs that did not pass come first, each opening with its cause.
+//! One run's section of `report.html`, which opens with its cause, and the frame of every page.
 
 use std::collections::BTreeSet;
 
@@ -21,22 +20,6 @@ use crate::text::count;
 const STEPS: usize = 100;
 const EVENTS: usize = 1000;
 
-/// Each run comes with the name to show for it.
-pub fn render(runs: &[(&str, &Run)]) -> String {
-    let mut runs: Vec<_> = runs.iter().map(|&(name, run)| (name, run, Pauses::new(run))).collect();
-    runs.sort_by_key(|(_, run, _)| run.error.is_none());
-    let passed = runs.iter().filter(|(_, run, _)| run.error.is_none()).count();
-    let title = match &runs[..] {
-        [(name, run, _)] => format!("{}: {}", one_line(name), verdict(run)),
-        _ => format!("{passed} of {} passed", count(runs.len(), "scenario")),
-    };
-    let body = html! {
-        @if runs.len() != 1 { (index(&title, &runs)) }
-        @for (number, (name, run, pauses)) in (1..).zip(&runs) { (section(number, name, run, pauses)) }
-    };
-    document(&title, body)
-}
-
 pub(super) fn document(title: &str, body: Markup) -> String {
     let page = html! {
         (DOCTYPE)
@@ -57,44 +40,15 @@ pub(super) fn document(title: &str, body: Markup) -> String {
     page.0 + "\n"
 }
 
-fn verdict(run: &Run) -> &'static str {
-    match run.error.as_ref().map(|error| error.kind) {
-        None => "passed",
-        Some(ErrorKind::Failed) => "failed",
-        Some(_) => "error",
-    }
+/// The HTML below a scenario's heading, and its longest pause in words.
+pub(super) fn section(run: &Run) -> (String, String) {
+    let pauses = &Pauses::new(run);
+    (body(run, pauses).0, pauses.longest().map(length).unwrap_or_default())
 }
 
-fn badge(run: &Run) -> Markup {
-    html! { span class={"badge " (verdict(run))} { (verdict(run)) @if run.is_known_failure() { ", as known" } } }
-}
-
-fn index(title: &str, runs: &[(&str, &Run, Pauses)]) -> Markup {
-    html! {
-        section {
-            h1 { (title) }
-            table {
-                tr { th {} th { "Scenario" } th.number { "Took" } th.number { "Longest pause" } th { "Cause" } }
-                @for (number, (name, run, pauses)) in (1..).zip(runs) {
-                    @let (start, end) = run.span();
-                    tr {
-                        td { (badge(run)) }
-                        td { a href={"#run-" (number)} { (one_line(name)) } }
-                        td.number { (duration(end - start)) }
-                        td.number { @if let Some(pause) = pauses.longest() { (length(pause)) } }
-                        td { (one_line(&findings::headline(run).unwrap_or_default())) }
-                    }
-                }
-            }
-        }
-    }
-}
-
-fn section(number: usize, name: &str, run: &Run, pauses: &Pauses) -> Markup {
+fn body(run: &Run, pauses: &Pauses) -> Markup {
     let (start, end) = run.span();
     html! {
-        section id={"run-" (number)} {
-            h1 { (badge(run)) " " (one_line(name)) }
             @if let Some(why) = why(run, pauses) { p.why { (with_code(&why)) } }
             @if let Some(error) = &run.error { (cause(run, error)) }
             @for notice in &run.notices { p.notice { b { "notice:" } " " (one_line(notice)) } }
@@ -125,7 +79,6 @@ fn section(number: usize, name: &str, run: &Run, pauses: &Pauses) -> Markup {
                 details { summary { "The array at the end" } pre { (status_tables(last, None, Look::PLAIN)) } }
             }
             (host_page::attachments(run))
-        }
     }
 }
 

@@ -75,13 +75,13 @@ pub fn failure_folder(sweep: &Sweep) -> String {
 
 /// Writes one run's report, and the scenario that the run is named after.
 pub fn write_run(folder: &Path, text: &str, run: &Run) -> Result<(), Error> {
-    files::write(folder, std::slice::from_ref(run))?;
+    super::folder::write(folder, std::slice::from_ref(run))?;
     files::save(&folder.join(&run.name), text)
 }
 
 /// Writes a failure's scenario, and the report of a run that has failed in that way.
 pub fn write_failure(folder: &Path, text: &str, run: &Run) -> Result<(), Error> {
-    files::write(folder, std::slice::from_ref(run))?;
+    super::folder::write(folder, std::slice::from_ref(run))?;
     files::save(&folder.join(MINIMAL), text)
 }
 

@@ -7,11 +7,12 @@ use serde_json::Value;
 
 use super::grid::{Cell, Grid, Look};
 use super::status::faults;
-use crate::control::{ErrorKind, Event, EventKind, Fault, FaultAdded, Observed, Verb};
+use crate::control::{Event, EventKind, Fault, FaultAdded, Observed, Verb};
 use crate::record::Run;
 use crate::report::analysis::beliefs::{Beliefs, Observer};
 use crate::report::analysis::history::History;
 use crate::report::analysis::{detection, error_handling, findings, host_log};
+use crate::report::entry::{Entry, Verdict};
 use crate::report::wording::{duration, few, guest_text, legible, lun_list, one_line};
 
 /// How many events are shown as leading up to a failure.
@@ -36,13 +37,44 @@ pub fn simulation(run: &Run) -> Option<String> {
     Some(format!("{} simulated, in which no guest was over {lead} ahead", duration(end - start)))
 }
 
-/// PASS, FAIL or ERROR.
 pub fn verdict_word(run: &Run) -> &'static str {
-    match run.error.as_ref().map(|error| error.kind) {
-        None => "PASS",
-        Some(ErrorKind::Failed) => "FAIL",
-        Some(_) => "ERROR",
+    word(Verdict::of(run))
+}
+
+fn word(verdict: Verdict) -> &'static str {
+    match verdict {
+        Verdict::Passed => "PASS",
+        Verdict::Failed => "FAIL",
+        Verdict::Skipped => "SKIP",
+        Verdict::Mistake | Verdict::Error => "ERROR",
     }
+}
+
+/// One line on an entry that is news, or that sets the exit status.
+pub fn news(entry: &Entry) -> String {
+    let (word, name) = (word(entry.verdict), &entry.name);
+    one_line(&match &entry.news {
+        Some(news) => format!("news: {word} {name}, {news}"),
+        None => format!("{word} {name}: {}", entry.headline),
+    })
+}
+
+/// How many ended in each way.
+pub fn tally<'a>(entries: impl Iterator<Item = &'a Entry>) -> String {
+    let mut counts =
+        ["passed", "failed as known", "failed", "skipped", "had no verdict"].map(|it| (it, 0));
+    for entry in entries {
+        let at = match entry.verdict {
+            Verdict::Passed => 0,
+            Verdict::Failed if entry.is_known => 1,
+            Verdict::Failed => 2,
+            Verdict::Skipped => 3,
+            Verdict::Mistake | Verdict::Error => 4,
+        };
+        counts[at].1 += 1;
+    }
+    let some = counts.iter().enumerate().filter(|(at, (_, count))| *at == 0 || *count > 0);
+    Vec::from_iter(some.map(|(_, (way, count))| format!("{count} {way}"))).join(", ")
 }
 
 /// One run of `compare`, on one line.

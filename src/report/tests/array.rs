@@ -129,7 +129,10 @@ fn an_hour_of_twenty_thousand_steps_makes_a_small_page_that_keeps_the_longest_pa
 #[test]
 fn a_run_that_broke_down_before_it_began_still_has_a_report() {
     let run = Run { error: Some(Error::refused("QEMU has exited")), ..Run::default() };
-    assert!(junit::render(&[("", &run)]).contains("<error message=\"QEMU has exited\">"));
+    assert!(
+        junit::render(&[super::support::entry(&run)])
+            .contains("<error message=\"QEMU has exited\">")
+    );
     assert!(page(&run).contains("This is no verdict on the host."));
 }
 

@@ -6,7 +6,8 @@ use std::path::Path;
 use crate::control::Error;
 use crate::record::HostRecord;
 use crate::record::Run;
-use crate::report::render::files::{prepare, write, write_not_started};
+use crate::report::render::files::prepare;
+use crate::report::render::folder::{write, write_not_started};
 
 fn run(name: &str, state: Option<&str>) -> Run {
     let console = format!("\x1b[32m{name}\x1b[0m\r\n");

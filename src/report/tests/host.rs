@@ -302,7 +302,7 @@ fn text_from_a_guest_stays_text_wherever_it_is_shown() {
     for words in [format!("{hostile} {hostile} {hostile} {hostile}"), "offline".into()] {
         host.paths.push(PathChange { disk: hostile.into(), ..believes(9.0, "a1", &words) });
     }
-    let (page, junit) = (page(&run), junit::render(&[("", &run)]));
+    let (page, junit) = (page(&run), junit::render(&[super::support::entry(&run)]));
     for markup in [&page, &junit] {
         assert!(markup.contains("&lt;i&gt;red") && !markup.contains("<i>"));
     }

@@ -4,6 +4,8 @@ use serde_json::{Value, json};
 
 use crate::control::{Error, Event};
 use crate::record::{Outcome, Run, Step};
+use crate::report::entry::Entry;
+use crate::report::render::{folder, index};
 
 const PORTS: [&str; 2] = ["a1", "b1"];
 
@@ -93,5 +95,9 @@ pub fn wait(start: f64, end: f64, text: &str) -> Step {
 }
 
 pub fn page(run: &Run) -> String {
-    crate::report::render::page::render(&[(&run.name, run)])
+    index::render(&[entry(run)])
+}
+
+pub fn entry(run: &Run) -> Entry {
+    Entry { scenario: run.name.clone(), drawn: folder::draw(run), ..Entry::new(run) }
 }

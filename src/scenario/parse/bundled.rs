@@ -28,47 +28,64 @@ keywords! {
 pub struct Bundled {
     pub name: &'static str,
     pub kind: ScenarioKind,
+    /// About how long it takes under `run --all` without KVM, for sharing out the work.
+    pub seconds: u32,
     pub text: &'static str,
 }
 
+impl Bundled {
+    /// The one that a word of the command line stands for. A file of that name outranks it.
+    pub fn named(path: &Path) -> Option<&'static Self> {
+        let name = path.to_string_lossy();
+        let stem = name.strip_suffix(".scenario").unwrap_or(&name);
+        let is_file = path.metadata().is_ok_and(|found| !found.is_dir());
+        BUNDLED.iter().find(|it| !is_file && it.name.eq_ignore_ascii_case(stem))
+    }
+
+    pub fn parse(&self) -> Result<Scenario, FileError> {
+        Scenario::parse(self.name, self.text, Path::new(""))
+    }
+}
+
 macro_rules! bundled {
-    ($($kind:ident: $($name:literal)+;)+) => {
+    ($($kind:ident: $($name:literal $seconds:literal)+;)+) => {
         &[$($(Bundled {
             name: $name,
             kind: ScenarioKind::$kind,
+            seconds: $seconds,
             text: include_str!(concat!("../../../scenarios/", $name, ".scenario")),
         }),+),+]
     };
 }
 
 pub const BUNDLED: &[Bundled] = bundled! {
-    Basics: "demo" "takeover" "giveback" "rolling-upgrade" "all-paths-down" "cable-pull"
-        "hot-unplug";
-    Transitions: "slow-takeover" "busy-takeover" "overdue-takeover" "transitioning-path"
-        "missed-change" "split-view" "lost-priority" "rescanned-path";
-    Paths: "lying-path" "shaky-link" "silent-then-dead" "hung-lun" "aborted-command"
-        "found-unavailable" "failed-scan" "last-path-hang" "queueing-returns" "stopped-reconfigure"
-        "lost-identity" "stranded-paths";
-    Timeouts: "silent-path" "abort-recovery" "lun-reset-recovery" "device-offline" "late-completion"
-        "silent-controller" "stays-offline";
-    Outages: "queueing-lasts" "queueing-ends" "long-upgrade" "default-timeout" "marginal-path"
-        "check-back-off" "rare-faults";
-    Luns: "quiet-unmap" "live-resize" "uneven-resize";
-    Reservations: "shared-key" "forgotten-host" "fencing" "foreign-release" "fenced-host-returns"
-        "reserve-on-one-path" "reservation-left-behind" "unregistered-path" "key-returns"
-        "fenced-last-path" "key-stays";
-    Data: "power-cut" "sqlite-power-cut" "late-write-reset" "lost-registration" "changed-wwid"
-        "power-cut-nobarrier" "sqlite-nobarrier" "unreported-cache" "late-write" "nameless-path"
-        "twin-luns" "unchecked-wwid" "lost-flush";
-    Systemd: "multipathd-restart" "lvm" "multipathd-reconfigure" "shutdown-queued" "lvm-bare-path";
-    Boot: "root-takeover" "boot-controller-down" "boot-late-paths";
-    Clusters: "fence-mpath" "pacemaker" "fence-scsi";
-    Sweeps: "path-return" "rediscovery" "reconfigure" "daemon-restart" "resize" "lun-added"
-        "lun-removed" "implicit-failover" "standby-failover" "explicit-failover" "controller-failover"
-        "pr-register" "pr-reserve" "pr-release" "pr-unregister" "pr-clear" "pr-preempt"
-        "pr-preempt-abort" "fence-agent" "array-boot";
-    Iscsi: "offline-device" "dead-portal" "stuck-session" "flat-lun" "logout-request" "bad-digest"
-        "target-reset" "os-brick";
+    Basics: "demo" 10 "takeover" 10 "giveback" 10 "rolling-upgrade" 10 "all-paths-down" 10 "cable-pull" 10
+        "hot-unplug" 10;
+    Transitions: "slow-takeover" 10 "busy-takeover" 10 "overdue-takeover" 10 "transitioning-path" 10
+        "missed-change" 10 "split-view" 10 "lost-priority" 10 "rescanned-path" 10;
+    Paths: "lying-path" 10 "shaky-link" 10 "silent-then-dead" 10 "hung-lun" 10 "aborted-command" 10
+        "found-unavailable" 10 "failed-scan" 10 "last-path-hang" 10 "queueing-returns" 10 "stopped-reconfigure" 10
+        "lost-identity" 10 "stranded-paths" 10;
+    Timeouts: "silent-path" 10 "abort-recovery" 10 "lun-reset-recovery" 10 "device-offline" 10 "late-completion" 10
+        "silent-controller" 10 "stays-offline" 10;
+    Outages: "queueing-lasts" 10 "queueing-ends" 10 "long-upgrade" 10 "default-timeout" 10 "marginal-path" 10
+        "check-back-off" 10 "rare-faults" 10;
+    Luns: "quiet-unmap" 10 "live-resize" 10 "uneven-resize" 10;
+    Reservations: "shared-key" 10 "forgotten-host" 10 "fencing" 10 "foreign-release" 10 "fenced-host-returns" 10
+        "reserve-on-one-path" 10 "reservation-left-behind" 10 "unregistered-path" 10 "key-returns" 10
+        "fenced-last-path" 10 "key-stays" 10;
+    Data: "power-cut" 10 "sqlite-power-cut" 10 "late-write-reset" 10 "lost-registration" 10 "changed-wwid" 10
+        "power-cut-nobarrier" 10 "sqlite-nobarrier" 10 "unreported-cache" 10 "late-write" 10 "nameless-path" 10
+        "twin-luns" 10 "unchecked-wwid" 10 "lost-flush" 10;
+    Systemd: "multipathd-restart" 10 "lvm" 10 "multipathd-reconfigure" 10 "shutdown-queued" 10 "lvm-bare-path" 10;
+    Boot: "root-takeover" 10 "boot-controller-down" 10 "boot-late-paths" 10;
+    Clusters: "fence-mpath" 10 "pacemaker" 10 "fence-scsi" 10;
+    Sweeps: "path-return" 10 "rediscovery" 10 "reconfigure" 10 "daemon-restart" 10 "resize" 10 "lun-added" 10
+        "lun-removed" 10 "implicit-failover" 10 "standby-failover" 10 "explicit-failover" 10 "controller-failover" 10
+        "pr-register" 10 "pr-reserve" 10 "pr-release" 10 "pr-unregister" 10 "pr-clear" 10 "pr-preempt" 10
+        "pr-preempt-abort" 10 "fence-agent" 10 "array-boot" 10;
+    Iscsi: "offline-device" 10 "dead-portal" 10 "stuck-session" 10 "flat-lun" 10 "logout-request" 10 "bad-digest" 10
+        "target-reset" 10 "os-brick" 10;
 };
 
 impl Scenario {
@@ -88,9 +105,8 @@ impl Scenario {
         if is_file || name.contains('/') {
             return Self::read(path);
         }
-        let stem = name.strip_suffix(".scenario").unwrap_or(&name);
-        match BUNDLED.iter().find(|bundled| bundled.name.eq_ignore_ascii_case(stem)) {
-            Some(bundled) => Self::parse(bundled.name, bundled.text, Path::new("")),
+        match Bundled::named(path) {
+            Some(bundled) => bundled.parse(),
             None => {
                 let names: Vec<_> = BUNDLED.iter().map(|bundled| bundled.name).collect();
                 let names = names.join(", ");
@@ -108,7 +124,7 @@ mod tests {
     use std::collections::BTreeSet;
 
     use super::*;
-    use crate::config::ArrayChoice;
+    use crate::config::{ArrayChoice, TransportKind};
 
     #[test]
     fn every_scenario_in_the_tree_is_bundled_and_free_of_mistakes() {
@@ -117,7 +133,20 @@ mod tests {
             folder.map(|entry| entry.unwrap().file_name().into_string().unwrap()).collect();
         assert_eq!(files, BUNDLED.iter().map(|it| format!("{}.scenario", it.name)).collect());
         for Bundled { name, .. } in BUNDLED {
-            Scenario::find(Path::new(name)).unwrap().array(&ArrayChoice::default()).unwrap();
+            let scenario = Scenario::find(Path::new(name)).unwrap();
+            scenario.array(&ArrayChoice::default()).unwrap();
+            let needs = |word: &str| scenario.requirements.contains(&word.parse().unwrap());
+            let vm = scenario.vm.clone().unwrap_or_default();
+            let is_only_on = |it| {
+                scenario.check_transport(it).is_err()
+                    || scenario.transport == Some(TransportKind::Iscsi)
+                        && it == TransportKind::Virtio
+            };
+            assert!(needs("multipathd"), "{name}");
+            assert_eq!(needs("systemd"), vm.needs_systemd(), "{name}");
+            assert_eq!(needs("root-on-array"), vm.boot_from_array, "{name}");
+            assert_eq!(needs("iscsi"), is_only_on(TransportKind::Virtio), "{name}");
+            assert!(needs("virtio") || !is_only_on(TransportKind::Iscsi), "{name}");
         }
     }
 }

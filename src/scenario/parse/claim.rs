@@ -1,9 +1,10 @@
-//! The claims of `expect paths`, such as `4`, `a=50`, `a1=failed` and `using=b`.
+//! The claims of `expect paths`, such as `4`, `a=optimized`, `a=50`, `a1=failed` and `using=b`.
 
 use std::fmt;
 use std::str::FromStr;
 
 use crate::config::{PortId, Topology};
+use crate::scsi::alua::AccessState;
 
 /// One statement about a host's paths to a LUN. Each name is that of a port or a controller.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -12,6 +13,10 @@ pub enum Claim {
     Count(u16),
     /// The paths are up, with this priority.
     Priority(String, u16),
+    /// The host treats the paths as it should in this state.
+    State(String, AccessState),
+    /// The same, for the state that the array's config gives to all controllers but the owner.
+    Passive(String),
     /// The paths are active in the map, and ready or ghost to the path checker.
     Up(String),
     /// The paths are failed in the map.
@@ -33,10 +38,17 @@ impl Claim {
             }
             Self::Count(_) => Ok(topology.ports().collect()),
             Self::Using(name) => topology.controller(name).map(ports_of).map_err(|e| e.to_string()),
-            Self::Priority(name, _) | Self::Up(name) | Self::Failed(name) | Self::Gone(name) => {
-                ports_named(name, topology)
-            }
+            Self::Priority(name, _)
+            | Self::State(name, _)
+            | Self::Passive(name)
+            | Self::Up(name)
+            | Self::Failed(name)
+            | Self::Gone(name) => ports_named(name, topology),
         }
+    }
+
+    pub fn is_by_state(&self) -> bool {
+        matches!(self, Self::State(..) | Self::Passive(_))
     }
 
     /// Whether the claim holds for a LUN that the host has no disk of.
@@ -67,10 +79,14 @@ impl FromStr for Claim {
             Some((name, "up")) => Some(Self::Up(name.to_owned())),
             Some((name, "failed")) => Some(Self::Failed(name.to_owned())),
             Some((name, "gone")) => Some(Self::Gone(name.to_owned())),
-            Some((name, value)) => value.parse().ok().map(|n| Self::Priority(name.to_owned(), n)),
+            Some((name, "passive")) => Some(Self::Passive(name.to_owned())),
+            Some((name, value)) => match value.parse() {
+                Ok(priority) => Some(Self::Priority(name.to_owned(), priority)),
+                Err(_) => value.parse().ok().map(|state| Self::State(name.to_owned(), state)),
+            },
         };
         claim.ok_or_else(|| {
-            "write a claim like 4, a=50, a1=up, a1=failed, a1=gone or using=b".into()
+            "write a claim like 4, a=optimized, b=passive, a=50, a1=up, a1=failed, a1=gone or using=b".into()
         })
     }
 }
@@ -80,6 +96,8 @@ impl fmt::Display for Claim {
         match self {
             Self::Count(count) => write!(f, "{count}"),
             Self::Priority(name, priority) => write!(f, "{name}={priority}"),
+            Self::State(name, state) => write!(f, "{name}={state}"),
+            Self::Passive(name) => write!(f, "{name}=passive"),
             Self::Up(name) => write!(f, "{name}=up"),
             Self::Failed(name) => write!(f, "{name}=failed"),
             Self::Gone(name) => write!(f, "{name}=gone"),

@@ -5,6 +5,7 @@ use std::path::Path;
 
 use super::grammar::{self, Grammar};
 use super::host_step::{HostAction, HostStep, Load};
+use super::requirement::Requirement;
 use super::step::Step;
 use super::{here_document, words};
 use crate::clock::ClockKind;
@@ -18,6 +19,7 @@ const MAX_STEPS: usize = 20_000;
 /// Each is compiled, and those of `allow log` are tried on every crash report.
 const MAX_PATTERNS: usize = 500;
 const MAX_ON_HIT: usize = 256;
+const MAX_REQUIREMENTS: usize = 256;
 const MAX_DEPTH: usize = 8;
 /// With every `repeat` written out.
 const MAX_RUN: u64 = 1_000_000;
@@ -27,6 +29,8 @@ pub struct Scenario {
     /// The file's name in messages.
     pub name: String,
     pub text: String,
+    /// Of its `needs` lines.
+    pub requirements: Vec<Requirement>,
     pub preset: Option<Preset>,
     pub config: Option<Source>,
     /// The built-in guest that the scenario needs.
@@ -101,10 +105,10 @@ impl Scenario {
         if more.preset.is_some()
             || more.config.is_some()
             || more.vm.is_some()
+            || !more.requirements.is_empty()
             || !more.setup.is_empty()
         {
-            let advice =
-                "`preset`, `config`, `vm` and `setup` belong in a file; `up` takes options";
+            let advice = "`needs`, `preset`, `config`, `vm` and `setup` belong in a file; `up` takes options";
             return Err(FileError::new(name, advice));
         }
         Ok(more)
@@ -164,7 +168,9 @@ impl Scenario {
             let transport = self.transport.map(|transport| format!(" --transport {transport}"));
             format!("vm{}", words.chain(clock).chain(transport).collect::<String>())
         });
-        let mut lines: Vec<_> = vm.collect();
+        let needs = String::from_iter(self.requirements.iter().map(|it| format!(" {it}")));
+        let needs = (!needs.is_empty()).then(|| format!("needs{needs}"));
+        let mut lines: Vec<_> = needs.into_iter().chain(vm).collect();
         if !self.setup.is_empty() {
             lines.extend(
                 [vec!["setup".to_owned()], steps(&self.setup), vec!["end".to_owned()]].concat(),
@@ -248,8 +254,15 @@ impl<'a, Rows: Iterator<Item = (usize, &'a str)>> Parser<'_, Rows> {
         let has_begun = !scenario.lines.is_empty() || self.open_setup.is_some();
         let words = words::split(row.trim()).unwrap_or_default();
         match words.iter().map(String::as_str).collect::<Vec<_>>()[..] {
-            [word @ ("config" | "preset" | "vm" | "setup"), ..] if has_begun => {
+            [word @ ("config" | "preset" | "vm" | "setup" | "needs"), ..] if has_begun => {
                 return Err(format!("`{word}` must come before the first step"));
+            }
+            ["needs", ..] => {
+                let wanted = Requirement::parse_all(words::first_word(row.trim()).1)?;
+                scenario.requirements.extend(wanted);
+                if scenario.requirements.len() > MAX_REQUIREMENTS {
+                    return Err(format!("the file is over the limit of {MAX_REQUIREMENTS} needs"));
+                }
             }
             ["preset", name] if scenario.preset.is_none() => scenario.preset = Some(name.parse()?),
             ["preset", ..] => return Err("write `preset NAME`, once".to_owned()),

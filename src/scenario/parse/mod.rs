@@ -13,13 +13,14 @@ mod here_document;
 mod host_step;
 mod needs;
 mod pattern;
+mod requirement;
 mod step;
 #[cfg(test)]
 mod tests;
 mod transport;
 mod words;
 
-pub use bundled::{BUNDLED, ScenarioKind};
+pub use bundled::{BUNDLED, Bundled, ScenarioKind};
 pub use check::{Luns, check_serving};
 pub use claim::Claim;
 pub use file::{Earlier, Line, Scenario, unrolled};
@@ -31,4 +32,5 @@ pub use host_step::{
 };
 pub use needs::Needs;
 pub use pattern::Pattern;
+pub use requirement::{Requirement, Software};
 pub use step::Step;

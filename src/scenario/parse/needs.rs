@@ -26,6 +26,8 @@ impl Scenario {
             (needs.guest, needs.multipath) = (true, true);
             (needs.expects_log, needs.expects_reboot) = (true, true);
         }
+        // Whether the scenario is skipped must not depend on how soon a guest happens to answer.
+        needs.guest |= host == HostId(0) && !self.requirements.is_empty();
         let guests = self.guests(topology).unwrap_or_else(|_| topology.hosts().collect());
         let is_this = |named: HostId| guests[named.0] == host;
         for step in self.all_lines().map(|line| &line.step) {

@@ -10,6 +10,7 @@ use crate::record::Step;
 use crate::scenario::host::steps::command::{self, Task};
 use crate::scenario::host::steps::load;
 use crate::scenario::host::steps::maps::Views;
+use crate::scenario::host::steps::priorities::Prioritizer;
 use crate::scenario::host::watch::snapshot::{Multipathd, Snapshot};
 use crate::scenario::parse::GuestCommand;
 use crate::units::Span;
@@ -64,13 +65,23 @@ impl Session<'_> {
         cancel: Cancel,
         look: impl FnOnce(Views) -> T,
     ) -> Result<Option<T>, Failure> {
-        self.monitor.snapshot(cancel)?.map(|snapshot| self.view(&snapshot, look)).transpose()
+        self.monitor
+            .snapshot(cancel)?
+            .map(|snapshot| self.view(&snapshot, cancel, look))
+            .transpose()
     }
 
-    fn view<T>(&self, snapshot: &Snapshot, look: impl FnOnce(Views) -> T) -> Result<T, Failure> {
+    fn view<T>(
+        &self,
+        snapshot: &Snapshot,
+        cancel: Cancel,
+        look: impl FnOnce(Views) -> T,
+    ) -> Result<T, Failure> {
         let status = &Client::connect(self.monitor.dir)?.status()?;
         let (topology, host) = (self.monitor.topology, self.monitor.seen().beliefs.host);
-        Ok(look(Views { snapshot, status, topology, host }))
+        let has_priorities =
+            Prioritizer::default().follows_states(&self.monitor, snapshot, cancel)?;
+        Ok(look(Views { snapshot, status, topology, host, has_priorities }))
     }
 
     /// Waits until the path checker has seen the last change, and the log has gone quiet.
@@ -85,7 +96,8 @@ impl Session<'_> {
         let is_new =
             ended.saturating_sub(took) >= changed_at + LEAST_WAIT && clock.since(ended) < QUIET;
         let latest = self.monitor.seen().latest.clone().filter(|_| is_new);
-        let is_noticed = latest.map(|it| self.view(&it, |views| views.unnoticed().is_none()));
+        let is_noticed =
+            latest.map(|it| self.view(&it, cancel, |views| views.unnoticed().is_none()));
         let is_noticed = is_noticed.transpose()? == Some(true);
         while !is_noticed
             && let Some(unnoticed) = self.with_views(cancel, |views| views.unnoticed())?.flatten()

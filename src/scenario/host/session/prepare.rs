@@ -3,9 +3,10 @@
 use std::sync::atomic::Ordering;
 
 use super::guest::{Changes, DEFAULTS_FILE, Readiness, SETTINGS_FILE, Session, conf};
+use crate::config::TransportKind;
 use crate::failure::{Cause, Failure};
 use crate::scenario::host::shell::installed;
-use crate::scenario::host::steps::paths;
+use crate::scenario::host::steps::{needs, paths};
 use crate::scenario::host::watch::seen::Facts;
 use crate::scenario::verdict::CaveatKind;
 use crate::wait::{Cancel, lock};
@@ -86,6 +87,10 @@ impl Session<'_> {
     fn configure(&self, is_first: bool, cancel: Cancel) -> Result<(), Failure> {
         let facts = self.monitor.seen().facts.clone().unwrap_or_default();
         if is_first && self.needs.guest {
+            let transport =
+                self.context.iscsi.map_or(TransportKind::Virtio, |_| TransportKind::Iscsi);
+            let guest = (&self.monitor.shell, &facts, transport);
+            needs::check(&self.context.scenario.requirements, guest, cancel)?;
             self.check_vm_line(&facts)?;
         }
         let is_foreign = (self.needs.multipath || facts.is_built_in) && !facts.is_minimal;

@@ -1,9 +1,19 @@
 //! Judging the claims of `expect paths` against a snapshot, and showing the paths.
 
+use super::priorities::{self, PREFERRED};
 use crate::config::{LunId, Topology};
 use crate::scenario::host::watch::snapshot::{Disk, Multipathd, Snapshot};
 use crate::scenario::parse::Claim;
+use crate::scsi::alua::AccessState;
 use crate::text::printable;
+
+/// What a claim by state means for one host and array.
+#[derive(Debug, Clone, Copy)]
+pub struct States {
+    pub passive: AccessState,
+    /// Whether each state has its priority. Otherwise it shows only in whether a path is up.
+    pub have_priorities: bool,
+}
 
 /// `up`, `failed`, `unsettled` while the map and the checker disagree, or `unknown` outside a map.
 fn state(disk: &Disk) -> &'static str {
@@ -23,12 +33,27 @@ fn is_in_use(disk: &Disk) -> bool {
     is_up(disk) && disk.belief.in_use == Some(true)
 }
 
-pub fn holds(claim: &Claim, snapshot: &Snapshot, lun: LunId, topology: &Topology) -> bool {
+pub fn holds(
+    claim: &Claim,
+    snapshot: &Snapshot,
+    lun: LunId,
+    topology: &Topology,
+    states: States,
+) -> bool {
     let ports = claim.ports(topology).unwrap_or_default();
     let is_named = |disk: &Disk| ports.contains(&disk.port);
     let disks = snapshot.disks_of(lun);
     let mut named = disks.clone().filter(|disk| is_named(disk)).peekable();
     let has_any = named.peek().is_some();
+    let is_in = |disk: &Disk, access: AccessState| {
+        let own = priorities::of_state(access);
+        let has_priority =
+            disk.belief.priority.is_some_and(|it| it == own || it == own + PREFERRED);
+        match access {
+            AccessState::Unavailable => state(disk) == "failed",
+            _ => is_up(disk) && (has_priority || !states.have_priorities),
+        }
+    };
     match claim {
         Claim::Count(count) => {
             // No path counts as up while multipathd is silent, which does not show that none is.
@@ -39,6 +64,8 @@ pub fn holds(claim: &Claim, snapshot: &Snapshot, lun: LunId, topology: &Topology
             has_any
                 && named.all(|disk| is_up(disk) && disk.belief.priority == Some((*priority).into()))
         }
+        Claim::State(_, access) => has_any && named.all(|disk| is_in(disk, *access)),
+        Claim::Passive(_) => has_any && named.all(|disk| is_in(disk, states.passive)),
         Claim::Up(_) => has_any && named.all(is_up),
         Claim::Failed(_) => has_any && named.all(|disk| state(disk) == "failed"),
         Claim::Gone(_) => !has_any,

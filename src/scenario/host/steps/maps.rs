@@ -2,18 +2,16 @@
 
 use super::claims::{is_up, table};
 use super::paths::wait_for;
+use super::priorities::{self, PREFERRED, Prioritizer};
 use crate::config::{HostId, LunId, PortId, Topology};
 use crate::control::{Client, GroupState, LunStatus, NexusStatus, Status};
 use crate::failure::{Cause, Disagreement, Failure};
 use crate::record::Step;
 use crate::scenario::host::watch::monitor::Monitor;
 use crate::scenario::host::watch::snapshot::{Disk, Snapshot};
-use crate::scsi::alua::AluaMode;
+use crate::scsi::alua::{AccessState, AluaMode};
 use crate::units::{Size, Span};
 use crate::wait::Cancel;
-
-/// What multipath's `alua` prioritizer adds for the PREF bit, and `sysfs` as a rule does not.
-const PREFERRED: i32 = 80;
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{kind}: LUN {lun} {detail}")]
@@ -31,14 +29,16 @@ pub fn expect(
 ) -> Result<(), Failure> {
     record.expected = format!("the maps to agree with the array within {within}");
     let (host, topology) = (monitor.seen().beliefs.host, monitor.topology);
-    let mut client = Client::connect(monitor.dir)?;
+    let (mut client, mut prioritizer) = (Client::connect(monitor.dir)?, Prioritizer::default());
     // The array's own failure ends the wait, and is not the host's.
     wait_for(monitor, within, cancel, |snapshot| {
-        let status = match client.status() {
-            Ok(status) => status,
-            Err(error) => return Ok(Err(error.into())),
+        let asked = prioritizer.follows_states(monitor, snapshot, cancel);
+        let (status, has_priorities) = match asked.and_then(|it| Ok((client.status()?, it))) {
+            Ok(both) => both,
+            Err(failure) => return Ok(Err(failure)),
         };
-        let Err(found) = (Views { snapshot, status: &status, topology, host }).compare() else {
+        let views = Views { snapshot, status: &status, topology, host, has_priorities };
+        let Err(found) = views.compare() else {
             record.output.clear();
             return Ok(Ok(()));
         };
@@ -53,6 +53,8 @@ pub struct Views<'a> {
     pub status: &'a Status,
     pub topology: &'a Topology,
     pub host: HostId,
+    /// Whether the host's prioritizer follows the access states.
+    pub has_priorities: bool,
 }
 
 impl Views<'_> {
@@ -177,12 +179,12 @@ impl Views<'_> {
     /// A path that works must be up in a map, as the array describes it.
     fn check_path(&self, lun: &LunStatus, port: PortId) -> Result<(), Mismatch> {
         let controller = self.topology.controller_name(self.topology.controller_of(port));
-        let priority = match self.state(lun, port) {
-            Some(GroupState::Optimized) => 50,
-            Some(GroupState::NonOptimized) => 10,
-            Some(GroupState::Standby) => 1,
+        let priority = priorities::of_state(match self.state(lun, port) {
+            Some(GroupState::Optimized) => AccessState::Optimized,
+            Some(GroupState::NonOptimized) => AccessState::NonOptimized,
+            Some(GroupState::Standby) => AccessState::Standby,
             _ => return Ok(()),
-        };
+        });
         let wrong = |kind, what: &str| Err(self.at(lun.id, port, kind, what));
         let Some(disk) = self.snapshot.disks_of(lun.id).find(|disk| disk.port == port) else {
             return match self.snapshot.nameless.first() {
@@ -199,12 +201,14 @@ impl Views<'_> {
         let believed = disk.belief.priority.unwrap_or_default();
         let is_preferred = lun.preferred.iter().any(|name| name == controller);
         let has_priority = self.status.alua == AluaMode::None
+            || !self.has_priorities
             || believed == priority
             || (is_preferred && believed == priority + PREFERRED);
         let is_registered = |port| {
             lun.registrations.iter().any(|it| it.nexus == self.nexus(port) && !it.former_identity)
         };
-        let is_logged_in = self.status.nexuses.iter().any(|it| it.name == self.nexus(port) && it.up);
+        let is_logged_in =
+            self.status.nexuses.iter().any(|it| it.name == self.nexus(port) && it.up);
         if !is_up(disk) {
             wrong(Disagreement::NotUp, "")
         } else if !is_logged_in {

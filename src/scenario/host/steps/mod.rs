@@ -5,6 +5,8 @@ pub mod command;
 pub mod iscsi;
 pub mod load;
 pub mod maps;
+pub mod needs;
 pub mod paths;
+pub mod priorities;
 pub mod timeouts;
 pub mod transfer;

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use super::claims::{holds, table};
-
+use super::claims::{States, holds, table};
+use super::priorities::Prioritizer;
 use crate::config::LunId;
 use crate::control::Client;
 use crate::failure::{Cause, Failure};
@@ -11,6 +11,7 @@ use crate::record::Step;
 use crate::scenario::host::watch::monitor::Monitor;
 use crate::scenario::host::watch::snapshot::{Multipathd, Snapshot};
 use crate::scenario::parse::Claim;
+use crate::scsi::alua::AluaMode;
 use crate::units::Span;
 use crate::wait::{Cancel, Retries, sleep};
 
@@ -37,16 +38,24 @@ pub fn expect(
     };
     record.expected =
         format!("the paths to LUN {lun} to be {} within {within}", words(&mut claims.iter()));
+    let (status, mut prioritizer) =
+        (Client::connect(monitor.dir)?.status()?, Prioritizer::default());
+    let needs_priorities = status.alua != AluaMode::None && claims.iter().any(Claim::is_by_state);
+    // A failure to ask the host ends the wait.
     let result = wait_for(monitor, within, cancel, |snapshot| {
         record.output = table(snapshot, lun, monitor.topology);
-        match words(
-            &mut claims.iter().filter(|claim| !holds(claim, snapshot, lun, monitor.topology)),
-        ) {
-            wrong if wrong.is_empty() => Ok(()),
+        let asked = needs_priorities.then(|| prioritizer.follows_states(monitor, snapshot, cancel));
+        let states = match asked.unwrap_or(Ok(false)) {
+            Ok(have_priorities) => States { passive: status.passive, have_priorities },
+            Err(failure) => return Ok(Err(failure)),
+        };
+        let is_wrong = |claim: &&Claim| !holds(claim, snapshot, lun, monitor.topology, states);
+        match words(&mut claims.iter().filter(is_wrong)) {
+            wrong if wrong.is_empty() => Ok(Ok(())),
             wrong => Err(Failure::new(Cause::Unmet, format!("not so: {wrong}"))),
         }
     });
-    result.inspect(|()| record.output.clear())
+    result?.inspect(|()| record.output.clear())
 }
 
 /// Takes snapshots until `judge` accepts one.

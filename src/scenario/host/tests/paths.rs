@@ -1,7 +1,8 @@
 use crate::config::{ArrayChoice, HostId, LunId, Topology};
-use crate::scenario::host::steps::claims::holds;
+use crate::scenario::host::steps::claims::{States, holds};
 use crate::scenario::host::watch::beliefs::Beliefs;
 use crate::scenario::host::watch::snapshot::{Multipathd, Snapshot};
+use crate::scsi::alua::AccessState;
 
 fn topology() -> Topology {
     ArrayChoice::default().config(&[]).unwrap().topology
@@ -31,7 +32,12 @@ fn silent() -> Snapshot {
 }
 
 fn true_claims(snapshot: &Snapshot, claims: &str) -> String {
-    let is_true = |claim: &&str| holds(&claim.parse().unwrap(), snapshot, LunId(0), &topology());
+    true_with(snapshot, claims, States { passive: AccessState::Standby, have_priorities: true })
+}
+
+fn true_with(snapshot: &Snapshot, claims: &str, states: States) -> String {
+    let is_true =
+        |claim: &&str| holds(&claim.parse().unwrap(), snapshot, LunId(0), &topology(), states);
     claims.split(' ').filter(is_true).collect::<Vec<_>>().join(" ")
 }
 
@@ -42,6 +48,22 @@ fn claims_hold_only_for_the_paths_as_they_are() {
     assert_eq!(
         (silent().multipathd, true_claims(&silent(), claims)),
         (Multipathd::Silent, "a1=failed b2=gone".into())
+    );
+}
+
+#[test]
+fn a_claim_by_state_follows_the_arrays_passive_state_and_the_hosts_prioritizer() {
+    let claims =
+        "a1=optimized a1=unavailable b=optimized b=non-optimized b=standby b=unavailable b=passive";
+    assert_eq!(true_claims(&answering(), claims), "a1=unavailable b=standby b=passive");
+    let mut states = States { passive: AccessState::NonOptimized, have_priorities: true };
+    assert_eq!(true_with(&answering(), claims, states), "a1=unavailable b=standby");
+    let preferred = running("path sdb 90 ready\n");
+    assert_eq!(true_with(&preferred, claims, states), "a1=unavailable b=non-optimized b=passive");
+    states.have_priorities = false;
+    assert_eq!(
+        true_with(&answering(), claims, states),
+        "a1=unavailable b=optimized b=non-optimized b=standby b=passive"
     );
 }
 
