@@ -11,6 +11,7 @@ mod qemu_args;
 mod report;
 mod serve;
 mod shards;
+mod suites;
 mod support;
 mod verbs;
 

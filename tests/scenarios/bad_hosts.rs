@@ -34,7 +34,7 @@ mod full {
             for scenario in FAILS_ON_LINUX {
                 let words = format!("run --vm --clock simulated --release {release} {scenario}");
                 let output = Scratch::new().run(&words, 1);
-                assert_mentions(&output.err, &["not so: b1=10"]);
+                assert_mentions(&output.err, &["not so: b1=non-optimized"]);
             }
         }
     }

@@ -4,8 +4,8 @@
 /// Each with the words of its failure, and the start of the lines that cause it. Debian 13 has older
 /// faults that fail the last two even without their causes.
 pub const FINDINGS: [(&str, &str, &[&str]); 10] = [
-    ("rescanned-path", "not so: b=10", &["disks delete", "expect paths b1=gone"]),
-    ("lost-priority", "not so: a=50", &["fault add", "expect hits"]),
+    ("rescanned-path", "not so: b=passive", &["disks delete", "expect paths b1=gone"]),
+    ("lost-priority", "not so: a=optimized", &["fault add", "expect hits"]),
     ("unchecked-wwid", "a map mixes LUNs", &["fault add"]),
     ("unregistered-path", "lacks the key that others have", &["fault add"]),
     ("lost-identity", "whose WWID the kernel lacks", &["fault add"]),

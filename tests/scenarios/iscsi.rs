@@ -57,7 +57,8 @@ fn a_step_with_no_meaning_on_its_transport_is_refused_before_any_boot() {
         let refusal = scratch.run(&format!("run --vm --transport {transport} s"), 2).err;
         assert_mentions(&refusal, &[&format!("s:2: this step needs --transport {needed}, as ")]);
     }
-    let refusal = scratch.run("run --transport iscsi root-takeover", 2).err;
+    let refusal =
+        scratch.write("s", "vm --boot-from-array\nmark").run("run --transport iscsi s", 2).err;
     assert_mentions(&refusal, &["--boot-from-array needs --transport virtio"]);
     let refusal = scratch.run("chaos --vm --transport iscsi --with resize --print --seed 1", 2).err;
     assert_mentions(&refusal, &["resize need --transport virtio"]);

@@ -33,6 +33,7 @@ mod real_hosts;
 mod serving;
 mod sick_hosts;
 mod simulated;
+mod suites;
 mod support;
 mod sweep;
 mod timeouts;

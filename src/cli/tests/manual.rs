@@ -110,8 +110,7 @@ fn every_example_in_the_manual_parses() {
 fn the_commands_of_the_example_ci_job_and_the_systemd_unit_parse() {
     for file in ["examples/ci.yml", "contrib/vhost-alua@.service"] {
         let text = fs::read_to_string(root().join(file)).unwrap();
-        let calls =
-            calls(&text.replace("ExecStart=", "").replace("${{ matrix.", "${").replace(" }}", "}"));
+        let calls = calls(&text.replace("ExecStart=", "").replace("${{ matrix.shard }}", "1"));
         assert!(!calls.is_empty(), "{file}");
         calls
             .iter()

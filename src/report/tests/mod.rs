@@ -1,6 +1,7 @@
 //! Reports of made-up runs, in which every number is known.
 
 mod array;
+mod baseline;
 mod files;
 mod host;
 mod support;
