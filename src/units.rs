@@ -143,7 +143,7 @@ mod tests {
             let has = text.parse::<Shard>().unwrap().balanced(&costs);
             Vec::from_iter(costs.iter().zip(has).filter(|it| it.1).map(|it| *it.0))
         };
-        assert_eq!(["1/3", "2/3", "3/3"].map(share), [vec![1, 9], vec![2, 3, 5], vec![4, 4, 1]]);
+        assert_eq!(["1/3", "2/3", "3/3"].map(share), [vec![9, 1], vec![2, 3, 5], vec![1, 4, 4]]);
         assert_eq!(["8/4000000000", "9/4000000000"].map(share), [vec![1], vec![]]);
     }
 

@@ -216,7 +216,7 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         let cache = Checkpoints::Cached(folder.path().into());
         let file = |key: &str| File::options().write(true).open(folder.path().join(key));
-        for number in 0..16 {
+        for number in 0..32 {
             keep(&cache, &number.to_string());
             file(&number.to_string())
                 .unwrap()
@@ -229,7 +229,7 @@ mod tests {
 
         let large = file("9").unwrap();
         large
-            .set_len(4 << 30)
+            .set_len(8 << 30)
             .and_then(|()| large.set_modified(SystemTime::UNIX_EPOCH + Duration::from_secs(9)))
             .unwrap();
         keep(&cache, "newer");

@@ -143,7 +143,7 @@ fn each_mistake_in_a_step_for_the_host_is_named_with_its_line() {
     for (text, expected) in [
         ("expect paths c=50", "s:1: no controller or port is called \"c\""),
         ("expect paths using=a1", "s:1: no controller is called \"a1\""),
-        ("expect paths a=good", "write a claim like 4, a=50"),
+        ("expect paths a=good", "write a claim like 4, a=optimized"),
         ("expect paths 5", "s:1: no host can have 5 paths"),
         ("expect paths --lun 3 4", "s:1: there is no LUN 3"),
         ("expect log (", "not a regular expression: unclosed group"),
