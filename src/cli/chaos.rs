@@ -17,7 +17,7 @@ use crate::config::ArrayChoice;
 use crate::control::{Client, Dir, Error, ErrorKind};
 use crate::record::Run;
 use crate::report::{self};
-use crate::scenario::{Progress, Runner, Scenario, Testbed, Trials, interrupt};
+use crate::scenario::{Progress, Runner, Scenario, Trials, interrupt};
 use crate::text::count;
 use crate::units::Span;
 
@@ -228,14 +228,12 @@ impl SeedQueue<'_> {
 
     /// Seeds `--chance` as `run` does by default, so that a saved scenario needs no option.
     fn run(&self, scenario: &Scenario, tell: &(dyn Fn(Progress) + Sync)) -> Run {
-        let Setting { running, limits, .. } = &self.args.setting;
         let runner = Runner { seed: 0, cancel: &interrupt::check, progress: tell };
         if let Some(trials) = &self.trials {
             return trials.run(runner, scenario);
         }
         let (scenarios, choice) = (std::slice::from_ref(scenario), ArrayChoice::default());
-        let start =
-            || Testbed::attach(self.dir, running, scenarios, &choice, *limits, runner.cancel);
+        let start = || self.args.setting.attach(self.dir, scenarios, &choice, runner.cancel);
         match (runner.cancel)().and_then(|()| start()) {
             Ok(testbed) => runner.run(&testbed, scenario),
             Err(failure) => runner.not_started(scenario, failure),

@@ -26,6 +26,7 @@ mod sweep;
 mod tests;
 mod up;
 mod usage;
+mod vary;
 mod verdict;
 mod vm;
 

@@ -230,7 +230,7 @@ fn check_and_run<'a>(
     let attached = (!setting.is_private()).then(|| {
         let wanted = chosen.iter().zip(launches).filter(|(_, launch)| launch.is_ok());
         let wanted = Vec::from_iter(wanted.map(|(it, _)| it.scenario.clone()));
-        Testbed::attach(dir, &setting.running, &wanted, choice, setting.limits, runner.cancel)
+        setting.attach(dir, &wanted, choice, runner.cancel)
     });
     if let Some(Err(failure @ Failure { cause: Cause::Mistake, .. })) = attached {
         return Err(Error::usage(failure));

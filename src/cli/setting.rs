@@ -2,13 +2,17 @@
 
 use std::ffi::OsString;
 use std::path::PathBuf;
+use std::sync::{Arc, OnceLock};
 
 use crate::clock::ClockKind;
 use crate::config::{ArrayChoice, Preset, TransportKind};
-use crate::control::Error;
+use crate::control::{Dir, Error};
+use crate::failure::Failure;
 use crate::qemu::vm::{self, RootImage, VmOptions};
 use crate::qemu::{Checkpoints, QemuCommand};
-use crate::scenario::{GuestSockets, Launch, Limits, Scenario};
+use crate::scenario::{ConfFile, GivenSettings, GuestSockets, Launch, Limits, Scenario, Testbed};
+use crate::text::FileError;
+use crate::wait::Cancel;
 
 /// The array and the guests, as `run`, `compare`, `chaos` and `sweep` take them.
 #[derive(Debug, Clone, clap::Args)]
@@ -19,6 +23,12 @@ pub struct Setting {
     /// A built-in config, beneath any other
     #[arg(long, value_name = "NAME")]
     preset: Option<Preset>,
+    /// The whole configuration of the guests' multipath-tools, in the place of their own
+    #[arg(long, value_name = "FILE")]
+    multipath_conf: Option<PathBuf>,
+    /// That file is read once, as it may be a pipe, or be edited during a long run.
+    #[arg(skip)]
+    conf_file: Arc<OnceLock<Result<ConfFile, FileError>>>,
     #[command(flatten)]
     pub running: GuestSockets,
     #[command(flatten)]
@@ -54,6 +64,32 @@ pub struct Setting {
 impl Setting {
     pub fn choice(&self) -> Result<ArrayChoice, Error> {
         Ok(ArrayChoice::read(self.preset, self.config.as_deref())?)
+    }
+
+    /// What `--multipath-conf` gives the guests.
+    pub fn given(&self) -> Result<GivenSettings, FileError> {
+        let read = |path: &PathBuf| self.conf_file.get_or_init(|| ConfFile::read(path)).clone();
+        let file = self.multipath_conf.as_ref().map(read).transpose()?;
+        Ok(GivenSettings { file, varied: Vec::new() })
+    }
+
+    /// This setting with another `--multipath-conf`, if there is one.
+    pub fn with_multipath_conf(self, path: Option<PathBuf>) -> Self {
+        match path {
+            Some(_) => Self { multipath_conf: path, conf_file: Arc::default(), ..self },
+            None => self,
+        }
+    }
+
+    /// Joins the array in `dir`, and the guests of `--qmp` and `--agent`.
+    pub fn attach(
+        &self,
+        dir: &Dir,
+        scenarios: &[Scenario],
+        choice: &ArrayChoice,
+        cancel: Cancel,
+    ) -> Result<Testbed, Failure> {
+        Testbed::attach(dir, &self.running, scenarios, choice, self.limits, &self.given()?, cancel)
     }
 
     pub fn names_an_array(&self) -> bool {
@@ -158,6 +194,7 @@ impl Setting {
         scenario: Option<&Scenario>,
         is_repeated: bool,
     ) -> Result<Option<Launch>, Error> {
+        let given = self.given()?;
         let (clock, transport) = (self.clock(scenario), self.transport(scenario));
         let (is_simulated, is_iscsi) =
             (clock == ClockKind::Simulated, transport == TransportKind::Iscsi);
@@ -221,6 +258,7 @@ impl Setting {
             None => is_repeated.then(|| Checkpoints::OfThisRun(Default::default())),
         };
         Ok(Some(Launch {
+            given,
             checkpoints,
             command,
             clock,

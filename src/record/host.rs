@@ -1,6 +1,7 @@
 //! The record of one host in one run: what it believed of its paths, and what it logged.
 //! Plain data, which the runner fills in. Times are seconds since the array started.
 
+use super::settings::MapSettings;
 use crate::config::LunId;
 use crate::failure::WorkloadError;
 
@@ -19,6 +20,8 @@ pub struct HostRecord {
     /// When the scenario had a workload running on this host: a `load`, or a guest command in the
     /// background. Only then is I/O that stops said to have never resumed.
     pub workloads: Vec<Workload>,
+    /// At the end of the run. Empty unless multipathd answered then.
+    pub maps: Vec<MapSettings>,
     /// What was collected from the host when a step failed or hung.
     pub state: Option<String>,
     /// What a workload had met by then.
@@ -116,4 +119,22 @@ pub struct Workload {
     pub start: f64,
     /// When it was told to stop, or ended by itself. `None` if it ran until the run ended.
     pub end: Option<f64>,
+    /// This and the next are known only of `alua-load`, in a guest that answers at the end of the run.
+    pub death: Option<Death>,
+    /// In seconds: the longest that one read or write took, by fio's own clock, if none failed.
+    pub longest_latency: Option<f64>,
+}
+
+/// The end of a workload that nobody had told to stop.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Death {
+    pub time: f64,
+    /// A read or write failed. Otherwise it read wrong data, or was killed.
+    pub is_io_error: bool,
+}
+
+impl Workload {
+    pub fn new(start: f64, end: Option<f64>) -> Self {
+        Self { start, end, death: None, longest_latency: None }
+    }
 }

@@ -3,10 +3,12 @@
 mod host;
 mod run;
 mod series;
+mod settings;
 pub mod sweep;
 
 pub use host::{
-    CommandTimeout, Core, HostRecord, LogLine, LogSource, PathBelief, PathChange, Workload,
+    CommandTimeout, Core, Death, HostRecord, LogLine, LogSource, PathBelief, PathChange, Workload,
 };
 pub use run::{Console, Outcome, Run, Step};
-pub use series::Series;
+pub use series::{Activity, Series};
+pub use settings::{MapSettings, Origin, SettingInForce};

@@ -13,7 +13,7 @@ pub use analysis::findings::headline;
 pub use analysis::symptom::{Symptom, likeness};
 pub use baseline::Baseline;
 pub use entry::{Entry, Verdict};
-pub use render::comparison::Comparison;
+pub use render::comparison::{Column, Comparison};
 pub use render::files::{prepare, prepare_to_resume, save};
 pub use render::folder::{Report, unique_names, write, write_not_started};
 pub use render::grid::Look;

@@ -9,6 +9,7 @@ mod parse;
 mod run;
 mod verdict;
 
+pub use host::{ConfFile, GivenSettings};
 #[cfg(fuzzing)]
 pub use parse::fuzz;
 pub use parse::{

@@ -115,7 +115,8 @@ impl HostAtFailure<'_> {
             "since".into()
         };
         let pause = pauses.all.iter().find(|pause| {
-            pause.host == self.host && !pause.open && pause.start < to && to <= pause.end
+            let has_resumed = !pause.open && !pause.is_fatal;
+            pause.host == self.host && has_resumed && pause.start < to && to <= pause.end
         });
         let resumed = pause
             .map(|pause| format!(" Its next I/O came {} after that.", duration(pause.end - to)));

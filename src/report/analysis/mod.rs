@@ -3,6 +3,7 @@
 pub mod beliefs;
 pub mod detection;
 pub mod error_handling;
+pub mod figures;
 pub mod findings;
 pub mod history;
 pub mod host_log;

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use super::workloads::Workloads;
-use crate::record::{Outcome, Run};
+use crate::record::{Activity, Outcome, Run};
 
 /// The array reports no shorter pause. So where I/O is flowing, its last success before a step
 /// is at most this much before it.
@@ -18,6 +18,8 @@ pub struct Pause<'a> {
     pub end: f64,
     /// I/O had not resumed when the run failed.
     pub open: bool,
+    /// It ends with the death of the host's workloads, and not with their next success.
+    pub is_fatal: bool,
     /// The index of the step that it followed.
     pub step: Option<usize>,
 }
@@ -25,6 +27,11 @@ pub struct Pause<'a> {
 impl Pause<'_> {
     pub fn length(&self) -> f64 {
         self.end - self.start
+    }
+
+    /// Whether it would have grown, had the run gone on.
+    pub fn is_endless(&self) -> bool {
+        self.open && !self.is_fatal
     }
 }
 
@@ -36,6 +43,8 @@ pub enum Effect<'a> {
     NoPause,
     /// No I/O was flowing when the step began.
     Idle,
+    /// None succeeded after it, so nothing shows that it caused no pause.
+    Ended,
 }
 
 #[derive(Debug)]
@@ -67,9 +76,24 @@ impl<'a> Pauses<'a> {
             let open = last
                 .filter(|last| end - last > 10.0 * SHORTEST && workloads.was_stopped(*last))
                 .map(|last| (last, end, true));
-            all.extend(finished.chain(open).filter(|(from, ..)| *from >= start).map(
-                |(start, end, open)| Pause { host, start, end, open, step: step(start, end) },
-            ));
+            let pause = |start, end, open, is_fatal| Pause {
+                host,
+                start,
+                end,
+                open,
+                is_fatal,
+                step: step(start, end),
+            };
+            // The time after a workload's death is no wait of its.
+            let is_alive = |from, to| workloads.died(from).is_none_or(|death| death > to);
+            let waits = finished.chain(open).filter(|&(from, to, _)| is_alive(from, to));
+            let waits = waits.map(|(from, to, open)| pause(from, to, open, false));
+            let fatal = workloads.deaths().filter(|death| *death <= end).filter_map(|death| {
+                let from = last_success(activity, death)?;
+                let is_open = run.error.is_some() && activity.last_io <= Some(death + shortest);
+                Some(pause(from, death, is_open, true))
+            });
+            all.extend(waits.chain(fatal).filter(|pause| pause.start >= start));
         }
         if let Some(&first) = actions.first() {
             // Before its first action a scenario is still starting its workload.
@@ -101,8 +125,25 @@ impl<'a> Pauses<'a> {
             series.between(&nexus.name, time - 4.0 * self.shortest, time).io > 0.0
                 && !self.all.iter().any(paused)
         });
-        if flowing { Effect::NoPause } else { Effect::Idle }
+        let goes_on = |(host, activity): (&String, &Activity)| {
+            let is_over =
+                |it: &Pause| it.is_fatal && it.host == host && it.start <= time + SHORTEST;
+            let died = Workloads::new(self.run, host).died(time);
+            activity.last_io > Some(time + SHORTEST)
+                && !self.all.iter().any(|it| is_over(it) && died == Some(it.end))
+        };
+        match flowing {
+            true if series.hosts.iter().any(goes_on) => Effect::NoPause,
+            true => Effect::Ended,
+            false => Effect::Idle,
+        }
     }
+}
+
+/// When I/O last succeeded, as of `time`.
+fn last_success(activity: &Activity, time: f64) -> Option<f64> {
+    let gap = activity.pauses.iter().find(|gap| gap.start <= time && time < gap.end);
+    Some(gap.map_or(activity.last_io?.min(time), |gap| gap.start))
 }
 
 /// Which of the actions at `times` a pause followed. Of several in quick succession it is the last.

@@ -56,6 +56,22 @@ impl<'a> Workloads<'a> {
         self.at(time).next().is_some()
     }
 
+    /// When the last of the workloads that were to run at `time` died, if all of them have.
+    pub fn died(&self, time: f64) -> Option<f64> {
+        let deaths: Option<Vec<_>> = self.at(time).map(|it| Some(it.death?.time)).collect();
+        deaths?.into_iter().reduce(f64::max)
+    }
+
+    /// The times at which the host was left with no living workload.
+    pub fn deaths(&self) -> impl Iterator<Item = f64> {
+        let deaths = self.known.iter().filter_map(|it| Some((it.start, it.end, it.death?.time)));
+        // A workload can die of its last I/O, after it was told to stop.
+        let is_last = |&(start, end, time): &(f64, Option<f64>, f64)| {
+            self.died(end.map_or(time, |end| end.min(time)).max(start)) == Some(time)
+        };
+        deaths.filter(is_last).map(|(.., time)| time)
+    }
+
     fn at(&self, time: f64) -> impl Iterator<Item = &Workload> {
         self.known.iter().filter(move |it| it.start <= time && it.end.is_none_or(|end| time <= end))
     }

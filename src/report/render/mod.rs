@@ -9,6 +9,8 @@ mod host_page;
 pub mod index;
 pub mod junit;
 pub mod page;
+mod settings;
+mod spread;
 pub mod status;
 pub mod sweep;
 pub mod text;

@@ -6,9 +6,10 @@ use maud::{DOCTYPE, Markup, PreEscaped, html};
 
 use super::grid::Look;
 use super::status::status_tables;
-use super::{chart, host_page, text};
+use super::{chart, host_page, settings, spread, text};
 use crate::control::{Error, ErrorKind, Event, Status, Traffic};
 use crate::record::{Outcome, Run, Step};
+use crate::report::analysis::figures::Figures;
 use crate::report::analysis::findings;
 use crate::report::analysis::history::History;
 use crate::report::analysis::pauses::{Effect, Pause, Pauses};
@@ -65,6 +66,7 @@ fn body(run: &Run, pauses: &Pauses) -> Markup {
                 (chart::render(run, &history, pauses, start, end))
             }
             (host_page::detections(run))
+            (settings::page(run))
             (host_page::error_handling(run))
             @if !run.steps.is_empty() { (steps(run, pauses)) }
             @if !run.events.is_empty() {
@@ -139,6 +141,7 @@ fn figures(run: &Run, pauses: &Pauses) -> Markup {
         };
         Some(rounded(total(run.last.as_ref()?).saturating_sub(total(run.first.as_ref()?)) as f64))
     };
+    let Figures { first_error, paths_back, longest_latency, .. } = Figures::new(run, pauses);
     let figures = [
         (
             Some(duration(end - start)),
@@ -149,6 +152,9 @@ fn figures(run: &Run, pauses: &Pauses) -> Markup {
             "at most by which a guest was ahead of us",
         ),
         (pauses.longest().map(length), "longest pause after a step"),
+        (longest_latency.map(spread::figure), "longest I/O by fio"),
+        (first_error.map(spread::figure), "to the first I/O error"),
+        (paths_back.map(spread::figure), "until every path was back"),
         (grown(|traffic| traffic.reads + traffic.writes), "reads and writes"),
         (grown(|traffic| traffic.errors), "commands failed by the array"),
         (Some(run.seed.to_string()), "seed"),
@@ -192,11 +198,12 @@ fn steps(run: &Run, pauses: &Pauses) -> Markup {
                     (step_cells(step))
                     @match (step.acts && step.outcome != Outcome::Skipped).then(|| pauses.effect(at)) {
                         Some(Effect::Paused(pause)) => {
-                            td.number { b { (length(&pause)) } @if several_hosts { " on " (pause.host) } }
+                            td.number { b { (length(&pause)) } @if pause.is_fatal { ", and the workload died" } @if several_hosts { " on " (pause.host) } }
                             td.bar { i style=(format!("width:{:.0}%", (100.0 * pause.length() / longest).max(2.0))) {} }
                         }
                         Some(Effect::NoPause) => { td.number.dim { "< " (duration(pauses.shortest)) } td {} }
                         Some(Effect::Idle) => { td.number.dim { "no I/O" } td {} }
+                        Some(Effect::Ended) => { td.number.dim { "no I/O after it" } td {} }
                         None => { td {} td {} }
                     }
                 }
@@ -239,5 +246,5 @@ fn events<'a>(events: impl IntoIterator<Item = &'a Event>) -> Markup {
 }
 
 fn length(pause: &Pause) -> String {
-    duration(pause.length()) + if pause.open { "+" } else { "" }
+    duration(pause.length()) + if pause.is_endless() { "+" } else { "" }
 }

@@ -6,6 +6,7 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::grid::{Cell, Grid, Look};
+use super::settings;
 use super::status::faults;
 use crate::control::{Event, EventKind, Fault, FaultAdded, Observed, Verb};
 use crate::record::Run;
@@ -19,6 +20,7 @@ use crate::report::wording::{duration, few, guest_text, legible, lun_list, one_l
 const LAST_EVENTS: usize = 12;
 /// The most rows of any other list.
 const MAX_ROWS: usize = 12;
+const MAX_SETTINGS_TABLES: usize = 2;
 const MAX_TRACE_LINES: usize = 40;
 
 /// What to print after `verb` has returned `result`, if anything. It has no final newline.
@@ -147,7 +149,8 @@ pub fn notices(run: &Run) -> String {
 }
 
 /// What is worth knowing of the hosts whatever the verdict: crashes that failed nothing, timeouts
-/// and task management, and how long each change took to be noticed. It may be empty.
+/// and task management, how long each change took to be noticed, and what became of the settings
+/// that the command line gave. It may be empty.
 pub fn host_summary(run: &Run) -> String {
     let mut text = Sections::default();
     add_host_summary(&mut text, run);
@@ -174,6 +177,13 @@ fn add_host_summary(text: &mut Sections, run: &Run) {
         [format!("{:.3}", row.time), row.paths(run), row.condition.name(), kernel, multipathd]
     });
     text.add("time to notice", &table(heading, rows.collect(), dropped));
+
+    // The page has them for every run.
+    for it in settings::tables(run).filter(settings::Table::is_given).take(MAX_SETTINGS_TABLES) {
+        let heading = settings::HEADING.map(str::to_uppercase);
+        let rows = table(heading.each_ref().map(String::as_str), it.rows(), 0);
+        text.add(&format!("settings in force on {}", it.title()), &rows);
+    }
 }
 
 /// What the failed step saw, or else why the run did not pass.

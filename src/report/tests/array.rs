@@ -182,7 +182,7 @@ fn findings_after(steps: &[(f64, f64, &str)], workloads: &[(f64, Option<f64>)]) 
     let mut run = run(20, |time| (1.0..4.0).contains(&time).then_some(0));
     run.steps = steps.iter().map(|&(start, end, text)| wait(start, end, text)).collect();
     run.steps.push(action(4.05, "failover"));
-    let workloads = workloads.iter().map(|&(start, end)| Workload { start, end }).collect();
+    let workloads = workloads.iter().map(|&(start, end)| Workload::new(start, end)).collect();
     run.hosts = vec![HostRecord { name: "h1".into(), workloads, ..HostRecord::default() }];
     fail(&mut run, 4.1, 20.0);
     run.steps.last_mut().unwrap().text = "expect io --on b".into();
@@ -224,8 +224,7 @@ fn stray_reads_of_an_idle_host_make_no_pause() {
 fn the_time_between_two_workloads_is_no_pause() {
     let mut run = run(10, |time| (!(3.0..7.0).contains(&time)).then_some(0));
     run.steps = vec![wait(2.995, 3.1, "load stop"), action(3.1, "failover")];
-    let workloads =
-        vec![Workload { start: 0.0, end: Some(2.995) }, Workload { start: 6.9, end: None }];
+    let workloads = vec![Workload::new(0.0, Some(2.995)), Workload::new(6.9, None)];
     run.hosts = vec![HostRecord { name: "h1".into(), workloads, ..HostRecord::default() }];
     assert_eq!(Pauses::new(&run).all, []);
 }

@@ -116,7 +116,7 @@ fn a_crash_or_wrong_data_outranks_a_belief_and_the_arrays_own_damage_comes_first
 fn a_failure_that_is_found_late_is_told_with_the_step_before_it_happened() {
     let mut run = returned(READY);
     run.series = super::support::run(12, |time| (time < 2.0).then_some(0)).series;
-    run.hosts[0].workloads = vec![Workload { start: 0.0, end: None }];
+    run.hosts[0].workloads = vec![Workload::new(0.0, None)];
     run.hosts[0].workload_error = Some(WorkloadError::Io);
     assert_eq!(
         said(&run),

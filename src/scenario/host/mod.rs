@@ -2,6 +2,7 @@
 
 mod checkpoint;
 mod session;
+mod settings;
 mod shell;
 mod steps;
 #[cfg(test)]
@@ -10,5 +11,6 @@ mod watch;
 
 pub use checkpoint::{set_clock, settle};
 pub use session::{Context, SavedSession, Session};
+pub use settings::{ConfFile, GivenSettings};
 pub use shell::uninstall;
 pub use steps::command::Task;

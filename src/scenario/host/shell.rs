@@ -30,8 +30,9 @@ const FILES: &[(&str, &str)] = files! {
     "../../../qemu/root/usr/local/lib/alua/" => "lib/alua/": ["common", "dd-workload", "disks", "fenced-workload", "lun-of-map"],
     "../../../qemu/root/etc/udev/rules.d/" => "lib/alua/": ["61-alua.rules"],
     "scripts/" => "lib/alua/": [
-        "adopt", "change-disks", "cores", "devices", "disk-timeouts", "iscsi", "marker", "prioritizer", "private-config",
-        "restart-multipathd", "snapshot", "stacks", "symbols", "terminal", "uninstall", "watch"
+        "adopt", "change-disks", "cores", "cover-config", "devices", "disk-timeouts", "iscsi", "marker",
+        "prioritizer", "private-config", "restart-multipathd", "settings", "snapshot", "stacks", "symbols",
+        "take-config", "terminal", "uninstall", "watch"
     ],
 };
 

@@ -9,6 +9,7 @@ use crate::config::{ArrayChoice, HostId, Topology};
 use crate::control::{Client, Dir};
 use crate::failure::Failure;
 use crate::qemu::{Agent, Machine, Qmp};
+use crate::scenario::host::GivenSettings;
 use crate::scenario::parse::{Luns, Scenario, Step, check_serving};
 use crate::wait::Cancel;
 
@@ -48,12 +49,18 @@ impl Testbed {
         scenarios: &[Scenario],
         choice: &ArrayChoice,
         limits: Limits,
+        given: &GivenSettings,
         cancel: Cancel,
     ) -> Result<Self, Failure> {
         let initial = Client::connect(dir)?.status()?;
         let topology = initial.topology();
         let qmp = by_host("--qmp", &running.qmp, &topology)?;
         let agent = by_host("--agent", &running.agent, &topology)?;
+        if !given.is_empty() && running.agent.is_empty() {
+            return Err(Failure::mistake(
+                "--multipath-conf needs a guest; give --agent, --vm, or a QEMU command after `--`",
+            ));
+        }
         let mut luns = Luns::serving(&initial);
         for scenario in scenarios {
             check_serving(scenario, choice, &initial)?;
@@ -90,7 +97,8 @@ impl Testbed {
                 .transpose()?;
             machines.push(Machine::new(host, agent, qmp));
         }
-        Ok(Self::of_running(dir.clone(), limits, Clock::WALL, initial, machines))
+        let testbed = Self::of_running(dir.clone(), limits, Clock::WALL, initial, machines);
+        Ok(testbed.with_settings(given.clone()))
     }
 }
 

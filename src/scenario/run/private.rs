@@ -17,6 +17,7 @@ use crate::qemu::{
     Checkpoints, Console, Disks, Lockstep, Network, Processes, QemuCommand, Qmp, card_args,
     portal_card_args,
 };
+use crate::scenario::host::GivenSettings;
 use crate::server::{self, Origin, Portals, Saved, Server};
 use crate::units::Span;
 use crate::wait::{Cancel, sleep};
@@ -33,6 +34,8 @@ pub struct Launch {
     pub has_network: bool,
     pub is_built_in: bool,
     pub root_image: Option<RootImage>,
+    /// The guests get these after their start, so that one checkpoint serves for any.
+    pub given: GivenSettings,
     /// `None` if every guest is to be booted.
     pub checkpoints: Option<Checkpoints>,
 }

@@ -87,8 +87,9 @@ impl Runner<'_> {
         let (topology, dir, caveats) = (&testbed.topology, &testbed.dir, &Caveats::default());
         let time = &ArrayTime::read(&testbed.clock, &mut client)?;
         let unapplied = scenario.vm.as_ref().filter(|_| !testbed.is_built_in());
-        let iscsi = testbed.iscsi();
-        let context = Context { scenario, topology, dir, time, caveats, iscsi, unapplied, note };
+        let (iscsi, given) = (testbed.iscsi(), &testbed.given);
+        let context =
+            Context { scenario, topology, dir, time, caveats, iscsi, unapplied, given, note };
         let sessions: Vec<_> = (topology.hosts().zip(&testbed.machines))
             .filter_map(|(id, machine)| {
                 Some(Session::new(id, machine, machine.agent.as_ref()?, context))
@@ -123,6 +124,9 @@ impl Runner<'_> {
             let mut record = session.record(answers.then_some(&shown), self.cancel);
             if answers || (failure.is_none() && session.has_daemon_crashed()) {
                 record.cores = session.cores(self.cancel);
+            }
+            if answers || failure.is_none() {
+                session.add_last_answers(&mut record, self.cancel);
             }
             run.hosts.push(record);
             // A private guest is not used again after a failure.

@@ -80,9 +80,10 @@ impl Start<'_> {
         if has_image || self.launch.root_image.is_some() {
             return Ok(Some("a LUN is an image, whose data it would not hold".to_owned()));
         }
-        // On iSCSI the runner waits for every guest, to log it in.
+        // The runner waits for every guest that it has to log in, or to give settings.
+        let waits = self.launch.transport == TransportKind::Iscsi || !self.launch.given.is_empty();
         let guests = self.scenario.guests(topology)?.into_iter();
-        let mut guests = guests.filter(|_| self.launch.transport == TransportKind::Virtio);
+        let mut guests = guests.filter(|_| !waits);
         Ok(guests.find(|&guest| !self.scenario.needs(guest, topology).guest).map(|guest| {
             format!("no step is for {}, so the steps run while it boots", topology.host_name(guest))
         }))
@@ -164,7 +165,8 @@ impl Start<'_> {
         });
         connected.map_err(|error| processes.check_soon().err().unwrap_or(error))?;
         private.disks = disks;
-        Ok(Testbed::of_private(private, self.limits, machines, guests))
+        let testbed = Testbed::of_private(private, self.limits, machines, guests);
+        Ok(testbed.with_settings(self.launch.given.clone()))
     }
 
     /// Loads saved guests beside their array, and lets them run.

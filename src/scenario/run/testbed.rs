@@ -12,7 +12,7 @@ use crate::config::{HostId, IscsiConfig, Topology};
 use crate::control::{Dir, NexusStatus, Status};
 use crate::failure::Failure;
 use crate::qemu::{GUEST_STATES, Machine, Qmp};
-use crate::scenario::host;
+use crate::scenario::host::{self, GivenSettings};
 use crate::units::Span;
 use crate::wait::{Cancel, locked, time_limit};
 
@@ -37,6 +37,7 @@ pub struct Testbed {
     pub(super) dir: Dir,
     pub(super) topology: Topology,
     pub(super) limits: Limits,
+    pub(super) given: GivenSettings,
     /// The time of the scenario's steps, and of the guests.
     pub(super) clock: Clock,
     /// The array as it was found or started.
@@ -97,6 +98,7 @@ impl Testbed {
             boot_deadline: Mutex::default(),
             topology,
             limits,
+            given: GivenSettings::default(),
             clock,
             initial,
             machines,
@@ -110,6 +112,12 @@ impl Testbed {
     /// Has each scenario that passes leave the guests fit for the next.
     pub fn shared(mut self, is_shared: bool) -> Self {
         self.is_reused = is_shared;
+        self
+    }
+
+    /// Has each guest get these settings before a scenario's first step.
+    pub fn with_settings(mut self, given: GivenSettings) -> Self {
+        self.given = given;
         self
     }
 

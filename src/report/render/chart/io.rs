@@ -93,7 +93,7 @@ pub fn total(
             }
             @for (pause, _, _, label) in &spans {
                 @if let Some(x) = label {
-                    text.length x=(x) y=(y + 10.0) text-anchor="middle" { (duration(pause.length())) @if pause.open { "+" } }
+                    text.length x=(x) y=(y + 10.0) text-anchor="middle" { (duration(pause.length())) @if pause.is_endless() { "+" } }
                 }
             }
         }

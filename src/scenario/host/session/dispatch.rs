@@ -4,12 +4,13 @@ use std::collections::BTreeSet;
 use std::sync::OnceLock;
 use std::time::Duration;
 
-use super::guest::{SETTINGS_FILE, Session, conf};
+use super::guest::{Session, conf};
 use super::restart::Return;
 use crate::config::{HostId, LunId};
 use crate::failure::{Cause, Failure};
 use crate::qemu::Process;
 use crate::record::{Step, Workload};
+use crate::scenario::host::settings::files::SETTINGS_FILE;
 use crate::scenario::host::shell::installed;
 use crate::scenario::host::steps::command::{self, Task};
 use crate::scenario::host::steps::{load, maps, paths, transfer};
@@ -188,7 +189,7 @@ impl Session<'_> {
             result => result?,
         }
         if guest.command.contains("alua-load start") && !guest.command.contains("alua-load stop") {
-            self.changes().workloads.push(Workload { start: record.start, end: None });
+            self.changes().workloads.push(Workload::new(record.start, None));
         }
         Ok(())
     }
@@ -232,7 +233,7 @@ impl Session<'_> {
             }
         }
         let end = (task.cancel)().ok().map(|()| self.monitor.time.latest());
-        self.changes().workloads.push(Workload { start: record.start, end });
+        self.changes().workloads.push(Workload::new(record.start, end));
         result
     }
 
@@ -265,7 +266,7 @@ impl Session<'_> {
         let mut changes = self.changes();
         changes.lost.remove(target);
         changes.running.insert(target.clone());
-        changes.workloads.push(Workload { start: self.monitor.time.earliest(), end: None });
+        changes.workloads.push(Workload::new(self.monitor.time.earliest(), None));
         Ok(())
     }
 

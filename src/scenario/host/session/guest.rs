@@ -12,6 +12,8 @@ use crate::qemu::{Agent, GuestEvents, Machine};
 use crate::record::Workload;
 use crate::scenario::array_time::ArrayTime;
 use crate::scenario::caveats::Caveats;
+use crate::scenario::host::settings::GivenSettings;
+use crate::scenario::host::settings::files::{SETTINGS_FILE, TIMEOUT_FILE, VARIED_FILE};
 use crate::scenario::host::shell::{Shell, installed};
 use crate::scenario::host::steps::{load, timeouts};
 use crate::scenario::host::watch::beliefs::Beliefs;
@@ -27,11 +29,6 @@ use crate::wait::{Cancel, locked, time_limit};
 pub(super) const BRIEFLY: Duration = Duration::from_secs(5);
 const UNDO_LIMIT: Duration = Duration::from_secs(45);
 
-/// The names of the runner's files in conf.d, where a later one outranks an earlier.
-pub(super) const DEFAULTS_FILE: &str = "00-vhost-alua";
-pub(super) const SETTINGS_FILE: &str = "zz-vhost-alua";
-const TIMEOUT_FILE: &str = "zy-vhost-alua-timeouts";
-
 /// What the sessions of one scenario share.
 #[derive(Clone, Copy)]
 pub struct Context<'a> {
@@ -44,6 +41,7 @@ pub struct Context<'a> {
     pub iscsi: Option<&'a IscsiConfig>,
     /// The scenario's `vm` line, if the guests were not built from it.
     pub unapplied: Option<&'a VmOptions>,
+    pub given: &'a GivenSettings,
     /// Tells the person who is watching something about the run.
     pub note: &'a (dyn Fn(&str) + Sync),
 }
@@ -115,6 +113,8 @@ impl<'a> Session<'a> {
         let mut needs = scenario.needs(id, topology);
         // It has no path until the runner has logged it in.
         needs.guest |= context.iscsi.is_some();
+        // Its steps must not begin on other settings than it was given.
+        needs.guest |= !context.given.is_empty();
         let seen =
             Seen::new(Log::new(needs.allowed.clone()), Beliefs::new(id, topology), agent.clock());
         let mut shell = Shell::new(&machine.host, agent, topology);
@@ -247,8 +247,9 @@ impl<'a> Session<'a> {
 }
 
 /// The command that gives `words` to `alua-conf`, for one of the runner's own files. Only what the
-/// scenario sets outranks the guest's hardware table.
+/// scenario or `--vary` sets outranks the guest's hardware table.
 pub(super) fn conf(file: &str, words: &[&str]) -> String {
-    let rank = if file == SETTINGS_FILE { "" } else { " ALUA_CONF_DEFAULTS=1" };
+    let rank =
+        if [SETTINGS_FILE, VARIED_FILE].contains(&file) { "" } else { " ALUA_CONF_DEFAULTS=1" };
     format!("ALUA_CONF_NAME={file}{rank} {}", installed("alua-conf", words))
 }

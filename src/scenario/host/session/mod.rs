@@ -1,5 +1,6 @@
 //! One guest during one scenario, from making it ready to its part of the record.
 
+mod closing;
 mod cores;
 mod dispatch;
 mod finish;
@@ -10,6 +11,7 @@ mod lab;
 mod prepare;
 mod reboot;
 mod restart;
+mod settings;
 mod state;
 
 pub use guest::{Context, SavedSession, Session};

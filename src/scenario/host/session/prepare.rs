@@ -2,9 +2,10 @@
 
 use std::sync::atomic::Ordering;
 
-use super::guest::{Changes, DEFAULTS_FILE, Readiness, SETTINGS_FILE, Session, conf};
+use super::guest::{Changes, Readiness, Session, conf};
 use crate::config::TransportKind;
 use crate::failure::{Cause, Failure};
+use crate::scenario::host::settings::files::{DEFAULTS_FILE, SETTINGS_FILE};
 use crate::scenario::host::shell::installed;
 use crate::scenario::host::steps::{needs, paths};
 use crate::scenario::host::watch::seen::Facts;
@@ -93,12 +94,14 @@ impl Session<'_> {
             needs::check(&self.context.scenario.requirements, guest, cancel)?;
             self.check_vm_line(&facts)?;
         }
-        let is_foreign = (self.needs.multipath || facts.is_built_in) && !facts.is_minimal;
+        let needs_maps = self.needs.multipath || !self.context.given.is_empty();
+        let is_foreign = (needs_maps || facts.is_built_in) && !facts.is_minimal;
         let adopt = || if is_foreign { self.adopt(is_first, cancel) } else { Ok(()) };
         match self.context.iscsi {
             Some(config) => self.log_in((config, !is_first), adopt, cancel)?,
             None => adopt()?,
         }
+        self.give_settings(is_first, cancel)?;
         let Changes { settings, timeout, .. } = self.changes().clone();
         if !settings.is_empty() {
             let words: Vec<_> = settings.iter().map(String::as_str).collect();
@@ -135,7 +138,8 @@ impl Session<'_> {
         }
         paths::await_scan(&self.monitor, cancel)?;
         let exists = format!("test -e /etc/multipath/conf.d/{DEFAULTS_FILE}.conf");
-        if !has_said("unconfigured") || shell.run(&exists, cancel)?.succeeded() {
+        let is_configured = !has_said("unconfigured") || self.context.given.file.is_some();
+        if is_configured || shell.run(&exists, cancel)?.succeeded() {
             return Ok(());
         }
         let command = conf(DEFAULTS_FILE, ARRAY_DEFAULTS.as_flattened());
