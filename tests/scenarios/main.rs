@@ -31,6 +31,7 @@ mod plain_debian;
 mod python;
 mod real_hosts;
 mod serving;
+mod settings;
 mod sick_hosts;
 mod simulated;
 mod suites;

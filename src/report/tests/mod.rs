@@ -2,6 +2,7 @@
 
 mod array;
 mod baseline;
+mod figures;
 mod files;
 mod host;
 mod support;

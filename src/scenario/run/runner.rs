@@ -117,8 +117,12 @@ impl Runner<'_> {
         locked(&testbed.installed).extend(watched.iter().map(|session| session.id));
 
         let shown = run.failed_step().map(|step| step.output.clone()).unwrap_or_default();
+        // The state of a guest says nothing of a mistake in the settings that it was given.
+        let is_refused =
+            run.first.is_none() && failure.as_ref().is_some_and(|it| it.cause == Cause::Mistake);
         for session in &watched {
-            let answers = failure.is_some() && session.catch_up_after_failure(self.cancel);
+            let answers =
+                failure.is_some() && !is_refused && session.catch_up_after_failure(self.cancel);
             evidence.report = evidence.report.or(session.check_log(true).err());
             session.add_caveats();
             let mut record = session.record(answers.then_some(&shown), self.cancel);

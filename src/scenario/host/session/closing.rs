@@ -3,10 +3,10 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use super::guest::Session;
+use super::guest::{Readiness, Session};
 use crate::record::{Death, HostRecord};
 use crate::scenario::host::watch::log::seconds;
-use crate::wait::{Cancel, time_limit};
+use crate::wait::{Cancel, locked, time_limit};
 
 /// No verdict depends on the answers.
 const LIMIT: Duration = Duration::from_secs(15);
@@ -34,7 +34,10 @@ impl Session<'_> {
             let history = exit.map(|exit| exit.bytes).unwrap_or_default();
             add_history(record, &String::from_utf8_lossy(&history), booted);
         }
-        record.maps = self.settings_in_force(cancel);
+        // Until then multipathd may not have read the files that the guest now has.
+        if *locked(&self.readiness) == Readiness::Ready {
+            record.maps = self.settings_in_force(cancel);
+        }
     }
 }
 

@@ -13,12 +13,18 @@ use crate::wait::Cancel;
 impl Session<'_> {
     pub(super) fn give_settings(&self, is_first: bool, cancel: Cancel) -> Result<(), Failure> {
         let GivenSettings { file, varied } = self.context.given;
+        // What a later boot lacks is the scenario's doing.
+        let is_checked = is_first && !self.context.given.is_empty();
+        let earlier = is_checked.then(|| self.disks(cancel)).transpose()?;
         file.iter().try_for_each(|file| self.give_file(file, cancel))?;
         if !varied.is_empty() {
             self.vary(varied, cancel)?;
         }
-        // What a later boot lacks is the scenario's doing.
-        if is_first && !self.context.given.is_empty() { self.check_given(cancel) } else { Ok(()) }
+        earlier.map_or(Ok(()), |earlier| self.check_given(&earlier, cancel))
+    }
+
+    fn disks(&self, cancel: Cancel) -> Result<Vec<Disk>, Failure> {
+        Ok(self.monitor.snapshot(cancel)?.map(|snapshot| snapshot.disks).unwrap_or_default())
     }
 
     fn give_file(&self, file: &ConfFile, cancel: Cancel) -> Result<(), Failure> {
@@ -53,25 +59,21 @@ impl Session<'_> {
     }
 
     /// A run must not pass for the test of a setting that had no effect.
-    fn check_given(&self, cancel: Cancel) -> Result<(), Failure> {
+    fn check_given(&self, earlier: &[Disk], cancel: Cancel) -> Result<(), Failure> {
         let (given, host) = (self.context.given, &self.machine.host);
-        let disks = self.monitor.snapshot(cancel)?.map(|it| it.disks).unwrap_or_default();
+        let disks = self.disks(cancel)?;
         let said = self.ask_settings(cancel)?;
         let answer = Answer::parse(&said, self.given_name());
         let maps = answer.maps(&disks);
+        if answer.has_lost_map(earlier) {
+            return Err(Failure::mistake(given.refusal()));
+        }
         for setting in maps.iter().flat_map(|map| &map.settings) {
-            let is_lost = |origin: &Origin| match origin {
-                Origin::Varied => true,
-                // The kernel has refused the map's new table.
-                Origin::File { is_given: true, .. } => {
-                    setting.origin == Origin::Kernel && setting.key == "path_selector"
-                }
-                _ => false,
-            };
-            if let Some((value, origin)) = setting.outranked.iter().find(|it| is_lost(&it.1)) {
+            // Its column would bear a value that it did not have.
+            if let Some((value, _)) = setting.outranked.iter().find(|it| it.1 == Origin::Varied) {
                 let (key, actual) = (&setting.key, setting.value.as_deref().unwrap_or_default());
                 return Err(Failure::mistake(format!(
-                    "{origin}: {key} is {actual} on {host} and not {value}; that comes from {}",
+                    "--vary: {key} is {actual} on {host} and not {value}; that comes from {}",
                     setting.origin
                 )));
             }

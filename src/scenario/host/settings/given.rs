@@ -40,6 +40,21 @@ impl GivenSettings {
     pub fn is_empty(&self) -> bool {
         self.file.is_none() && self.varied.is_empty()
     }
+
+    /// What may have kept a map from loading: the values that multipath-tools passes on to the kernel unread.
+    pub fn refusal(&self) -> String {
+        let is_suspect =
+            |key: &str| ["path_selector", "hardware_handler", "features"].contains(&key);
+        let varied = self.varied.iter().filter(|(key, _)| is_suspect(key));
+        let varied = varied.map(|(key, value)| format!("--vary: {key} \"{value}\""));
+        let written = self.file.iter().flat_map(|file| {
+            let entries = syntax::blocks(&file.text).into_iter().flat_map(|block| block.entries);
+            let suspects = entries.filter(|it| is_suspect(&it.key));
+            suspects.map(|it| file.at(Some(it.line), &format!("{} \"{}\"", it.key, it.value)))
+        });
+        let suspects = varied.chain(written).take(MAX_WARNINGS).map(|it| it + "\n");
+        suspects.collect::<String>() + "multipathd could not load a map with these settings"
+    }
 }
 
 impl ConfFile {

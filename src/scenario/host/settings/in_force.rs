@@ -109,6 +109,17 @@ impl<'a> Answer<'a> {
         maps
     }
 
+    /// Whether multipathd has let go of a map that one of the `earlier` disks was in, as it does when the
+    /// kernel refuses the new table. It would not list a disk that is blacklisted.
+    pub fn has_lost_map(&self, earlier: &[Disk]) -> bool {
+        let kept = Vec::from_iter(self.subjects(earlier).map(|it| it.disk.lun));
+        let is_listed =
+            |disk: &Disk| self.paths.get(&*disk.name).is_some_and(|it| !it.map.is_empty());
+        let is_lost =
+            |disk: &Disk| disk.map.is_some() && is_listed(disk) && !kept.contains(&disk.lun);
+        !self.daemon.is_empty() && earlier.iter().any(is_lost)
+    }
+
     /// The vendor and product of a mapped disk that no `device` section of `--multipath-conf` is for.
     pub fn unmatched(&self, disks: &[Disk]) -> Option<[&'a str; 2]> {
         let is_own = |(file, block): &(&str, &Block)| {

@@ -4,3 +4,4 @@
 mod commands;
 mod logs;
 mod paths;
+mod settings;
