@@ -59,33 +59,33 @@ macro_rules! bundled {
 }
 
 pub const BUNDLED: &[Bundled] = bundled! {
-    Basics: "demo" 10 "takeover" 10 "giveback" 10 "rolling-upgrade" 10 "all-paths-down" 10 "cable-pull" 10
-        "hot-unplug" 10;
-    Transitions: "slow-takeover" 10 "busy-takeover" 10 "overdue-takeover" 10 "transitioning-path" 10
-        "missed-change" 10 "split-view" 10 "lost-priority" 10 "rescanned-path" 10;
-    Paths: "lying-path" 10 "shaky-link" 10 "silent-then-dead" 10 "hung-lun" 10 "aborted-command" 10
-        "found-unavailable" 10 "failed-scan" 10 "last-path-hang" 10 "queueing-returns" 10 "stopped-reconfigure" 10
-        "lost-identity" 10 "stranded-paths" 10;
-    Timeouts: "silent-path" 10 "abort-recovery" 10 "lun-reset-recovery" 10 "device-offline" 10 "late-completion" 10
-        "silent-controller" 10 "stays-offline" 10;
-    Outages: "queueing-lasts" 10 "queueing-ends" 10 "long-upgrade" 10 "default-timeout" 10 "marginal-path" 10
-        "check-back-off" 10 "rare-faults" 10;
-    Luns: "quiet-unmap" 10 "live-resize" 10 "uneven-resize" 10;
-    Reservations: "shared-key" 10 "forgotten-host" 10 "fencing" 10 "foreign-release" 10 "fenced-host-returns" 10
-        "reserve-on-one-path" 10 "reservation-left-behind" 10 "unregistered-path" 10 "key-returns" 10
-        "fenced-last-path" 10 "key-stays" 10;
-    Data: "power-cut" 10 "sqlite-power-cut" 10 "late-write-reset" 10 "lost-registration" 10 "changed-wwid" 10
-        "power-cut-nobarrier" 10 "sqlite-nobarrier" 10 "unreported-cache" 10 "late-write" 10 "nameless-path" 10
-        "twin-luns" 10 "unchecked-wwid" 10 "lost-flush" 10;
-    Systemd: "multipathd-restart" 10 "lvm" 10 "multipathd-reconfigure" 10 "shutdown-queued" 10 "lvm-bare-path" 10;
-    Boot: "root-takeover" 10 "boot-controller-down" 10 "boot-late-paths" 10;
-    Clusters: "fence-mpath" 10 "pacemaker" 10 "fence-scsi" 10;
-    Sweeps: "path-return" 10 "rediscovery" 10 "reconfigure" 10 "daemon-restart" 10 "resize" 10 "lun-added" 10
-        "lun-removed" 10 "implicit-failover" 10 "standby-failover" 10 "explicit-failover" 10 "controller-failover" 10
-        "pr-register" 10 "pr-reserve" 10 "pr-release" 10 "pr-unregister" 10 "pr-clear" 10 "pr-preempt" 10
-        "pr-preempt-abort" 10 "fence-agent" 10 "array-boot" 10;
-    Iscsi: "offline-device" 10 "dead-portal" 10 "stuck-session" 10 "flat-lun" 10 "logout-request" 10 "bad-digest" 10
-        "target-reset" 10 "os-brick" 10;
+    Basics: "demo" 15 "takeover" 8 "giveback" 11 "rolling-upgrade" 14 "all-paths-down" 10 "cable-pull" 9
+        "hot-unplug" 9;
+    Transitions: "slow-takeover" 7 "busy-takeover" 7 "overdue-takeover" 6 "transitioning-path" 5 "missed-change" 6
+        "split-view" 6 "lost-priority" 4 "rescanned-path" 5;
+    Paths: "lying-path" 11 "shaky-link" 6 "silent-then-dead" 8 "hung-lun" 19 "aborted-command" 7 "found-unavailable" 6
+        "failed-scan" 5 "last-path-hang" 8 "queueing-returns" 6 "stopped-reconfigure" 4 "lost-identity" 7
+        "stranded-paths" 8;
+    Timeouts: "silent-path" 10 "abort-recovery" 7 "lun-reset-recovery" 8 "device-offline" 8 "late-completion" 7
+        "silent-controller" 13 "stays-offline" 7;
+    Outages: "queueing-lasts" 11 "queueing-ends" 9 "long-upgrade" 28 "default-timeout" 11 "marginal-path" 120
+        "check-back-off" 8 "rare-faults" 368;
+    Luns: "quiet-unmap" 12 "live-resize" 8 "uneven-resize" 9;
+    Reservations: "shared-key" 10 "forgotten-host" 10 "fencing" 23 "foreign-release" 11 "fenced-host-returns" 13
+        "reserve-on-one-path" 5 "reservation-left-behind" 12 "unregistered-path" 8 "key-returns" 6
+        "fenced-last-path" 14 "key-stays" 6;
+    Data: "power-cut" 24 "sqlite-power-cut" 22 "late-write-reset" 8 "lost-registration" 6 "changed-wwid" 10
+        "power-cut-nobarrier" 23 "sqlite-nobarrier" 21 "unreported-cache" 18 "late-write" 5 "nameless-path" 5
+        "twin-luns" 8 "unchecked-wwid" 11 "lost-flush" 8;
+    Systemd: "multipathd-restart" 15 "lvm" 97 "multipathd-reconfigure" 18 "shutdown-queued" 11 "lvm-bare-path" 60;
+    Boot: "root-takeover" 62 "boot-controller-down" 105 "boot-late-paths" 94;
+    Clusters: "fence-mpath" 26 "pacemaker" 83 "fence-scsi" 32;
+    Sweeps: "path-return" 7 "rediscovery" 6 "reconfigure" 3 "daemon-restart" 8 "resize" 7 "lun-added" 8
+        "lun-removed" 9 "implicit-failover" 6 "standby-failover" 7 "explicit-failover" 7 "controller-failover" 6
+        "pr-register" 4 "pr-reserve" 4 "pr-release" 4 "pr-unregister" 4 "pr-clear" 4 "pr-preempt" 9
+        "pr-preempt-abort" 12 "fence-agent" 19 "array-boot" 98;
+    Iscsi: "offline-device" 8 "dead-portal" 13 "stuck-session" 30 "flat-lun" 8 "logout-request" 10 "bad-digest" 7
+        "target-reset" 5 "os-brick" 41;
 };
 
 impl Scenario {
