@@ -20,7 +20,7 @@ use crate::report::{self, Column, Comparison};
 use crate::scenario::{Launch, Progress, Runner, Scenario, Start, interrupt};
 
 #[derive(Debug, clap::Args)]
-#[command(mut_arg("qmp", for_no_column), mut_arg("agent", for_no_column))]
+#[command(mut_args(without_running_guests))]
 pub struct Args {
     /// A file, or the name of a bundled scenario
     #[arg(value_name = "SCENARIO", required = true)]
@@ -51,8 +51,13 @@ pub struct Args {
 }
 
 /// A guest that is running already cannot start afresh for each run.
-fn for_no_column(option: clap::Arg) -> clap::Arg {
-    option.hide(true).conflicts_with_all(["guests", "vary", "multipath_conf"])
+fn without_running_guests(option: clap::Arg) -> clap::Arg {
+    match option.get_id().as_str() {
+        "qmp" | "agent" => {
+            option.hide(true).conflicts_with_all(["guests", "vary", "multipath_conf"])
+        }
+        _ => option,
+    }
 }
 
 #[derive(Debug, Clone, Default, Parser)]

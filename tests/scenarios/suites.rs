@@ -43,12 +43,8 @@ mod full {
         scratch
             .write("const", &format!("multipath-conf prio const\nexpect paths a=1 b=1\n{claims}"));
         assert_mentions(&scratch.run("run --vm const", 0).out, &["h1 has the prioritizer const"]);
-        let standby = "state a standby\nstate b standby\nexpect paths a=1 b=1";
-        scratch.write("standby", &format!("{standby}\n{claims}"));
-        assert_mentions(
-            &scratch.run("run --vm standby", 1).err,
-            &["not so: a=optimized b=passive"],
-        );
+        scratch.write("moved", &format!("failover\nexpect paths a=10 b=50\n{claims}"));
+        assert_mentions(&scratch.run("run --vm moved", 1).err, &["not so: a=optimized b=passive"]);
     }
 
     #[test]

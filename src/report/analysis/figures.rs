@@ -127,7 +127,7 @@ impl Return {
         let lost = changes[changes[..down].iter().rposition(|it| is_active(it))? + 1].time;
         let until = back.unwrap_or(last.end);
         let outages = intervals.iter().filter(|it| !works(it.condition) && it.end <= until);
-        let mended = outages.map(|it| it.end).last().filter(|end| *end >= lost - LATE_FAILURE);
+        let mended = outages.map(|it| it.end).next_back().filter(|end| *end >= lost - LATE_FAILURE);
         // A fault rule, or a step in the guest, takes a path away with no change in its condition.
         Some(Self { mended: mended.or_else(|| last_action(run, until))?, back })
     }
