@@ -69,7 +69,9 @@ fn the_example_of_the_manual_prints_its_table() {
 #[test]
 fn the_figures_agree_with_what_the_guest_times_itself() {
     let scratch = Scratch::new();
-    scratch.write("conf", "defaults {\n polling_interval 4\n no_path_retry 3\n}\n");
+    // Were the checks to back off, the first outage could last past the queueing.
+    let conf = "defaults {\n polling_interval 4\n max_polling_interval 4\n no_path_retry 3\n}\n";
+    scratch.write("conf", conf);
     let now = "cut -d' ' -f1 /proc/uptime >>/run/times";
     let active = "dmsetup status | grep -o ':[0-9]* A ' | wc -l";
     // The first outage is short enough to queue through, and the second is not.
@@ -89,7 +91,8 @@ fn the_figures_agree_with_what_the_guest_times_itself() {
     assert_near(figure(&result, "first_error"), times[1] - times[0], 0.6);
     assert_near(figure(&result, "longest_pause"), times[1] - times[0], 0.8);
     assert_near(figure(&result, "paths_back"), times[3] - times[2], 0.6);
-    assert!((5.0..10.0).contains(&figure(&result, "longest_latency")), "{result:#}");
+    // It is of the first outage, as fio does not time an I/O that fails.
+    assert!((5.0..12.0).contains(&figure(&result, "longest_latency")), "{result:#}");
 }
 
 #[test]
