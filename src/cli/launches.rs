@@ -1,5 +1,7 @@
 //! What each scenario of a `run` starts from: its checks against the options, and its guest's build.
 
+use std::ffi::OsStr;
+
 use sha2::{Digest, Sha256};
 
 use super::selection::Chosen;
@@ -73,10 +75,14 @@ pub fn launches(
                 common
                     .get_or_insert_with(|| setting.launch(None, is_repeated).map(drop))
                     .clone()?;
-                Ok(Err(if error.kind == ErrorKind::Usage {
-                    unsuited(&error)
-                } else {
-                    error.into()
+                Ok(Err(match (error.kind, &it.scenario.vm) {
+                    (ErrorKind::Usage, Some(own)) => {
+                        let words = own.words().join(OsStr::new(" "));
+                        let why = format!("needs a guest with {}: {error}", words.display());
+                        Failure::new(Cause::UnmetNeed, why)
+                    }
+                    (ErrorKind::Usage, None) => unsuited(&error),
+                    _ => error.into(),
                 }))
             }
             launch => launch.map(Ok),
