@@ -24,6 +24,8 @@ pub enum Cause {
     NoIo,
     /// As `Unmet`, of `expect log`.
     NoLogLine,
+    /// `expect no log` has found its line.
+    UnwantedLogLine,
     /// A command in the guest ended, and not with status 0.
     Command,
     /// A command in the guest was still running at its limit.

@@ -71,7 +71,7 @@ impl Array {
                     self.record_change(command, alteration, &what);
                 }
             }
-            (Change::LoseReply | Change::Patch { .. }, _) => {}
+            (Change::LoseReply | Change::Patch { .. } | Change::Reply, _) => {}
         }
         if op.is_empty() { Step::Done(Outcome::Good(Vec::new())) } else { Step::Media { op, then } }
     }
@@ -108,6 +108,9 @@ impl Array {
                     Some(replaced) => replaced.copy_from_slice(bytes),
                     None => return Some(Box::new((offset, bytes.to_vec()))),
                 }
+            }
+            (Change::Reply, _) => {
+                self.record_change(command, alteration, "is answered, and has not run")
             }
             (Change::Patch { .. } | Change::Truncate(_) | Change::DamageTag(_), _) => {}
         }

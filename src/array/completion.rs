@@ -11,8 +11,8 @@ use super::lun::Lun;
 use super::types::events::{About, EventKind};
 use super::types::{AbortReason, Background, Completion, Outcome, ServiceResponse};
 use crate::config::NexusId;
-use crate::scsi::block;
 use crate::scsi::sense::{Asc, Format, Key, Sense, SenseCode, Status};
+use crate::scsi::{block, referrals};
 use crate::store::{OpError, OpResult, Output};
 
 pub const STORE_CAUSE: &str = "the backing store";
@@ -96,9 +96,15 @@ impl Array {
                             lun[command.nexus].pending.defer(error);
                         }
                     }
+                    Some(OnSuccess::Refer(_)) => {
+                        sense = Some(Sense::new(
+                            Key::COMPLETED,
+                            Asc::INSPECT_REFERRALS_SENSE_DESCRIPTORS,
+                        ))
+                    }
                     None => {}
                 }
-                if sense.is_none() {
+                if !matches!(command.progress.on_success.as_deref(), Some(OnSuccess::Report(_))) {
                     completion.response = ServiceResponse::Complete(Status::Good);
                 }
                 self.count_success(&command, command.progress.transferred as u64);
@@ -133,13 +139,26 @@ impl Array {
             }
         }
         if let Some(sense) = sense {
-            completion.sense = sense.encode(self.sense_format(&command, sense));
+            completion.sense = self.encode_sense(&command, sense);
         }
         self.fabric[command.nexus].traffic.errors += u64::from(failed);
         if self.env.outputs.tracing {
             self.trace(&command, completion.response, sense);
         }
         completion
+    }
+
+    fn encode_sense(&self, command: &Command, sense: Sense) -> Vec<u8> {
+        match command.progress.on_success.as_deref() {
+            Some(OnSuccess::Refer(descriptors))
+                if sense.asc == Asc::INSPECT_REFERRALS_SENSE_DESCRIPTORS =>
+            {
+                let mut data = sense.encode(Format::Descriptor);
+                referrals::add_to_sense(&mut data, descriptors);
+                data
+            }
+            _ => sense.encode(self.sense_format(command, sense)),
+        }
     }
 
     /// D_SENSE selects the format, except for the unit attentions which report that D_SENSE itself

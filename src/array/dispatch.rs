@@ -1,12 +1,12 @@
 //! Takes a command through the checks of docs/scsi.md, in their order, and to its handler.
 
-use super::Array;
 use super::commands::{Class, Command, CommandState, DataOut, GOOD, Handled, Row, States, table};
 use super::context::Context;
 use super::fabric::Nexus;
 use super::lun::{Access, Lun, Sharing};
 use super::types::transition_spec::During;
 use super::types::{AbortReason, Outcome, Step, Wait, WaitKey};
+use super::{Array, referring};
 use crate::config::LunId;
 use crate::scsi::alua::GroupState;
 use crate::scsi::cdb::{Cdb, bad_field};
@@ -14,6 +14,19 @@ use crate::scsi::protection::Protection;
 use crate::scsi::sense::{Asc, Key, Sense, Status};
 
 impl Array {
+    /// Finds the LUN that a new command is for. A transport does this before all else.
+    #[inline]
+    pub fn route(&self, command: &mut Command) {
+        command.lun = self.luns.at(command.nexus, command.number);
+    }
+
+    /// For a command that its transport has kept since [`Self::route`]: it must not run if its mapping has gone.
+    pub fn confirm_route(&self, command: &mut Command) {
+        if self.luns.at(command.nexus, command.number) != command.lun {
+            command.lun = LunId::NONE;
+        }
+    }
+
     /// Takes a command as far as it can go now.
     pub fn step(&mut self, command: &mut Command, data_out: DataOut<'_>) -> Step {
         let was_aborted = command.progress.state == CommandState::AbortedInStall;
@@ -58,6 +71,9 @@ impl Array {
     /// nothing can be sent to the host, so the command waits out the stall and fails like the rest.
     pub fn abort(&mut self, command: &mut Command, reason: &AbortReason) -> Result<Outcome, Wait> {
         let nexus = &mut self.fabric[command.nexus];
+        let number = self.luns.get(command.lun).and_then(|lun| lun.number_for(nexus));
+        let copy = command.progress.copy().filter(|_| number == Some(command.number));
+        let segment = copy.map(|plan| plan.segment());
         match nexus.outage_step(self.env.now).filter(|_| *reason != AbortReason::Abandoned) {
             Some(Step::Wait(wait)) => {
                 command.progress.state = CommandState::AbortedInStall;
@@ -69,12 +85,11 @@ impl Array {
             None if command.progress.state == CommandState::AbortedInStall => {
                 Ok(Outcome::Aborted(AbortReason::NexusLoss))
             }
-            // A copy has lost another LUN than the one that it was sent to.
-            None if *reason == AbortReason::LunRemoved && self.luns.get(command.lun).is_some() => {
-                let segment = command.progress.copy().map_or(0, |plan| plan.segment());
-                Ok(Sense::copy_aborted(Asc::COPY_TARGET_DEVICE_NOT_REACHABLE, segment).into())
-            }
-            None => Ok(Outcome::Aborted(reason.clone())),
+            None => Ok(match segment.filter(|_| *reason == AbortReason::LunRemoved) {
+                // A copy has lost another LUN than the one that it was sent to.
+                Some(at) => Sense::copy_aborted(Asc::COPY_TARGET_DEVICE_NOT_REACHABLE, at).into(),
+                None => Outcome::Aborted(reason.clone()),
+            }),
         }
     }
 
@@ -121,16 +136,24 @@ impl Array {
             | (CommandState::Flushed | CommandState::Saving, None) => {}
         }
 
-        let row =
-            command.row.filter(|row| row.is_offered(cx.config, || luns.protection(command.lun)));
+        let geometry = || luns.get(command.lun).map(|lun| lun.geometry);
+        let row = command.row.filter(|row| row.is_offered(cx.config, geometry));
         let class = row.map_or(Class::Other, |row| row.class);
         if lun_exists {
-            let state = luns[command.lun].access.effective_state(nexus.controller);
+            let lun = &luns[command.lun];
+            let mut state = lun.access.effective_state(nexus.controller);
+            let is_by_block = state == GroupState::LbaDependent;
+            if is_by_block {
+                state = referring::state_for(command, data_out, (lun, fabric, cx.config));
+            }
             if let Some(wait) = added_latency(command, class, state, &cx) {
                 return Ok(Step::Wait(wait));
             }
             if class != Class::Discovery && !command.progress.is_part {
                 luns.take_pending_sense(command.nexus, command.lun, &mut cx).map_or(Ok(()), Err)?;
+            }
+            if is_by_block && !state.is_active() {
+                return Err(referring::refusal(command).into());
             }
             check_state(command, state, &luns[command.lun].access)?;
         } else if command.lun == LunId::REPORT_LUNS {
@@ -173,7 +196,9 @@ fn added_latency(
 fn check_state(command: &Command, state: GroupState, access: &Access) -> Result<(), Outcome> {
     let mut states = command.row.map_or(States::Active, |row| row.states);
     let asc = match state {
-        GroupState::Optimized | GroupState::NonOptimized => return Ok(()),
+        GroupState::Optimized | GroupState::NonOptimized | GroupState::LbaDependent => {
+            return Ok(());
+        }
         GroupState::Standby => Asc::PORT_IN_STANDBY_STATE,
         GroupState::Unavailable => Asc::PORT_IN_UNAVAILABLE_STATE,
         GroupState::Transitioning => {

@@ -5,6 +5,7 @@
 //! [`Array`] only owns the parts and lends them out. Imports run down this list:
 //!
 //! - `dispatch`, `plain_io`, `completion`, `task_management`, `queries`, `sessions`, `copying`, `alteration`, `caching`: the methods of [`Array`]
+//! - `referring`: the LBA-dependent state
 //! - `admin`: the verbs
 //! - `faults`: fault rules
 //! - `commands`: the command table and the handlers
@@ -29,6 +30,7 @@ mod faults;
 mod lun;
 mod plain_io;
 mod queries;
+mod referring;
 mod sessions;
 mod task_management;
 mod types;

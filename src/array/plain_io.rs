@@ -23,7 +23,10 @@ impl Array {
         let is_active = match lun.access.effective_state(nexus.controller) {
             GroupState::Optimized => true,
             GroupState::NonOptimized => self.env.config.non_optimized_latency == Time::ZERO,
-            GroupState::Standby | GroupState::Unavailable | GroupState::Transitioning => false,
+            GroupState::Standby
+            | GroupState::Unavailable
+            | GroupState::LbaDependent
+            | GroupState::Transitioning => false,
         };
         let is_writable = !lun.read_only && !path.modes.write_protect && path.modes.write_cache;
         let buffer = match row.class {

@@ -13,7 +13,7 @@ use super::types::status::{
     RegistrationStatus, ReservationStatus, RuleStatus, Sample, Status,
 };
 use super::types::{Refusal, Time, TransitionId, seconds};
-use crate::config::{LunConfig, LunId, MAX_PATHS, NexusId, Place, PortId, check_size};
+use crate::config::{LunConfig, LunId, MAX_PATHS, NexusId, Place, check_size};
 
 impl Array {
     /// `socket` gives the path for a nexus's name.
@@ -74,7 +74,11 @@ impl Array {
         let topology = self.topology();
         let nexus_name = |nexus: NexusId| topology.nexus_name(nexus).to_owned();
         let key = |key: u64| format!("{key:#x}");
-        let hosts = topology.hosts().filter(|&host| lun[topology.nexus_of(host, PortId(0))].mapped);
+        let numbers =
+            |host| topology.ports().map(move |port| lun[topology.nexus_of(host, port)].number);
+        let hosts = topology.hosts().filter(|&host| numbers(host).any(|it| it.is_some()));
+        let is_even = hosts.clone().flat_map(numbers).all(|number| number == Some(id));
+        let mapping = |nexus| Some((nexus_name(nexus), lun[nexus].number?));
         let registrations = lun.reservations.registrations.iter().map(|known| RegistrationStatus {
             nexus: nexus_name(known.who.nexus),
             key: key(known.key),
@@ -96,6 +100,8 @@ impl Array {
             image: lun.image.as_ref().map(|path| path.to_string_lossy().into_owned().into()),
             group: lun.group,
             hosts: hosts.map(|host| topology.host_name(host).into()).collect(),
+            mappings: (!is_even).then(|| topology.nexuses().filter_map(mapping).collect()),
+            segment_size: lun.geometry.segments.map(|it| lun.geometry.bytes(it.size.into())),
             owner: topology.controller_name(lun.access.current.owner).into(),
             home: topology.controller_name(lun.access.home).into(),
             states: lun.reported_states(&self.fabric, topology),
@@ -206,8 +212,13 @@ impl Array {
     }
 
     /// Checks a new LUN's number and image before its store is opened. `image` is a canonical path.
-    pub fn check_new_lun(&self, id: LunId, image: Option<&std::path::Path>) -> Result<(), Refusal> {
-        let limit = MAX_PATHS / self.topology().nexuses().len();
+    pub fn check_new_lun(
+        &self,
+        config: &LunConfig,
+        image: Option<&std::path::Path>,
+    ) -> Result<(), Refusal> {
+        let (id, topology) = (config.id, self.topology());
+        let limit = MAX_PATHS / topology.nexuses().len();
         let why = if self.luns.get(id).is_some() {
             format!("LUN {id} exists already; remove it first, or choose another number")
         } else if self.luns.len() >= limit {
@@ -222,7 +233,9 @@ impl Array {
                 image.display()
             )
         } else {
-            return Ok(());
+            let mut mapped = topology.nexuses().filter(|&it| config.is_mapped_on(it, topology));
+            let is_free = |nexus| self.luns.check_free(id, (nexus, Some(id)), topology);
+            return mapped.try_for_each(is_free).map_err(Refusal::NotNow);
         };
         Err(Refusal::NotNow(why))
     }

@@ -14,6 +14,8 @@ use crate::config::{LunId, NexusId};
 #[derive(Debug)]
 pub struct FunctionRequest {
     pub nexus: NexusId,
+    /// The number that it was sent to, and the LUN that had it.
+    number: LunId,
     lun: LunId,
     function: Function,
     /// The command with the function's tag, if there was one when the function arrived.
@@ -27,13 +29,14 @@ pub struct FunctionRequest {
 
 impl FunctionRequest {
     pub fn what(&self) -> (NexusId, LunId, Function) {
-        (self.nexus, self.lun, self.function)
+        (self.nexus, self.number, self.function)
     }
 
     /// The sender's commands that the function names.
     fn scope(&self) -> Scope {
         let lun = self.function.names_lun().then_some(self.lun);
-        Scope { nexus: Some(self.nexus), lun, tag: self.function.tag() }
+        let number = lun.and(Some(self.number));
+        Scope { nexus: Some(self.nexus), lun, tag: self.function.tag(), number }
     }
 
     fn has_lost_path(&self, fabric: &Fabric) -> bool {
@@ -85,12 +88,13 @@ impl Array {
     pub fn receive_function<'a>(
         &self,
         nexus: NexusId,
-        lun: LunId,
+        number: LunId,
         function: Function,
         find: impl Fn(Scope) -> Option<&'a Command>,
     ) -> FunctionRequest {
-        let losses = self.fabric[nexus].losses();
-        let request = FunctionRequest { nexus, lun, function, command: None, losses, rule: None };
+        let (lun, losses) = (self.luns.at(nexus, number), self.fabric[nexus].losses());
+        let request =
+            FunctionRequest { nexus, number, lun, function, command: None, losses, rule: None };
         let command = function.tag().and_then(|_| find(request.scope())).map(Command::describe);
         FunctionRequest { command, ..request }
     }
@@ -111,7 +115,8 @@ impl Array {
         } else {
             request.apply_rules(faults, cx)?
         };
-        let lun_exists = luns.visible(lun, &fabric[nexus]).is_some() || lun == LunId::REPORT_LUNS;
+        let number = luns.get(lun).and_then(|lun| lun.number_for(&fabric[nexus]));
+        let lun_exists = number == Some(request.number) || lun == LunId::REPORT_LUNS;
 
         let response = injected.unwrap_or_else(|| match function {
             _ if !function.names_lun() => FunctionResponse::Complete,

@@ -251,8 +251,7 @@ impl<'a> Checks<'a> {
                 _ => topology.ports().len(),
             };
             let claims = vec![Claim::Count(usable as u16)];
-            let paths = HostExpect::Paths { lun: unless_zero(lun.id), within, claims };
-            self.layout.on_host(host, HostAction::Expect(paths))
+            self.layout.expect_paths(host, lun.id, claims, within)
         };
         luns.iter()
             .zip(owners)
@@ -305,10 +304,8 @@ impl<'a> Checks<'a> {
             let id = lun.unwrap_or(layout.luns[0].id);
             let claims = vec![Claim::Using(name(owner).to_owned())];
             let within = Some(options.recovery);
-            let using =
-                HostAction::Expect(HostExpect::Paths { lun: unless_zero(id), within, claims });
             let hosts = self.writers().filter(|&host| self.loaded(host).any(|it| it.id == id));
-            steps.extend(hosts.map(|host| layout.on_host(host, using.clone())));
+            steps.extend(hosts.map(|host| layout.expect_paths(host, id, claims.clone(), within)));
         }
         steps.push(Step::Sleep { duration: if has_moved { seconds(1) } else { options.recovery } });
         for (lun, owner) in luns {

@@ -83,7 +83,7 @@ impl Generator {
         let mut kinds = options.chosen_kinds();
         let checks = Checks::new(&layout, &options, &[]);
         if options.all_kinds {
-            kinds.retain(|&kind| obstacle(kind, &checks).is_none());
+            kinds.retain(|&kind| options.with.contains(&kind) || obstacle(kind, &checks).is_none());
         }
         let impossible = kinds.iter().find_map(|&kind| Some((kind, obstacle(kind, &checks)?)));
         let unloaded = layout.hosts().find(|&host| checks.loaded(host).next().is_none());

@@ -2,7 +2,7 @@
 
 use super::layout::Layout;
 use crate::config::{HostId, LunId};
-use crate::scenario::{GuestCommand, HostAction, HostStep, Step};
+use crate::scenario::{Claim, GuestCommand, HostAction, HostExpect, HostStep, Step};
 use crate::units::Span;
 
 impl Layout {
@@ -15,6 +15,17 @@ impl Layout {
     pub(super) fn guest(&self, host: HostId, command: &str, within: Option<Span>) -> Step {
         let guest = GuestCommand { command: command.to_owned(), within, ..GuestCommand::default() };
         self.on_host(host, HostAction::Guest(guest))
+    }
+
+    pub(super) fn expect_paths(
+        &self,
+        host: HostId,
+        lun: LunId,
+        claims: Vec<Claim>,
+        within: Option<Span>,
+    ) -> Step {
+        let paths = HostExpect::Paths { lun: unless_zero(lun), within, duration: None, claims };
+        self.on_host(host, HostAction::Expect(paths))
     }
 
     /// A command that a fault may make fail. The host is judged by the state that it ends in.

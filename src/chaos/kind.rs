@@ -50,6 +50,16 @@ keywords! {
         Reboot = "reboot",
         /// A host registers, reserves, preempts, releases or clears
         Reservation = "reservation",
+        /// A host's LUNs are unmapped on one port
+        Unmap = "unmap",
+        /// A spare LUN is write-protected, or that is lifted
+        Protect = "protect",
+        /// A controller goes down, and its commands hang before they fail
+        StalledController = "stalled-controller",
+        /// A host takes the disks of a path offline, and later sets them running
+        Offline = "offline",
+        /// A host has the kernel read its disks' properties again
+        Rescan = "rescan",
     }
 }
 
@@ -69,13 +79,18 @@ impl Kind {
         Self::Blackout,
     ];
 
+    /// For the same reason, `--all-kinds` ends here.
+    pub fn is_in_all_kinds(self) -> bool {
+        self as u8 <= Self::Reservation as u8
+    }
+
     /// It needs a QEMU that chaos has started, or leaves the array other than the next seed expects it.
     pub fn needs_private_array(self) -> bool {
         self.changes_luns() || matches!(self, Self::Migrate | Self::Reservation)
     }
 
     pub fn changes_luns(self) -> bool {
-        matches!(self, Self::Lun | Self::Resize | Self::Renumber)
+        matches!(self, Self::Lun | Self::Resize | Self::Renumber | Self::Unmap | Self::Protect)
     }
 
     /// It ends workloads and starts them again, which a `--workload` does not allow.
@@ -85,6 +100,9 @@ impl Kind {
 
     /// It has a host scan every path, and Linux makes no disk of one that is unavailable.
     pub fn scans(self) -> bool {
-        matches!(self, Self::Lun | Self::Renumber | Self::Delete | Self::Reboot)
+        matches!(
+            self,
+            Self::Lun | Self::Renumber | Self::Delete | Self::Reboot | Self::Unmap | Self::Protect
+        )
     }
 }

@@ -32,9 +32,16 @@ pub(super) struct Lun {
     pub scratch_size: u64,
 }
 
+fn refusal(lun: LunId) -> String {
+    format!("chaos needs LUN {lun} under its own number on all ports, and without segments")
+}
+
 impl Layout {
     pub fn configured(choice: &ArrayChoice) -> Result<Self, Error> {
         let config = choice.config(&[])?;
+        let uneven =
+            config.luns.iter().find(|it| it.ports.is_some() || it.segment_blocks.is_some());
+        uneven.map_or(Ok(()), |lun| Err(Error::usage(refusal(lun.id))))?;
         let header = Scenario::default().array_lines(choice)?;
         let luns = config.luns.iter().map(|lun| Lun {
             id: lun.id,
@@ -64,6 +71,9 @@ impl Layout {
 
     /// Replaces the configured topology, modes and LUNs with a serving array's.
     pub fn serving(self, status: &Status) -> Result<Self, Error> {
+        let uneven =
+            status.luns.iter().find(|it| it.mappings.is_some() || it.segment_size.is_some());
+        uneven.map_or(Ok(()), |lun| Err(Error::refused(refusal(lun.id))))?;
         let topology = status.topology();
         let owner_is_unpredictable = self.owner_is_unpredictable || status.alua.explicit();
         let as_configured = |lun: &LunStatus| {

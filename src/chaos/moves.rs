@@ -90,6 +90,7 @@ pub enum LunMove {
     Move { slot: usize },
     Replace { slot: usize },
     Grow { at: usize },
+    Protect { slot: usize },
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -99,6 +100,7 @@ pub enum HostMove {
     Reconfigure { all: bool },
     Flush { at: usize },
     Reboot { hard: bool },
+    Rescan(PortId),
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -288,6 +290,19 @@ impl Random {
                 Action::Host(host, HostMove::Flush { at: self.below(layout.luns.len() + SLOTS) })
             }
             Kind::Reboot => Action::Host(host, HostMove::Reboot { hard: self.flip() }),
+            Kind::Unmap => {
+                Action::Fail { component: Component::Mapping(nexus), mode: FailureMode::Removed }
+            }
+            Kind::Protect => Action::Luns(LunMove::Protect { slot: self.below(SLOTS) }),
+            Kind::StalledController => Action::Fail {
+                component: Component::Controller(controller),
+                mode: FailureMode::Stalled(lasts),
+            },
+            Kind::Offline => Action::Fail {
+                component: Component::OfflineDisks(nexus),
+                mode: FailureMode::Immediate,
+            },
+            Kind::Rescan => Action::Host(host, HostMove::Rescan(port)),
             Kind::Reservation => {
                 let victim = HostId(self.below(topology.hosts().len()));
                 let preempt = ServiceAction::Preempt { victim, aborts: self.flip() };

@@ -23,8 +23,8 @@ pub struct ScenarioOptions {
         hide_possible_values = true
     )]
     pub with: Vec<Kind>,
-    /// Every kind of move that this array and these options allow
-    #[arg(long, conflicts_with_all = ["kinds", "with"])]
+    /// Every kind of move up to reservation that this array and these options allow
+    #[arg(long, conflicts_with = "kinds")]
     pub all_kinds: bool,
     /// Leave out these kinds of move
     #[arg(
@@ -66,7 +66,9 @@ impl ScenarioOptions {
     pub fn chosen_kinds(&self) -> Vec<Kind> {
         let base = if self.kinds.is_empty() { Kind::DEFAULT } else { &self.kinds };
         let is_chosen = |kind: &Kind| {
-            (self.all_kinds || base.contains(kind) || self.with.contains(kind))
+            ((self.all_kinds && kind.is_in_all_kinds())
+                || base.contains(kind)
+                || self.with.contains(kind))
                 && !self.without.contains(kind)
         };
         Kind::value_variants().iter().copied().filter(is_chosen).collect()

@@ -28,6 +28,7 @@ pub struct Slot {
     /// What it has, or had last.
     pub volume: Volume,
     pub is_mapped: bool,
+    pub is_protected: bool,
 }
 
 #[derive(Debug, Clone)]
@@ -42,7 +43,7 @@ impl Spares {
         let mut spares = Self { slots: Vec::new(), made: 0 };
         for id in (0..=LunId::MAX).map(LunId).filter(|&id| !is_taken(id)).take(SLOTS) {
             let volume = spares.new_volume();
-            spares.slots.push(Slot { id, volume, is_mapped: false });
+            spares.slots.push(Slot { id, volume, is_mapped: false, is_protected: false });
         }
         spares
     }

@@ -69,6 +69,14 @@ fn a_released_seed_keeps_its_moves() {
 }
 
 #[test]
+fn all_kinds_stands_for_those_that_it_was_released_with() {
+    let text = |words| generator("", words).unwrap().generate(5).unwrap().scenario.text;
+    let released = "--with silent,lost-reply,lun,resize,renumber,migrate,restart,reconfigure,delete,flush,reboot,reservation";
+    assert_eq!(text("--all-kinds"), text(released));
+    assert_ne!(text("--all-kinds"), text("--all-kinds --with unmap"));
+}
+
+#[test]
 fn outages_last_minutes_only_on_a_simulated_clock() {
     let text = |words, clock| {
         generator("", words).unwrap().on_clock(clock).generate(13).unwrap().scenario.text
@@ -124,6 +132,11 @@ fn each_further_kind_brings_its_steps_its_setting_and_the_strict_check() {
         ("flush", &["multipath -f"]),
         ("reboot", &["reboot --host"]),
         ("reservation", &["reservation_key 0xa2", "--preempt", "--fenced", "expect keys"]),
+        ("unmap", &["lun unmap 0 --host h1 --port", "=gone", "lun map 0"]),
+        ("protect", &["lun protect 1 on", "lun protect 1 off"]),
+        ("stalled-controller", &["down --stall"]),
+        ("offline", &["disks offline", "disks online"]),
+        ("rescan", &["disks rescan"]),
     ] {
         let text = |options: &str| {
             let generator = generator("hosts = ['h1', 'h2']", &format!("--steps 40 {options}"));
@@ -138,7 +151,10 @@ fn each_further_kind_brings_its_steps_its_setting_and_the_strict_check() {
 #[test]
 fn every_mix_of_kinds_is_a_scenario_that_its_array_accepts() {
     for config in ["", "hosts = ['h1', 'h2']", "passive = 'standby'", "passive = 'unavailable'"] {
-        let generator = generator(config, "--all-kinds --steps 30").unwrap();
+        let scans = if config.contains("unavailable") { "" } else { ",unmap,protect" };
+        let words =
+            format!("--all-kinds --with stalled-controller,offline,rescan{scans} --steps 30");
+        let generator = generator(config, &words).unwrap();
         for seed in 1..=10 {
             let Generated { scenario, mut selection } = generator.generate(seed).unwrap();
             // Shrinking runs parts of it too.

@@ -19,7 +19,7 @@ pub enum Args {
 pub fn preset(args: Args) -> Result<(), Error> {
     match args {
         Args::List => PRESETS.iter().try_for_each(|preset| {
-            output::print(format_args!("{:10} {}", preset.name, summary(preset.text)))
+            output::print(format_args!("{:14} {}", preset.name, summary(preset.text)))
         }),
         Args::Show { preset } => output::raw(preset.text),
     }

@@ -14,13 +14,11 @@ use super::{Config, InitiatorPorts};
 use crate::scsi::alua::{AccessState, AluaMode};
 use crate::scsi::inquiry::Product;
 use crate::scsi::mode::{Page, Policy};
+use crate::scsi::vendor::VendorPages;
 
 pub fn config(layers: &Layers<'_>, images: &[PathBuf]) -> Result<Config> {
     let alua = layers.get(|file| &file.alua).unwrap_or(AluaMode::Implicit);
-    let passive = match alua {
-        AluaMode::None => AccessState::Optimized,
-        _ => layers.get(|file| &file.passive).unwrap_or(AccessState::NonOptimized),
-    };
+    let passive = passive(layers, alua)?;
     let topology = wiring::topology(layers)?;
     let mut config = Config {
         iscsi: iscsi::iscsi(layers, &topology)?,
@@ -34,18 +32,35 @@ pub fn config(layers: &Layers<'_>, images: &[PathBuf]) -> Result<Config> {
         follow_io: follow_io(layers, alua)?,
         non_optimized_latency: layers.get(|file| &file.non_optimized_latency).unwrap_or_default().0,
         state_dir: layers.find(|file| &file.state_dir).map(|(dir, source)| source.base.join(dir)),
-        product: Product {
-            vendor: inquiry_text(layers, |file| &file.vendor, "VHOST")?,
-            product: inquiry_text(layers, |file| &file.product, "ALUA ARRAY")?,
-            revision: inquiry_text(layers, |file| &file.revision, "0001")?,
-        },
+        product: product(layers)?,
         pathing_commands: layers.get(|file| &file.pathing_commands).unwrap_or(false),
         prefer_owner: layers.get(|file| &file.prefer_owner).unwrap_or(false),
         mode_policies: mode_policies(layers)?,
         luns: Vec::new(),
     };
-    config.luns = luns::luns(layers, &config.topology, images)?;
+    config.luns = luns::luns(layers, &config, images)?;
     Ok(config)
+}
+
+fn passive(layers: &Layers<'_>, alua: AluaMode) -> Result<AccessState> {
+    match layers.find(|file| &file.passive) {
+        Some((state, source)) if *state.get_ref() == AccessState::LbaDependent => Err(source
+            .error(state.span(), "lba-dependent is no passive state; give a LUN `segment_size`")),
+        _ if alua == AluaMode::None => Ok(AccessState::Optimized),
+        found => Ok(found.map_or(AccessState::NonOptimized, |(state, _)| *state.get_ref())),
+    }
+}
+
+fn product(layers: &Layers<'_>) -> Result<Product> {
+    let vendor = inquiry_text(layers, |file| &file.vendor, "VHOST")?;
+    let product = inquiry_text(layers, |file| &file.product, "ALUA ARRAY")?;
+    let pages = layers.get(|file| &file.vendor_pages);
+    Ok(Product {
+        vendor,
+        product,
+        revision: inquiry_text(layers, |file| &file.revision, "0001")?,
+        pages: pages.unwrap_or_else(|| VendorPages::expected_of(&vendor, &product)),
+    })
 }
 
 fn transition_time(layers: &Layers<'_>) -> Result<u8> {
@@ -167,6 +182,12 @@ mod tests {
                 "f:1: \"asleep\" is not one of: optimized, non-optimized, standby, unavailable",
             ),
             ("hosts = ['A1']", "f:1: the name \"A1\" is used twice"),
+            ("passive = 'lba-dependent'", "f:1: lba-dependent is no passive state"),
+            ("[[lun]]\nsegment_size = 1000", "f:2: segment_size is a whole number of 512-byte"),
+            ("[[lun]]\nsegment_size = '2T'", "f:2: segment_size is a whole number of 512-byte"),
+            ("[[lun]]\nsegment_size = '1M'\ngroup = 1", "f:2: a LUN with segments has states"),
+            ("alua = 'none'\n[[lun]]\nsegment_size = '1M'", "f:3: segment_size needs access"),
+            ("[[lun]]\nports = ['c']", "f:2: no controller or port is called \"c\""),
             ("hosts = []", "f:1: there can be 1 to 64 hosts"),
             ("hosts = ['a-b']", "f:1: \"a-b\" is not a name"),
             ("[[controller]]\nname = 'h'", "config: the name \"h1\" is used twice"),

@@ -11,6 +11,7 @@ use crate::scsi::alua::{AccessState, AluaMode};
 use crate::scsi::inquiry::Wwid;
 use crate::scsi::mode::{Page, Policy};
 use crate::scsi::protection::Protection;
+use crate::scsi::vendor::VendorPages;
 use crate::text::{FileError, line_at, lookalike_hint};
 use crate::units::{Size, Span};
 
@@ -22,7 +23,7 @@ pub type Name = Spanned<String>;
 #[serde(deny_unknown_fields)]
 pub struct File {
     pub alua: Option<AluaMode>,
-    pub passive: Option<AccessState>,
+    pub passive: Option<Spanned<AccessState>>,
     pub transition_time: Option<Spanned<Span>>,
     pub prefer_owner: Option<bool>,
     pub follow_io: Option<Spanned<Span>>,
@@ -33,6 +34,7 @@ pub struct File {
     pub vendor: Option<Spanned<String>>,
     pub product: Option<Spanned<String>>,
     pub revision: Option<Spanned<String>>,
+    pub vendor_pages: Option<VendorPages>,
     pub pathing_commands: Option<bool>,
     pub controller: Option<Spanned<Vec<Controller>>>,
     pub lun: Option<Vec<Spanned<Lun>>>,
@@ -79,6 +81,8 @@ pub struct Lun {
     pub write_cache: Option<CacheMode>,
     pub protection: Option<Protection>,
     pub hosts: Option<Vec<Name>>,
+    pub ports: Option<Vec<Name>>,
+    pub segment_size: Option<Spanned<Size>>,
 }
 
 impl Source {

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::iscsi::IscsiConfig;
-use super::topology::{ControllerId, HostId, LunId, NexusId, Place, Topology};
+use super::topology::{ControllerId, HostId, LunId, NexusId, Place, PortId, Topology};
 use crate::scsi::alua::{AccessState, AluaMode};
 use crate::scsi::inquiry::{Product, Wwid};
 use crate::scsi::mode::{Page, Policy};
@@ -88,6 +88,10 @@ pub struct LunConfig {
     pub protection: Protection,
     /// The hosts that see the LUN; `None` is all of them.
     pub hosts: Option<Vec<HostId>>,
+    /// The same for the ports that they see it on.
+    pub ports: Option<Vec<PortId>>,
+    /// The size of a user data segment, if the LUN has referrals.
+    pub segment_blocks: Option<u32>,
 }
 
 impl LunConfig {
@@ -106,7 +110,14 @@ impl LunConfig {
             write_cache: CacheMode::Mirrored,
             protection: Protection::None,
             hosts: None,
+            ports: None,
+            segment_blocks: None,
         }
+    }
+
+    pub fn is_mapped_on(&self, nexus: NexusId, topology: &Topology) -> bool {
+        self.hosts.as_ref().is_none_or(|hosts| hosts.contains(&topology.host_of(nexus)))
+            && self.ports.as_ref().is_none_or(|ports| ports.contains(&topology.port_of(nexus)))
     }
 }
 

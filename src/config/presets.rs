@@ -14,7 +14,19 @@ macro_rules! presets {
     };
 }
 
-pub const PRESETS: &[Preset] = presets!("optimized", "symmetric", "standby", "explicit", "cluster");
+pub const PRESETS: &[Preset] = presets!(
+    "optimized",
+    "symmetric",
+    "standby",
+    "explicit",
+    "cluster",
+    "netapp-ontap",
+    "netapp-eseries",
+    "dell-unity",
+    "hpe-3par",
+    "pure",
+    "lio"
+);
 
 impl Preset {
     pub fn source(&self) -> Source {

@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use indexmap::IndexSet;
+
 macro_rules! index {
     ($(#[$meta:meta])* $name:ident) => {
         $(#[$meta])*
@@ -123,6 +125,43 @@ impl Topology {
 
     pub fn nexus(&self, name: &str) -> Result<NexusId, UnknownName> {
         find("nexus", &self.nexuses, name).map(NexusId)
+    }
+
+    /// The ports of a controller, or the one port, of this name.
+    pub fn ports_named(&self, name: &str) -> Result<Vec<PortId>, UnknownName> {
+        let of_controller = self.controller(name).map(|id| self.ports_of(id).collect());
+        of_controller.or_else(|_| self.port(name).map(|port| vec![port])).map_err(|_| UnknownName {
+            kind: "controller or port",
+            name: name.to_owned(),
+            valid: [&self.controllers[..], &self.ports].concat(),
+        })
+    }
+
+    /// The ports of all those names, in order and each once.
+    pub fn all_ports_named(&self, names: &[String]) -> Result<Vec<PortId>, UnknownName> {
+        let each = names.iter().map(|name| self.ports_named(name));
+        let ports = IndexSet::<_>::from_iter(each.collect::<Result<Vec<_>, _>>()?.concat());
+        Ok(Vec::from_iter(ports))
+    }
+
+    /// The nexuses between those hosts and those ports or controllers, in order. No name stands for all.
+    pub fn nexuses_between(
+        &self,
+        hosts: &[String],
+        ports: &[String],
+    ) -> Result<Vec<NexusId>, UnknownName> {
+        let hosts = hosts.iter().map(|name| self.host(name)).collect::<Result<Vec<_>, _>>()?;
+        let ports = self.all_ports_named(ports)?;
+        let is_named = |&nexus: &NexusId| {
+            (hosts.is_empty() || hosts.contains(&self.host_of(nexus)))
+                && (ports.is_empty() || ports.contains(&self.port_of(nexus)))
+        };
+        Ok(self.nexuses().filter(is_named).collect())
+    }
+
+    /// The nexuses that a name covers, be it of a controller, port, host or nexus.
+    pub fn nexuses_named(&self, name: &str) -> Result<Vec<NexusId>, UnknownName> {
+        self.place(Some(name)).map(|place| self.nexuses_in(place))
     }
 
     /// Resolves the argument of `--on`. No name means the whole array.

@@ -7,7 +7,7 @@ use super::Engine;
 use super::state::{State, Task};
 use super::types::{Request, Token};
 use crate::array::{AbortReason, Scope};
-use crate::config::NexusId;
+use crate::config::{LunId, NexusId};
 
 impl Engine {
     /// A job that a disk thread has begun cannot be cancelled, so its command is answered when it
@@ -26,6 +26,13 @@ impl Engine {
         if let (AbortReason::NexusLoss, Some(nexus)) = (reason, scope.nexus) {
             self.functions.release_nexus(nexus);
         }
+    }
+
+    pub(super) fn await_jobs_of(&mut self, lun: LunId) {
+        let scope = Scope { lun: Some(lun), ..Scope::default() };
+        let tickets = self.tasks.find(|request, _| request.command.is_in(scope));
+        self.awaited.add(tickets.into_iter().filter(|&ticket| self.tasks.moves_data(ticket)));
+        self.awaited.add(self.own_jobs.in_scope(scope));
     }
 
     pub(super) fn end_aborted(&mut self, mut task: Task, reason: &AbortReason) {

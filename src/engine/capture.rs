@@ -94,7 +94,7 @@ impl Capture {
 
     pub(super) fn open_command(&mut self, request: &Request, earlier: bool) -> (Exchange, Message) {
         let Request { token, ref command, is_read, .. } = *request;
-        let (nexus, lun) = (command.nexus, command.lun);
+        let (nexus, lun) = (command.nexus, command.number);
         // A transport may give no buffer for data that the completion carries. A job may have the buffer.
         let len = if request.buffer.len() == 0 && !earlier { 0 } else { command.buffer_len() };
         let exchange = Exchange { nexus, lun, number: 0, len, is_read };

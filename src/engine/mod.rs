@@ -127,6 +127,7 @@ impl Engine {
         while let Some(effect) = self.array.next_effect() {
             match effect {
                 Effect::Abort(scope, reason) => self.abort(scope, reason),
+                Effect::AwaitJobs(lun) => self.await_jobs_of(lun),
                 Effect::Release(key) => {
                     self.tasks.release(key);
                     self.functions.release(key);

@@ -14,7 +14,8 @@ pub use host::{ConfFile, GivenSettings};
 pub use parse::fuzz;
 pub use parse::{
     BUNDLED, Bundled, Claim, CommandTimeout, Disks, GuestCommand, HostAction, HostExpect, HostStep,
-    Line, Load, LoadTarget, MultipathConf, Requirement, Scenario, ScenarioKind, Step, unrolled,
+    Line, Load, LoadTarget, MultipathConf, Requirement, Scenario, ScenarioKind, SomeDisks, Step,
+    unrolled,
 };
 pub use run::{
     GuestSockets, Lab, Launch, Limits, Progress, Runner, Start, Testbed, Trials, interrupt,

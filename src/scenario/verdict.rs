@@ -162,6 +162,7 @@ pub fn points_at(cause: Cause) -> ErrorKind {
         Cause::Unmet
         | Cause::NoIo
         | Cause::NoLogLine
+        | Cause::UnwantedLogLine
         | Cause::Maps(_)
         | Cause::Command
         | Cause::Overdue

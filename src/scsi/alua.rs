@@ -32,6 +32,7 @@ keywords! {
         NonOptimized = "non-optimized",
         Standby = "standby",
         Unavailable = "unavailable",
+        LbaDependent = "lba-dependent",
     }
 }
 
@@ -42,7 +43,27 @@ keywords! {
         NonOptimized = "non-optimized",
         Standby = "standby",
         Unavailable = "unavailable",
+        LbaDependent = "lba-dependent",
         Transitioning = "transitioning",
+    }
+}
+
+impl GroupState {
+    /// The ASYMMETRIC ACCESS STATE field.
+    pub fn code(self) -> u8 {
+        match self {
+            Self::Optimized => 0x0,
+            Self::NonOptimized => 0x1,
+            Self::Standby => 0x2,
+            Self::Unavailable => 0x3,
+            Self::LbaDependent => 0x4,
+            Self::Transitioning => 0xf,
+        }
+    }
+
+    /// Whether reads and writes are served, at least of some blocks.
+    pub fn is_active(self) -> bool {
+        matches!(self, Self::Optimized | Self::NonOptimized | Self::LbaDependent)
     }
 }
 
@@ -53,6 +74,7 @@ impl From<AccessState> for GroupState {
             AccessState::NonOptimized => Self::NonOptimized,
             AccessState::Standby => Self::Standby,
             AccessState::Unavailable => Self::Unavailable,
+            AccessState::LbaDependent => Self::LbaDependent,
         }
     }
 }
@@ -68,6 +90,7 @@ pub enum StatusCode {
 const OFFLINE: u8 = 0xe;
 /// T_SUP, O_SUP, U_SUP, S_SUP, AN_SUP and AO_SUP, where the final standard put them.
 const SUPPORTED_STATES: u8 = 0xcf;
+const LBD_SUP: u8 = 0x10;
 /// The group under which offline ports are listed. No port belongs to it, because Linux would
 /// disable a real group that was listed as offline.
 const OFFLINE_GROUP: u16 = 0xffff;
@@ -87,9 +110,17 @@ pub struct Groups {
     pub primary: Vec<Group>,
     pub offline_ports: Vec<u16>,
     pub offline_status: StatusCode,
+    pub has_referrals: bool,
 }
 
 impl Groups {
+    /// Leaves out the other ports, and the groups that have only those.
+    pub fn retain_ports(&mut self, is_kept: impl Fn(&u16) -> bool) {
+        self.offline_ports.retain(&is_kept);
+        self.primary.iter_mut().for_each(|group| group.ports.retain(&is_kept));
+        self.primary.retain(|group| !group.ports.is_empty());
+    }
+
     /// With a transition time, the header is the extended one.
     pub fn encode(&self, transition_time: Option<u8>) -> Vec<u8> {
         let mut data = vec![0; 4];
@@ -97,21 +128,14 @@ impl Groups {
             data.extend([0x10, seconds, 0, 0]);
         }
         let mut descriptor = |first: u8, id: u16, status: StatusCode, ports: &[u16]| {
-            data.extend([first, SUPPORTED_STATES]);
+            data.extend([first, SUPPORTED_STATES | if self.has_referrals { LBD_SUP } else { 0 }]);
             data.put16(id);
             data.extend([0, status as u8, 0, ports.len() as u8]);
             ports.iter().for_each(|&port| data.put32(port.into()));
         };
         for group in &self.primary {
-            let state = match group.state {
-                GroupState::Optimized => 0x0,
-                GroupState::NonOptimized => 0x1,
-                GroupState::Standby => 0x2,
-                GroupState::Unavailable => 0x3,
-                GroupState::Transitioning => 0xf,
-            };
             descriptor(
-                u8::from(group.preferred) << 7 | state,
+                u8::from(group.preferred) << 7 | group.state.code(),
                 group.id,
                 group.status,
                 &group.ports,

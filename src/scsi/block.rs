@@ -48,11 +48,43 @@ impl Extent {
     }
 }
 
+/// The fields of the Referrals VPD page.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Segments {
+    /// In blocks.
+    pub size: u32,
+    /// A descriptor stands for its first segment, and every one this many further on.
+    pub multiplier: u32,
+}
+
+impl Segments {
+    pub fn position(self, segment: u64) -> u64 {
+        segment % u64::from(self.multiplier)
+    }
+
+    /// The first segment of each position among the blocks of `extent` that exist.
+    pub fn touched(self, extent: Extent, capacity: u64) -> Range<u64> {
+        let end = extent.lba.saturating_add(extent.blocks).min(capacity);
+        let first = extent.lba / u64::from(self.size);
+        let count = if extent.lba < end { end.div_ceil(self.size.into()) - first } else { 0 };
+        first..first + count.min(self.multiplier.into())
+    }
+
+    /// The first block of a segment, and the last of the last segment at its position.
+    pub fn bounds(self, segment: u64, capacity: u64) -> (u64, u64) {
+        let (size, multiplier) = (u64::from(self.size), u64::from(self.multiplier));
+        let last = segment + ((capacity - 1) / size - segment) / multiplier * multiplier;
+        (segment * size, ((last + 1) * size).min(capacity) - 1)
+    }
+}
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Geometry {
     pub blocks: u64,
     pub block_size: u32,
     pub protection: Protection,
+    /// Present if the LUN has referrals.
+    pub segments: Option<Segments>,
 }
 
 impl Geometry {

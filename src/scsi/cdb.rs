@@ -60,6 +60,20 @@ impl Cdb {
         self.field(at, len) as usize
     }
 
+    /// The most bytes that the CDB asks for, if it is a standard one with an ALLOCATION LENGTH field.
+    pub fn allocation_length(&self) -> Option<usize> {
+        let (at, len) = match self.opcode() {
+            0x03 | 0x1a => (4, 1),
+            0x12 | 0x1c => (3, 2),
+            0x37 | 0x4d | 0x5a | 0x5e => (7, 2),
+            0x3c => (6, 3),
+            0x84 | 0x9e => (10, 4),
+            0xa0 | 0xa3 | 0xb7 => (6, 4),
+            _ => return None,
+        };
+        Some(self.length(at, len))
+    }
+
     /// The CDB's size in bytes, from its group code (SPC-4 4.2.5.1). Our vendor-specific
     /// commands have ten.
     pub fn size(&self) -> usize {

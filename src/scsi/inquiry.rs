@@ -10,6 +10,7 @@ use super::copy;
 use super::mode::{Page, Policy};
 use super::protection::Protection;
 use super::transport_id::name_string;
+use super::vendor::{self, VendorPages};
 use crate::text::serde_as_text;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -17,6 +18,7 @@ pub struct Product {
     pub vendor: [u8; 8],
     pub product: [u8; 16],
     pub revision: [u8; 4],
+    pub pages: VendorPages,
 }
 
 /// An NAA 6 designator. It is written as udev and multipath write it: `3`, then its hex digits.
@@ -149,12 +151,13 @@ pub struct Vpd<'a> {
     pub lun_group: Option<u16>,
     pub policies: &'a [Policy; Page::ALL.len()],
     pub geometry: Geometry,
+    pub view: vendor::View,
 }
 
 type Body = fn(&Vpd<'_>, &mut Vec<u8>);
 
 const PAGES: [(u8, Body); 9] = [
-    (0x00, |_, data| data.extend(PAGES.map(|(code, _)| code))),
+    (0x00, |vpd, data| data.extend(vpd.pages().map(|(code, _)| code))),
     (0x80, |vpd, data| data.extend(vpd.wwid.serial().bytes())),
     (0x83, device_identification),
     (0x86, extended_inquiry),
@@ -166,8 +169,14 @@ const PAGES: [(u8, Body); 9] = [
 ];
 
 impl Vpd<'_> {
+    fn pages(&self) -> impl Iterator<Item = (u8, Body)> {
+        let referrals = self.geometry.segments.map(|_| (0xb3, referrals as Body));
+        let vendor = self.product.pages.code().map(|code| (code, vendor_page as Body));
+        PAGES.into_iter().chain(referrals).chain(vendor)
+    }
+
     pub fn page(&self, code: u8) -> Option<Vec<u8>> {
-        let (_, body) = PAGES.iter().find(|(known, _)| *known == code)?;
+        let (_, body) = self.pages().find(|(known, _)| *known == code)?;
         let mut data = vec![self.peripheral as u8, code, 0, 0];
         body(self, &mut data);
         data.set_length(2..4);
@@ -220,7 +229,9 @@ fn extended_inquiry(vpd: &Vpd<'_>, data: &mut Vec<u8>) {
     const SIMPSUP: u8 = 0x01;
     const V_SUP: u8 = 0x01;
     const LUICLR: u8 = 0x01;
+    const R_SUP: u8 = 0x10;
     data.extend([vpd.geometry.protection.inquiry_bits(), SIMPSUP, V_SUP, LUICLR]);
+    data.push(vpd.geometry.segments.map_or(0, |_| R_SUP));
     data.resize(64, 0);
 }
 
@@ -266,4 +277,16 @@ fn provisioning(_: &Vpd<'_>, data: &mut Vec<u8>) {
     const LBPU_LBPWS_LBPWS10_LBPRZ: u8 = 0xe4;
     const THIN: u8 = 0x02;
     data.extend([0, LBPU_LBPWS_LBPWS10_LBPRZ, THIN, 0]);
+}
+
+fn referrals(vpd: &Vpd<'_>, data: &mut Vec<u8>) {
+    data.put32(0);
+    if let Some(segments) = vpd.geometry.segments {
+        data.put32(segments.size);
+        data.put32(segments.multiplier);
+    }
+}
+
+fn vendor_page(vpd: &Vpd<'_>, data: &mut Vec<u8>) {
+    vpd.product.pages.put_page(vpd.view, vpd.wwid.0.to_be_bytes(), data);
 }

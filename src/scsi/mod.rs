@@ -11,6 +11,8 @@ pub mod mode;
 pub mod opcodes;
 pub mod pathing;
 pub mod protection;
+pub mod referrals;
 pub mod reservation;
 pub mod sense;
 pub mod transport_id;
+pub mod vendor;

@@ -90,7 +90,7 @@ pub fn map_all(
 ) -> Result<Vec<PathBuf>, Error> {
     let mut images = Vec::new();
     for config in configured {
-        let checked = engine.array.check_new_lun(config.id, real_path(config).as_deref());
+        let checked = engine.array.check_new_lun(config, real_path(config).as_deref());
         checked.map_err(|refusal| Error::usage(Error::from(refusal)))?;
         let (store, medium) = open(config, state)?;
         engine.array.check_wwid(config, &medium)?;
@@ -100,5 +100,7 @@ pub fn map_all(
         engine.disks.insert(config.id.0, store);
         images.extend(image);
     }
+    let restored = engine.array.admin(START_CAUSE).restore_mappings();
+    restored.map_err(|(image, why)| state.mismatch(image.as_deref(), &why))?;
     Ok(images)
 }

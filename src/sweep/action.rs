@@ -65,7 +65,7 @@ impl Action {
         let effect = &self.rule.effect;
         let is_attention =
             matches!(effect, FaultAction::Sense { code, .. } if code.key == Key::UNIT_ATTENTION);
-        let suits = effect.check(Some(sent.op), None, sent.page).is_ok()
+        let suits = effect.check(Some(sent.op), (None, None), sent.page).is_ok()
             && !(self.is_default && is_attention && !sent.op.reports_attentions())
             && !(effect.needs_to_run() && sent.met_attention);
         let before = |it: &Sent| if effect.needs_to_run() { it.before.ran } else { it.before.all };

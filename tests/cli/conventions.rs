@@ -145,7 +145,22 @@ fn a_terminal_gets_colour_unless_no_color_is_set() {
 fn every_preset_prints_as_a_config_that_serves_the_same_array() {
     let list = alua("preset list").exits(0).out;
     let names: Vec<_> = list.lines().filter_map(|line| line.split(' ').next()).collect();
-    assert_eq!(names, ["optimized", "symmetric", "standby", "explicit", "cluster"]);
+    assert_eq!(
+        names,
+        [
+            "optimized",
+            "symmetric",
+            "standby",
+            "explicit",
+            "cluster",
+            "netapp-ontap",
+            "netapp-eseries",
+            "dell-unity",
+            "hpe-3par",
+            "pure",
+            "lio"
+        ]
+    );
     for name in names {
         let copied = Array::new(&alua(&format!("preset show {name}")).exits(0).out);
         let built_in = Array::with("sockets", "", |serve| _ = serve.args(["--preset", name]));

@@ -42,9 +42,9 @@ fn cases(array: &Array, folder: &str) -> Vec<String> {
 #[test]
 fn the_list_obeys_the_options_and_shards_share_the_bundle_evenly() {
     let luns = listed("--kind LUNs --kind boot --skip live-resize --skip demo");
-    assert_eq!(names(&luns)[..3], ["quiet-unmap", "uneven-resize", "root-takeover"]);
-    assert_eq!(luns[2]["kind"], "boot");
-    assert_eq!(luns[2]["needs"], json!(["multipathd", "virtio", "systemd", "root-on-array"]));
+    assert_eq!(names(&luns)[..2], ["quiet-unmap", "uneven-resize"]);
+    assert_eq!([&luns[5]["name"], &luns[5]["kind"]], ["root-takeover", "boot"]);
+    assert_eq!(luns[5]["needs"], json!(["multipathd", "virtio", "systemd", "root-on-array"]));
 
     let shards = ["1/3", "2/3", "3/3"].map(|it| listed(&format!("--all --shard {it}")));
     let (all, together) = (listed(""), shards.concat());

@@ -65,7 +65,7 @@ fn a_mistyped_name_is_bad_usage_and_gets_the_valid_ones() {
         ("state a active", "optimized, non-optimized, standby, unavailable"),
         ("state c standby", "choose from: a, b\n"),
         ("port a3 offline", "a1, a2, b1, b2"),
-        ("link a1 down", "h1-a1, h1-a2, h1-b1, h1-b2"),
+        ("link a3 down", "h1-a1, h1-a2, h1-b1, h1-b2"),
         ("expect io --on z", "h1-b2"),
         ("fault add --op reed hold", "read, write, io"),
         ("expect event abort", "one of: start, state, port"),

@@ -78,8 +78,8 @@ fn every_bundled_scenario_that_writes_is_refused_on_an_image() {
     let mut refused = Vec::new();
     for name in bundled_names() {
         let text = scratch.run(&format!("run --print {name}"), 0).out;
-        let writes =
-            ["load start", " of=", "mkfs"].map(|it| text.replace("of=/dev/null", "").contains(it));
+        let writes = ["load start", " of=", "fs create", "data write"]
+            .map(|it| text.replace("of=/dev/null", "").contains(it));
         if writes.contains(&true) {
             let refusal = scratch.run(&format!("run --check --config array.toml {name}"), 2).err;
             // No option lets a guest's root take the place of an image.

@@ -23,7 +23,10 @@ fn a_mistake_in_any_file_is_reported_before_anything_starts() {
     let scratch = Scratch::new();
     scratch.write("good", "failover").write("bad", "# a comment\nfailover\nport c1 offline\n");
     let output = scratch.run("run good bad -- touch started", 2);
-    assert_mentions(&output.err, &["bad:3: no port is called \"c1\"", "a1, a2, b1, b2"]);
+    assert_mentions(
+        &output.err,
+        &["bad:3: no controller or port is called \"c1\"", "a1, a2, b1, b2"],
+    );
     assert!(output.out.is_empty() && !scratch.path("started").exists());
 }
 

@@ -1,15 +1,21 @@
 //! Reported faults of hosts: each scenario fails where the fault is, and passes where it was mended.
 
 /// Each with whether Debian 12 and Debian 13 fail it, and the step at which they do.
-pub const CASES: [(&str, [bool; 2], &str); 8] = [
+pub const CASES: [(&str, [bool; 2], &str); 14] = [
     ("foreign-release", [true, true], "saw no reservation"),
     ("fenced-host-returns", [true, true], "--within 15s 0xa1"),
-    ("reserve-on-one-path", [true, true], "--reserve"),
+    ("reserve-on-one-path", [true, true], "pr reserve"),
     ("last-path-hang", [true, false], "multipathd show maps"),
     ("queueing-returns", [true, false], "queue_if_no_path"),
-    ("reservation-left-behind", [true, true], "dd if=/dev/zero"),
+    ("reservation-left-behind", [true, true], "data write moved"),
     ("nameless-path", [false, false], ""),
     ("twin-luns", [true, true], "dmsetup deps"),
+    ("looks-blank", [true, true], "blkid"),
+    ("rescan-before-unmap", [true, true], "a=gone b=gone"),
+    ("turns-read-only", [false, false], ""),
+    ("vendor-checker", [false, false], ""),
+    ("mapping-by-port", [false, false], ""),
+    ("lba-dependent", [false, false], ""),
 ];
 
 mod full {

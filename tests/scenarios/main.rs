@@ -3,6 +3,7 @@
 #[path = "../common/mod.rs"]
 mod common;
 
+mod administration;
 mod agents;
 mod bad_hosts;
 mod bundled;
@@ -39,6 +40,7 @@ mod support;
 mod sweep;
 mod timeouts;
 mod tutorial;
+mod vendors;
 mod versions;
 
 use std::time::Duration;

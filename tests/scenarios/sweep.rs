@@ -144,16 +144,13 @@ mod full {
         let bundled = scratch.run("run --print fenced-last-path", 0).out;
         let (setup, _) = bundled.split_once("\nmark").unwrap();
         scratch.write("s", &format!("{setup}\nlink h2-a1 up\nexpect paths --host h2 a1=up"));
-        let step = "guest --host h1 mpathpersist --out --preempt --param-rk=0xa1 --param-sark=0xb2 --prout-type=5 $(alua-dev --map)";
+        let step = "pr preempt 0xa1 0xb2 --host h1";
         let json = sweep(
             &scratch,
             &format!("s --vm --clock simulated --op prout --first 1 --do '{step}'"),
             1,
         );
-        assert_mentions(
-            &replay(&scratch, &json, "0xb2"),
-            &["on-hit 1 guest --host h1 mpathpersist"],
-        );
+        assert_mentions(&replay(&scratch, &json, "0xb2"), &["on-hit 1 pr preempt"]);
     }
 
     #[test]

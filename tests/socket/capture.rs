@@ -274,14 +274,14 @@ fn events_name_the_page_and_the_service_action() {
     array.verb("fault add --op inquiry delay 1ms");
     a1.good(&vpd(0x83));
     a1.good(&rtpg());
-    a1.ask(&cdb("9e 13 0000000000000000 00000020 00 00").room(32));
+    a1.ask(&cdb("9e 1e 0000000000000000 00000020 00 00").room(32));
     let events = array.events("command");
     let named = events.iter().map(|event| json!([event["page"], event["service_action"]]));
     assert_eq!(
         json!(Vec::from_iter(named)),
-        json!([["0x83", null], [null, "0x0a"], [null, "0x13"]])
+        json!([["0x83", null], [null, "0x0a"], [null, "0x1e"]])
     );
-    assert_mentions(&events[2].to_string(), &["operation code 0x9e service action 0x13"]);
+    assert_mentions(&events[2].to_string(), &["operation code 0x9e service action 0x1e"]);
     assert_eq!(array.events("fault")[1]["command"], "INQUIRY page 0x83");
 }
 

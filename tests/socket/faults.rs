@@ -352,3 +352,14 @@ fn a_command_that_a_rule_fails_loses_no_attention() {
     array.verb("fault add --count 1 transport");
     assert_eq!([a1.ask(&tur()), a1.ask(&tur())], [TRANSPORT_FAILURE, "06/2A/06"]);
 }
+
+#[test]
+fn a_rule_with_blocks_hits_the_commands_of_that_length() {
+    let array = Array::new("");
+    let a1 = array.path("a1");
+    array.verb("fault add --blocks 2..3 status busy");
+    assert_eq!([1, 2, 3, 4].map(|count| a1.ask(&read(2, count))), [GOOD, "BUSY", "BUSY", GOOD]);
+    let others = [tur(), unmap(&[(0, 1), (8, 1)]), unmap(&[(0, 2), (8, 2)])];
+    assert_eq!(others.map(|command| a1.ask(&command)), [GOOD, "BUSY", GOOD]);
+    assert_mentions(&array.fails("fault add --op tur --blocks 1 hold", 2), &["takes no --blocks"]);
+}

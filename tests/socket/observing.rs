@@ -26,7 +26,12 @@ fn the_debug_log_shows_requests_and_what_front_ends_do() {
     assert_mentions(&array.log(), &["a\\u{202e}b"]);
     assert_mentions(
         &array.log(),
-        &["\"port\":\"c1\"", "no port is called", "h1-a1: queue 2 starts", "h1-a1: the front end"],
+        &[
+            "\"port\":\"c1\"",
+            "no controller or port is called",
+            "h1-a1: queue 2 starts",
+            "h1-a1: the front end",
+        ],
     );
 }
 

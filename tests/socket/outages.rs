@@ -309,3 +309,31 @@ fn a_second_failure_of_a_stalled_path_does_not_end_the_stall() {
         assert_eq!(a1.verdict(&stalled), "06/29/07", "case {number}");
     }
 }
+
+#[test]
+fn the_name_of_a_controller_or_a_host_covers_all_its_own() {
+    let array = Array::new(TWO_HOSTS);
+    let paths = array.paths(["h1-a1", "h1-a2", "h1-b1", "h2-b1"]);
+    let are_cut = || paths.each_ref().map(|path| path.ask(&inquiry()) == TRANSPORT_FAILURE);
+    array.verb("port a offline");
+    assert_eq!(are_cut(), [true, true, false, false]);
+    array.verb("port a online");
+    array.verb("link h1 down");
+    assert_eq!(are_cut(), [true, true, true, false]);
+    array.verb("link b up");
+    assert_eq!(are_cut(), [true, true, false, false]);
+}
+
+#[test]
+fn a_controller_that_goes_down_with_a_stall_holds_its_commands_while_the_other_takes_over() {
+    let array = Array::new("");
+    let [a1, b1] = array.paths(["a1", "b1"]);
+    array.verb("controller a down --stall 1h");
+    let stalled = array.park(&a1, &write(0, &blocks(1, 1)));
+    b1.attentions();
+    assert_eq!(b1.states(), "30E");
+    array.verb("controller a down --stall 0s");
+    assert_eq!(a1.verdict(&stalled), TRANSPORT_FAILURE);
+    assert_eq!(b1.good(&read(0, 1)), blocks(0, 1));
+    assert_mentions(&array.fails("controller a up --stall 1s", 2), &["goes down"]);
+}

@@ -62,6 +62,8 @@ fn only_the_verb_that_ends_a_stuck_write_waits_for_it() {
         ("link h1-a1 down", "link", TRANSPORT_FAILURE),
         ("controller a down", "port", TRANSPORT_FAILURE),
         ("lun remove 0", "lun", "05/25/00"),
+        ("lun unmap 0 --host h1", "lun", "05/25/00"),
+        ("lun protect 0 on", "lun", GOOD),
     ] {
         let (array, [a1, b1], ticket) = stuck_write("");
         let mut waiting = array.spawn(verb);

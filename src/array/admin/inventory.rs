@@ -1,10 +1,12 @@
-//! LUNs that are mapped, unmapped and resized, and how hosts learn of it.
+//! LUNs that are added, removed, write-protected and resized, and how hosts learn of it.
+
+use std::path::PathBuf;
 
 use super::Admin;
 use crate::array::lun::Medium;
 use crate::array::types::events::{About, EventKind};
 use crate::array::types::{AbortReason, Effect, LunChange, Refusal, Scope};
-use crate::config::{LunConfig, LunId};
+use crate::config::{LunConfig, LunId, NexusId};
 use crate::scsi::sense::Asc;
 use crate::units::Size;
 
@@ -14,6 +16,12 @@ impl Admin<'_> {
         self.insert(config, medium)?;
         self.luns[config.id].raise(Asc::POWER_ON_OCCURRED, |_| true, &self.cx);
         Ok(())
+    }
+
+    /// Follows the last [`Self::map`]. An error is as for that, with the image that it is about.
+    pub fn restore_mappings(&mut self) -> Result<(), (Option<PathBuf>, String)> {
+        let restored = self.luns.restore_mappings(self.cx.topology());
+        restored.map_err(|(id, why)| (self.luns[id].image.clone(), why))
     }
 
     fn insert(&mut self, config: &LunConfig, medium: Medium) -> Result<(), String> {
@@ -40,10 +48,14 @@ impl Admin<'_> {
             format!("LUN {id} is added, with {size}"),
             About { up: Some(true), ..self.cx.about(None, Some(id)) },
         );
+        let topology = self.topology();
+        for nexus in topology.nexuses().filter(|&nexus| !config.is_mapped_on(nexus, topology)) {
+            self.record_mapping(id, nexus);
+        }
         self.luns[id].record_states("", self.fabric, &mut self.cx);
         if !silent {
             self.luns[id].raise(Asc::POWER_ON_OCCURRED, |_| true, &self.cx);
-            self.announce_inventory_change(id, LunChange::Rescan(id));
+            self.announce_inventory_change(id, self.news(id, LunChange::Rescan));
         }
         Ok(())
     }
@@ -55,7 +67,7 @@ impl Admin<'_> {
             AbortReason::LunRemoved,
         ));
         if !silent {
-            self.announce_inventory_change(id, LunChange::Removed(id));
+            self.announce_inventory_change(id, self.news(id, LunChange::Removed));
         }
         self.luns.remove(id);
 
@@ -67,25 +79,35 @@ impl Admin<'_> {
         Ok(())
     }
 
-    fn announce_inventory_change(&mut self, id: LunId, change: LunChange) {
-        let told: Vec<_> = self
-            .cx
-            .topology()
-            .nexuses()
-            .map(|nexus| self.luns[id].is_visible_to(&self.fabric[nexus]))
-            .collect();
-        for other in self.luns.ids().into_iter().filter(|&other| other != id) {
-            self.luns[other].raise(
-                Asc::REPORTED_LUNS_DATA_HAS_CHANGED,
-                |nexus| told[nexus.0],
-                &self.cx,
-            );
+    /// What each nexus that sees the LUN is told, with the number that it has there.
+    fn news(&self, id: LunId, change: fn(LunId) -> LunChange) -> Vec<(NexusId, LunChange)> {
+        let told = |nexus| Some((nexus, change(self.luns[id].number_for(&self.fabric[nexus])?)));
+        self.topology().nexuses().filter_map(told).collect()
+    }
+
+    /// Sets or lifts the write protection. The writes that have begun end before the verb does.
+    pub fn protect_lun(&mut self, id: LunId, on: bool, silent: bool) -> Result<(), Refusal> {
+        let lun = &self.luns[self.luns.check(id)?];
+        if !on && lun.has_read_only_image {
+            return Err(Refusal::NotNow(format!(
+                "the image of LUN {id} is open only for reading; serve it without read_only, and use `lun protect {id} on`"
+            )));
         }
-        self.cx
-            .topology()
-            .nexuses()
-            .filter(|nexus| told[nexus.0])
-            .for_each(|nexus| self.fabric[nexus].notify(change, &mut self.cx));
+        if std::mem::replace(&mut self.luns[id].read_only, on) == on {
+            return Ok(());
+        }
+        let what = if on { "is write-protected" } else { "is writable" };
+        self.cx.record(EventKind::Lun, format!("LUN {id} {what}"), self.cx.about(None, Some(id)));
+        if on {
+            self.cx.emit(Effect::AwaitJobs(id));
+        }
+        if !silent {
+            self.luns[id].raise(Asc::MODE_PARAMETERS_CHANGED, |_| true, &self.cx);
+            for (nexus, change) in self.news(id, LunChange::ModeChanged) {
+                self.fabric[nexus].notify(change, &mut self.cx);
+            }
+        }
+        Ok(())
     }
 
     pub fn resize_lun(&mut self, id: LunId, size: u64, silent: bool) {

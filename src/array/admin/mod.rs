@@ -2,6 +2,7 @@
 //! then calls the parts.
 
 mod inventory;
+mod mapping;
 mod ownership;
 mod portals;
 mod ports;
@@ -37,7 +38,7 @@ impl<'a> Admin<'a> {
     }
 
     pub fn add_rule(&mut self, spec: RuleSpec) -> Result<u32, Refusal> {
-        spec.action.check(spec.op, spec.lba, spec.page).map_err(Refusal::Mistake)?;
+        spec.action.check(spec.op, (spec.lba, spec.blocks), spec.page).map_err(Refusal::Mistake)?;
         let present = spec.lun.filter(|_| !spec.may_be_absent);
         present.map(|lun| self.luns.check(lun)).transpose()?;
         let lacks_tags = |&lun: &_| self.luns.protection(lun) == Protection::None;

@@ -8,7 +8,7 @@ use crate::array::disruption::{fail_caches, fail_port, set_port};
 use crate::array::lun::{AccessStates, Plan};
 use crate::array::types::events::{About, EventKind};
 use crate::array::types::transition_spec::TransitionSpec;
-use crate::array::types::{Keep, Refusal, TransitionId};
+use crate::array::types::{Keep, Outage, Refusal, TransitionId};
 use crate::config::{ControllerId, LunId};
 use crate::scsi::alua::{AccessState, AluaMode, StatusCode};
 use crate::scsi::sense::Asc;
@@ -23,7 +23,14 @@ impl Admin<'_> {
         spec: TransitionSpec,
     ) -> Result<TransitionId, Refusal> {
         self.fabric.check_up(controller, self.cx.topology())?;
-        self.change(lun, spec, |_, _, from| Ok(Some((from.with(controller, state), controller))))
+        self.change(lun, spec, |admin, id, from| {
+            if state == AccessState::LbaDependent && admin.luns[id].geometry.segments.is_none() {
+                return Err(Refusal::NotNow(format!(
+                    "LUN {id} cannot be lba-dependent; give it `segment_size` in the config"
+                )));
+            }
+            Ok(Some((from.with(controller, state), controller)))
+        })
     }
 
     pub fn failover(
@@ -34,7 +41,7 @@ impl Admin<'_> {
     ) -> Result<TransitionId, Refusal> {
         self.change(lun, spec, |admin, id, from| {
             match to.or_else(|| admin.fabric.next_up(from.owner)) {
-                Some(owner) => admin.move_to(owner, &from),
+                Some(owner) => admin.move_to(AccessStates::owned_by(owner, admin.cx.config), &from),
                 None => Err(Refusal::NotNow(format!(
                     "LUN {id} cannot fail over: no other controller is up"
                 ))),
@@ -47,18 +54,23 @@ impl Admin<'_> {
         lun: Option<LunId>,
         spec: TransitionSpec,
     ) -> Result<TransitionId, Refusal> {
-        self.change(lun, spec, |admin, id, from| admin.move_to(admin.luns[id].access.home, &from))
+        self.change(lun, spec, |admin, id, from| {
+            let (lun, config) = (&admin.luns[id], admin.cx.config);
+            admin.move_to(
+                AccessStates::at_home(lun.access.home, lun.geometry.segments.is_some(), config),
+                &from,
+            )
+        })
     }
 
-    /// The states with `owner` as the owner, or `None` if the LUN has them already and needs no
-    /// transition.
+    /// Those states and their owner, or `None` if the LUN has them already and needs no transition.
     fn move_to(
         &self,
-        owner: ControllerId,
+        to: AccessStates,
         from: &AccessStates,
     ) -> Result<Option<(AccessStates, ControllerId)>, Refusal> {
+        let owner = to.owner;
         self.fabric.check_up(owner, self.cx.topology())?;
-        let to = AccessStates::owned_by(owner, self.cx.config);
         Ok((to != *from).then_some((to, owner)))
     }
 
@@ -145,6 +157,7 @@ impl Admin<'_> {
         controller: ControllerId,
         up: bool,
         over: Duration,
+        stall: Option<Duration>,
         keep: Keep,
     ) -> TransitionId {
         let id = self.luns.new_transition();
@@ -156,9 +169,9 @@ impl Admin<'_> {
             self.luns.announce_state_change(|_| true, &self.cx);
         }
         for port in ports {
-            match up {
-                true => set_port(port, None, None, self.luns, self.fabric, &mut self.cx),
-                false => fail_port(port, None, self.luns, self.fabric, &mut self.cx),
+            match stall.map(|stall| Outage { stall, remove_after: None }) {
+                None if !up => fail_port(port, None, self.luns, self.fabric, &mut self.cx),
+                outage => set_port(port, outage, None, self.luns, self.fabric, &mut self.cx),
             }
         }
         if !changes {

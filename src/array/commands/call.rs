@@ -11,6 +11,7 @@ use crate::array::types::{Outcome, Step, Then};
 use crate::config::{LunId, NexusId, PortId};
 use crate::scsi::block::Extent;
 use crate::scsi::cdb::Cdb;
+use crate::scsi::referrals::Descriptor;
 use crate::scsi::sense::{Asc, Key, Sense};
 use crate::store::{Damage, Op, Range};
 
@@ -86,12 +87,14 @@ pub enum Extension {
     Only(Range),
 }
 
-/// The sense data that a fault rule gives a command if that succeeds.
-#[derive(Debug, Clone, Copy)]
+/// The sense data that a command gets if it succeeds.
+#[derive(Debug, Clone)]
 pub enum OnSuccess {
     Report(Sense),
     /// It is left behind as a deferred error.
     Defer(Sense),
+    /// GOOD comes with these. So does the refusal of a controller that cannot reach the blocks.
+    Refer(Vec<Descriptor>),
 }
 
 /// What a fault rule does to a command that it lets run.
@@ -115,6 +118,8 @@ pub enum Change {
     },
     Truncate(usize),
     DamageTag(Damage),
+    /// The command has not run, and has the rule's answer.
+    Reply,
 }
 
 /// Copies the start of a command's data-out buffer, or returns false if it is not in guest memory.

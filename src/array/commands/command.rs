@@ -8,7 +8,7 @@ use crate::array::context::{Cause, Context};
 use crate::array::fabric::Nexus;
 use crate::array::types::Scope;
 use crate::config::{LunId, NexusId};
-use crate::scsi::block::Extent;
+use crate::scsi::block::{Extent, MAX_UNMAP_DESCRIPTORS, parse_unmap_list};
 use crate::scsi::cdb::Cdb;
 
 /// One command in the task set. `Array::complete` consumes it, so it completes exactly once.
@@ -16,7 +16,10 @@ use crate::scsi::cdb::Cdb;
 #[must_use]
 pub struct Command {
     pub nexus: NexusId,
+    /// The LUN that `number` led to when the command arrived.
     pub lun: LunId,
+    /// The number that it was sent to.
+    pub number: LunId,
     pub tag: u64,
     pub(in crate::array) cdb: Cdb,
     pub(in crate::array) row: Option<&'static Row>,
@@ -45,6 +48,7 @@ impl Command {
         Self {
             nexus,
             lun,
+            number: lun,
             tag,
             cdb,
             row,
@@ -110,9 +114,10 @@ impl Command {
 
     pub fn is_in(&self, scope: Scope) -> bool {
         let covers = |lun| scope.covers(self.nexus, lun);
+        let is_addressed = scope.nexus == Some(self.nexus) && scope.number == Some(self.number);
         match scope.tag {
-            Some(tag) => tag == self.tag && covers(self.lun),
-            None => self.luns().any(covers),
+            Some(tag) => tag == self.tag && (is_addressed || covers(self.lun)),
+            None => is_addressed || self.luns().any(covers),
         }
     }
 
@@ -132,6 +137,24 @@ impl Command {
                 Some(Extent::of(&self.cdb, self.progress.cdb_tail()).0)
             }
             Blocks::None | Blocks::ToUnmap => None,
+        }
+    }
+
+    /// The blocks that the command works on. An UNMAP list that is malformed has none.
+    pub(in crate::array) fn extents(&self, data_out: DataOut<'_>) -> Vec<Extent> {
+        match (self.row.map_or(Blocks::None, |row| row.blocks), self.extent()) {
+            (Blocks::ToUnmap, _) => {
+                let len = self.cdb.length(7, 2).min(self.data_out);
+                let mut list = vec![0; len.min(8 + 16 * MAX_UNMAP_DESCRIPTORS)];
+                data_out(&mut list)
+                    .then(|| parse_unmap_list(&list).ok())
+                    .flatten()
+                    .unwrap_or_default()
+            }
+            (Blocks::ToEnd | Blocks::ToFlush, Some(Extent { lba, blocks: 0 })) => {
+                vec![Extent { lba, blocks: u64::MAX }]
+            }
+            (_, extent) => Vec::from_iter(extent),
         }
     }
 

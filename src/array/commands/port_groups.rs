@@ -1,23 +1,35 @@
-//! REPORT and SET TARGET PORT GROUPS (T10/06-390r1 6.24, 6.32).
+//! REPORT and SET TARGET PORT GROUPS (T10/06-390r1 6.24, 6.32), and REPORT REFERRALS (SBC-3).
 
 use super::call::{Call, CommandState, GOOD, Handled, data_in};
 use crate::array::disruption::fail_port;
 use crate::array::fabric::Fabric;
-use crate::array::lun::{AccessStates, Luns, Plan};
+use crate::array::lun::{AccessStates, Lun, Luns, Plan};
 use crate::array::types::transition_spec::During;
 use crate::array::types::{Step, Wait, WaitKey};
 use crate::config::{ControllerId, PortId, Topology};
 use crate::scsi::alua::{AccessState, SetDescriptor, parse_set_list};
+use crate::scsi::block::Extent;
 use crate::scsi::cdb::{bad_field, bad_parameter};
+use crate::scsi::referrals;
 use crate::scsi::sense::{Asc, Key, Sense};
 
 pub fn report(luns: &mut Luns, fabric: &Fabric, call: &mut Call<'_>) -> Handled {
     let extended = call.cdb.bit(1, 5).then_some(call.cx.config.transition_time);
-    let data = match luns[call.lun].stale_views.get(&call.port) {
-        Some(view) => view.groups.encode(extended),
-        None => luns[call.lun].port_groups(fabric, call.cx.topology()).encode(extended),
+    let lun = &luns[call.lun];
+    let mut groups = match lun.stale_views.get(&call.port) {
+        Some(view) => view.groups.clone(),
+        None => lun.port_groups(fabric, call.cx.topology()),
     };
-    data_in(data, call.cdb.length(6, 4))
+    let mapped = Vec::from_iter(mapped_ports(lun, call).into_iter().map(PortId::relative));
+    groups.retain_ports(|port| mapped.contains(port));
+    data_in(groups.encode(extended), call.cdb.length(6, 4))
+}
+
+/// The ports on which the sender's host has the LUN. It is told of no others.
+fn mapped_ports(lun: &Lun, call: &Call<'_>) -> Vec<PortId> {
+    let topology = call.cx.topology();
+    let host = topology.host_of(call.nexus);
+    topology.ports().filter(|&port| lun[topology.nexus_of(host, port)].number.is_some()).collect()
 }
 
 pub fn set(luns: &mut Luns, fabric: &mut Fabric, call: &mut Call<'_>) -> Handled {
@@ -27,7 +39,9 @@ pub fn set(luns: &mut Luns, fabric: &mut Fabric, call: &mut Call<'_>) -> Handled
     if !len.is_multiple_of(4) || len > MAX_LIST {
         return Err(bad_field(6).into());
     }
-    let (groups, mut offline) = resolve(&call.parameters(len)?, fabric, call.cx.topology())?;
+    let ports = mapped_ports(&luns[call.lun], call);
+    let (groups, mut offline) =
+        resolve(&call.parameters(len)?, &ports, fabric, call.cx.topology())?;
 
     let mut step = GOOD;
     if !groups.is_empty() {
@@ -81,21 +95,26 @@ pub fn set(luns: &mut Luns, fabric: &mut Fabric, call: &mut Call<'_>) -> Handled
 type Request = (Vec<(ControllerId, AccessState)>, Vec<PortId>);
 
 /// Checks a whole parameter list before any of it is applied.
-fn resolve(list: &[u8], fabric: &Fabric, topology: &Topology) -> Result<Request, Sense> {
+fn resolve(
+    list: &[u8],
+    ports: &[PortId],
+    fabric: &Fabric,
+    topology: &Topology,
+) -> Result<Request, Sense> {
     let (mut groups, mut offline, mut named) = (Vec::new(), Vec::new(), Vec::new());
     for (at, descriptor) in parse_set_list(list)? {
         match descriptor {
             SetDescriptor::Offline { port } => {
                 offline.push(
-                    topology
-                        .ports()
+                    ports
+                        .iter()
+                        .copied()
                         .find(|id| id.relative() == port)
                         .ok_or(bad_parameter(at + 2))?,
                 );
             }
             SetDescriptor::Group { id, state } => {
-                let controller = topology
-                    .controllers()
+                let controller = (ports.iter().map(|&port| topology.controller_of(port)))
                     .find(|known| known.group() == id && !named.contains(&id));
                 let controller = controller.ok_or(bad_parameter(at + 2))?;
                 named.push(id);
@@ -134,4 +153,14 @@ fn requested_states(
         || groups.iter().map(|(id, _)| *id).filter(|id| to.states[id.0] != from.states[id.0]);
     let subject = changed().min_by_key(|id| to.states[id.0] as u8).unwrap_or(groups[0].0);
     (to, subject)
+}
+
+pub fn report_referrals(luns: &mut Luns, fabric: &Fabric, call: &mut Call<'_>) -> Handled {
+    let lun = &luns[call.lun];
+    let segments = lun.geometry.segments.ok_or(bad_field(1))?;
+    let (lba, is_one_segment) = (call.cdb.field(2, 8), call.cdb.bit(14, 0));
+    lun.geometry.check(Extent { lba, blocks: 1 })?;
+    let extent = Extent { lba, blocks: if is_one_segment { 1 } else { u64::MAX } };
+    let descriptors = lun.referrals(segments, extent, fabric, call.cx.config);
+    data_in(referrals::report(&descriptors), call.cdb.length(10, 4))
 }

@@ -2,10 +2,10 @@
 
 use super::call::{Call, GOOD, Handled, data_in};
 use crate::array::fabric::Fabric;
-use crate::array::lun::Luns;
+use crate::array::lun::{Lun, Luns};
 use crate::array::types::Function;
 
-use crate::config::LunId;
+use crate::config::{ControllerId, LunId, Topology};
 use crate::scsi::alua::{AluaMode, GroupState};
 use crate::scsi::block::lun_list;
 use crate::scsi::cdb::bad_field;
@@ -13,6 +13,7 @@ use crate::scsi::inquiry::{self, Peripheral, Vpd};
 use crate::scsi::protection::Protection;
 
 use crate::scsi::sense::{Asc, Format, Key, Sense};
+use crate::scsi::vendor::{self, View};
 
 /// `dispatch` has already checked everything that could make the unit not ready.
 pub fn test_unit_ready(_: &mut Call<'_>) -> Handled {
@@ -76,6 +77,7 @@ pub fn inquiry(luns: &mut Luns, fabric: &Fabric, call: &mut Call<'_>) -> Handled
                 lun_group: lun.group,
                 policies: &config.mode_policies,
                 geometry: lun.geometry,
+                view: vendor_view(lun, controller, fabric, topology),
             };
             vpd.page(code).ok_or(bad_field(2))?
         }
@@ -83,11 +85,26 @@ pub fn inquiry(luns: &mut Luns, fabric: &Fabric, call: &mut Call<'_>) -> Handled
     data_in(data, call.cdb.length(3, 2))
 }
 
+fn vendor_view(lun: &Lun, controller: ControllerId, fabric: &Fabric, topology: &Topology) -> View {
+    let next = ControllerId((controller.0 + 1) % topology.controllers().len());
+    View {
+        lun: lun.id.0,
+        controller: controller.0 as u8,
+        home: lun.access.home.0 as u8,
+        state: lun.access.reported_state(controller, fabric),
+        other_state: lun.access.reported_state(next, fabric),
+    }
+}
+
+pub fn ontap_attributes(call: &mut Call<'_>) -> Handled {
+    data_in(vendor::ontap_attributes(), call.cdb.length(7, 1))
+}
+
 pub fn report_luns(luns: &mut Luns, fabric: &Fabric, call: &mut Call<'_>) -> Handled {
     let listed = match call.cdb.byte(2) {
-        0 => luns.visible_to(&fabric[call.nexus]),
+        0 => luns.numbers_of(&fabric[call.nexus]),
         1 => vec![LunId::REPORT_LUNS],
-        2 => [luns.visible_to(&fabric[call.nexus]), vec![LunId::REPORT_LUNS]].concat(),
+        2 => [luns.numbers_of(&fabric[call.nexus]), vec![LunId::REPORT_LUNS]].concat(),
         _ => return Err(bad_field(2).into()),
     };
     luns.forget_inventory_change(call.nexus);

@@ -212,7 +212,7 @@ pub fn preempt<const ABORT: bool>(
         state.preempt(who, parameters.action_key, kind)
     })?;
     for victim in preempted.into_iter().filter(|_| ABORT) {
-        let scope = Scope { nexus: Some(victim.nexus), lun: Some(call.lun), tag: None };
+        let scope = Scope { nexus: Some(victim.nexus), lun: Some(call.lun), ..Scope::default() };
         call.cx.emit(Effect::Abort(
             scope,
             AbortReason::Requested { by: call.nexus, cause: call.cx.cause() },

@@ -5,10 +5,12 @@ use crate::array::fabric::{Fabric, Nexus};
 use crate::array::lun::{Lun, Luns, Sharing};
 use crate::config::Config;
 use crate::scsi::alua::{AluaMode, GroupState};
+use crate::scsi::block::Geometry;
 use crate::scsi::cdb::{Cdb, bad_field};
 use crate::scsi::opcodes::Supported;
 use crate::scsi::protection::Protection;
 use crate::scsi::sense::Sense;
+use crate::scsi::vendor::VendorPages;
 
 /// The access states that admit a command (T10/06-390r1 5.8.2.4, 5.8.2.5). Each value includes
 /// those listed before it.
@@ -23,7 +25,9 @@ pub enum States {
 impl States {
     pub fn admit(self, state: GroupState) -> bool {
         self >= match state {
-            GroupState::Optimized | GroupState::NonOptimized => Self::Active,
+            GroupState::Optimized | GroupState::NonOptimized | GroupState::LbaDependent => {
+                Self::Active
+            }
             GroupState::Standby => Self::Standby,
             GroupState::Unavailable => Self::Unavailable,
             GroupState::Transitioning => Self::Transitioning,
@@ -92,6 +96,9 @@ pub enum Needs {
     Pathing,
     /// The LUN has type 2 protection.
     Type2,
+    /// The LUN has segments.
+    Referrals,
+    Ontap,
 }
 
 #[derive(Debug)]
@@ -261,14 +268,16 @@ impl Row {
         }
     }
 
-    /// `protection` gives the LUN's type, which few commands need.
-    pub fn is_offered(&self, config: &Config, protection: impl Fn() -> Protection) -> bool {
+    /// `geometry` gives the LUN's, which few commands need.
+    pub fn is_offered(&self, config: &Config, geometry: impl Fn() -> Option<Geometry>) -> bool {
         match self.needs {
             Needs::Nothing => true,
             Needs::Alua => config.alua != AluaMode::None,
             Needs::ExplicitAlua => config.alua.explicit(),
             Needs::Pathing => config.pathing_commands,
-            Needs::Type2 => protection() == Protection::Type2,
+            Needs::Type2 => geometry().is_some_and(|it| it.protection == Protection::Type2),
+            Needs::Referrals => geometry().is_some_and(|it| it.segments.is_some()),
+            Needs::Ontap => config.product.pages == VendorPages::Ontap,
         }
     }
 

@@ -39,7 +39,7 @@ pub fn find(cdb: &Cdb) -> Option<&'static Row> {
 fn report_opcodes(lun: &mut Lun, call: &mut Call<'_>) -> Handled {
     let (timeouts, opcode, action) = (call.cdb.bit(2, 7), call.cdb.byte(3), call.cdb.field(4, 2));
     let protection = lun.geometry.protection;
-    let offered = |row: &&Row| row.is_offered(call.cx.config, || protection);
+    let offered = |row: &&Row| row.is_offered(call.cx.config, || Some(lun.geometry));
     let supported = |row: &Row| row.supported(protection);
     let mut rows = rows_of(opcode).filter(offered).map(supported).peekable();
     let has_actions = rows.peek().map(|row| row.service_action.is_some());
@@ -122,6 +122,7 @@ pub static ROWS: &[Row] = &[
     row("WRITE ATOMIC(16)", &[0x9c, 0x18, X, X, X, X, X, X, X, X, 0, 0, X, X, 0x1f, 0], Active, Writer, Write, OnLun(block::write_atomic)).atomic().protect(),
     row("READ CAPACITY(16)", &[0x9e, 0x1f, X, X, X, X, X, X, X, X, X, X, X, X, 0x01, 0], Standby, Free, Other, OnLun(block::read_capacity)).action(0x10).returns(Data),
     row("GET LBA STATUS", &[0x9e, 0x1f, X, X, X, X, X, X, X, X, X, X, X, X, 0, 0], Active, Reader, Medium, OnLun(block::get_lba_status)).action(0x12).returns(Data),
+    row("REPORT REFERRALS", &[0x9e, 0x1f, X, X, X, X, X, X, X, X, X, X, X, X, 0x01, 0], Active, Reader, Other, OnLuns(port_groups::report_referrals)).action(0x13).needs(Needs::Referrals).returns(Data),
     row("REPORT LUNS", &[0xa0, 0, X, 0, 0, 0, X, X, X, X, 0, 0], Transitioning, Free, Discovery, OnLuns(primary::report_luns)).returns(Data),
     row("REPORT TARGET PORT GROUPS", &[0xa3, 0x3f, 0, 0, 0, 0, X, X, X, X, 0, 0], Transitioning, Free, Other, OnLuns(port_groups::report)).action(0x0a).needs(Needs::Alua).op("rtpg").returns(Data),
     row("REPORT SUPPORTED OPERATION CODES", &[0xa3, 0x1f, 0x87, X, X, X, X, X, X, X, 0, 0], Active, Reader, Other, OnLun(report_opcodes)).action(0x0c).returns(Data),
@@ -132,6 +133,7 @@ pub static ROWS: &[Row] = &[
     row("WRITE AND VERIFY(12)", &[0xae, 0x12, X, X, X, X, X, X, X, X, 0x1f, 0], Active, Writer, Write, OnLun(block::write_verify)).protect(),
     row("VERIFY(12)", &[0xaf, 0x16, X, X, X, X, X, X, X, X, 0x1f, 0], Active, Reader, Medium, OnLun(block::verify)).blocks(InCdb).protect(),
     row("READ DEFECT DATA(12)", &[0xb7, 0x1f, X, X, X, X, X, X, X, X, 0, 0], Active, Reader, Medium, Stateless(block::read_defect_data)).returns(Data),
+    row("ONTAP ATTRIBUTES", &[0xc0, 0, X, X, X, X, X, X, 0, 0], Active, Free, Other, Stateless(primary::ontap_attributes)).needs(Needs::Ontap).returns(Data),
     row("SET ICID", &[0xd0, 0, 0x3f, 0, 0, 0, 0, X, X, 0], Active, Writer, Other, OnLun(pathing::set_icid)).needs(Needs::Pathing),
     row("REPORT PATH STATUS", &[0xd1, 0, 0, 0, 0, 0, 0, 0, 0, 0], Active, Writer, Other, OnLuns(pathing::report_status)).needs(Needs::Pathing).returns(Data),
     row("ASSIGN", &[0xd2, 0, 0, 0, 0, 0, 0, X, X, 0], Active, Assignment, Other, OnLun(pathing::assign)).needs(Needs::Pathing),

@@ -72,15 +72,15 @@ fn update_nexus(
         if is_lost {
             lose_nexus(id, luns, fabric, cx);
         }
-        fabric[id].begin_outage(at, outage, |nexus| luns.visible_to(nexus), cx);
+        fabric[id].begin_outage(at, outage, |nexus| luns.numbers_of(nexus), cx);
     } else if was_cut && !fabric[id].is_cut() {
-        fabric[id].end_outage(|nexus| luns.visible_to(nexus), cx);
+        fabric[id].end_outage(|nexus| luns.numbers_of(nexus), cx);
     }
 }
 
 /// Removes the disks of each nexus whose `--remove-after` has expired.
 pub fn remove_due_disks(luns: &Luns, fabric: &mut Fabric, cx: &mut Context<'_>) {
     for id in cx.topology().nexuses() {
-        fabric[id].remove_disks_if_due(|nexus| luns.visible_to(nexus), cx);
+        fabric[id].remove_disks_if_due(|nexus| luns.numbers_of(nexus), cx);
     }
 }

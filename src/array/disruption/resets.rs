@@ -184,7 +184,8 @@ fn restore_access(luns: &mut Luns, fabric: &Fabric, cx: &mut Context<'_>) {
     luns.iter_mut().for_each(|lun| lun.end_transition(fabric, cx));
     for id in luns.implicit_luns(cx.config) {
         let lun = &mut luns[id];
-        let mut access = Access::configured(lun.access.home, fabric, cx.config);
+        let mut access =
+            Access::configured(lun.access.home, lun.geometry.segments.is_some(), fabric, cx.config);
         access.next_stpg = lun.access.next_stpg;
         let before = std::mem::replace(&mut lun.access, access);
         if before.current != lun.access.current || before.preferred != lun.access.preferred {

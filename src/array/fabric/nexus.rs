@@ -209,7 +209,7 @@ impl Nexus {
         })
     }
 
-    /// Starts an outage's timers. Here and below, `disks` lists the LUNs that a nexus sees.
+    /// Starts an outage's timers. Here and below, `disks` lists the LUN numbers that a nexus sees.
     pub fn begin_outage(
         &mut self,
         at: Break,

@@ -70,6 +70,12 @@ pub enum FaultAction {
         #[arg(value_name = "HEX")]
         bytes: HexBytes,
     },
+    /// Answer GOOD with these bytes, whether or not the array knows the command. It does not run
+    Reply {
+        /// Such as 00c00002abcd [default: no data]
+        #[arg(value_name = "HEX")]
+        bytes: Option<HexBytes>,
+    },
     /// Run the command, and return only the start of its data
     Truncate {
         /// How many bytes
@@ -104,7 +110,7 @@ impl FaultAction {
         match self {
             Self::Sense { code, .. } => !code.key.means_success(),
             Self::Delay { .. } | Self::Hold | Self::Patch { .. } | Self::Truncate { .. } => false,
-            Self::Reject | Self::BadTag { .. } => false,
+            Self::Reject | Self::BadTag { .. } | Self::Reply { .. } => false,
             Self::Status { .. } | Self::Transport | Self::LostReply => true,
             Self::LateWrite { .. } | Self::TornWrite { .. } => true,
         }
@@ -129,6 +135,7 @@ impl FaultAction {
             | Self::Delay { .. }
             | Self::Hold
             | Self::Reject
+            | Self::Reply { .. }
             | Self::LostReply => None,
             Self::LateWrite { .. } => Some(("writes", Row::writes)),
             Self::TornWrite { .. } => Some(("writes its blocks one after another", |row| {
@@ -148,16 +155,20 @@ impl FaultAction {
 
     /// A rule passes over the commands that its action cannot work on.
     pub(super) fn suits(&self, command: &Command) -> bool {
-        self.need().is_none_or(|(_, test)| command.row.is_some_and(test))
+        // The parts of a copy must get their data from a store.
+        !(command.progress.is_part && matches!(self, Self::Reply { .. }))
+            && self.need().is_none_or(|(_, test)| command.row.is_some_and(test))
     }
 
-    /// Refuses a rule whose action, `--lba` or `--page` means nothing for what its `--op` chooses.
+    /// Refuses a rule whose action, `--lba`, `--blocks` or `--page` means nothing for what its `--op` chooses.
     pub fn check(
         &self,
         op: Option<OpFilter>,
-        lba: Option<LbaRange>,
+        (lba, blocks): (Option<LbaRange>, Option<LbaRange>),
         page: Option<PageCode>,
     ) -> Result<(), String> {
+        let (names_blocks, option) =
+            (lba.or(blocks).is_some(), lba.map_or("--blocks", |_| "--lba"));
         let (suits_commands, suits_functions) = match self {
             Self::Transport | Self::Delay { .. } | Self::Hold => (true, true),
             Self::Reject => (false, true),
@@ -168,6 +179,7 @@ impl FaultAction {
             | Self::TornWrite { .. }
             | Self::Patch { .. }
             | Self::BadTag { .. }
+            | Self::Reply { .. }
             | Self::Truncate { .. } => (true, false),
         };
         let mut rows = ROWS.iter().filter(|row| op.is_none_or(|op| op.matches_row(row)));
@@ -179,11 +191,14 @@ impl FaultAction {
             (Some(op), _) if !suits_functions => Err(format!(
                 "`{self}` cannot answer task management; with --op {op}, use reject, transport, delay or hold"
             )),
-            (Some(op), _) if lba.is_some() => {
-                Err(format!("task management names no blocks, so --op {op} takes no --lba"))
+            (Some(op), _) if names_blocks => {
+                Err(format!("task management names no blocks, so --op {op} takes no {option}"))
             }
-            _ if page.is_some() && lba.is_some() => {
-                Err("no command names both a page and blocks; give --page or --lba".to_owned())
+            _ if page.is_some() && names_blocks => {
+                Err(format!("no command names both a page and blocks; give --page or {option}"))
+            }
+            _ if blocks.is_some() && op.is_some_and(|op| !op.names_blocks()) => {
+                Err(format!("{chosen} has no count of blocks, so it takes no --blocks"))
             }
             _ if page.is_some() && !rows.clone().any(Row::has_pages) => Err(format!(
                 "{chosen} asks for no page; --page is for inquiry, mode-sense and log-sense"
@@ -214,6 +229,8 @@ impl fmt::Display for FaultAction {
             Self::LateWrite { delay } => write!(f, "late-write {delay}"),
             Self::TornWrite { blocks } => write!(f, "torn-write {blocks}"),
             Self::Patch { offset, bytes } => write!(f, "patch {offset} {bytes}"),
+            Self::Reply { bytes: Some(bytes) } => write!(f, "reply {bytes}"),
+            Self::Reply { bytes: None } => f.write_str("reply"),
             Self::Truncate { length } => write!(f, "truncate {length}"),
             Self::BadTag { tag, stored: false } => write!(f, "bad-tag {tag}"),
             Self::BadTag { tag, stored: true } => write!(f, "bad-tag {tag} --stored"),
@@ -221,7 +238,7 @@ impl fmt::Display for FaultAction {
     }
 }
 
-/// The bytes of a `patch`.
+/// The bytes of a `patch` or a `reply`.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct HexBytes(Arc<[u8]>);
 
@@ -234,7 +251,7 @@ impl FromStr for HexBytes {
         let lower = text.trim().to_ascii_lowercase();
         let digits = lower.strip_prefix("0x").unwrap_or(&lower).replace([' ', ':'], "");
         if digits.len() > 2 * MAX_BYTES {
-            return Err(format!("a patch can have up to {MAX_BYTES} bytes"));
+            return Err(format!("a patch or a reply can have up to {MAX_BYTES} bytes"));
         }
         let digit = |digit: u8| char::from(digit).to_digit(16);
         let byte = |pair: &[u8]| Some((digit(pair[0])? << 4 | digit(*pair.get(1)?)?) as u8);
@@ -288,7 +305,7 @@ impl Hit {
         let mut alter = |change| {
             let alteration = Alteration { rule: self.rule, cause: Arc::clone(&self.cause), change };
             command.progress.alteration = Some(alteration.into());
-            None
+            None::<Step>
         };
         let outcome = match self.action {
             FaultAction::LostReply => return alter(Change::LoseReply),
@@ -307,6 +324,13 @@ impl Hit {
                     FaultTag::Reference => TagField::Reference,
                 };
                 return alter(Change::DamageTag(Damage { index: first_hit, field, stored }));
+            }
+            FaultAction::Reply { ref bytes } => {
+                alter(Change::Reply);
+                let bytes = bytes.as_ref().map_or(&[][..], |bytes| &bytes.0);
+                let wanted = command.cdb.allocation_length().unwrap_or(usize::MAX);
+                command.progress.transferred = command.data_out;
+                Outcome::Good(bytes[..bytes.len().min(wanted).min(command.data_in)].to_vec())
             }
             FaultAction::Hold => return wait(None),
             FaultAction::Delay { delay } => return wait(Some(self.time + delay.0)),
@@ -351,6 +375,7 @@ impl Hit {
             | FaultAction::TornWrite { .. }
             | FaultAction::Patch { .. }
             | FaultAction::BadTag { .. }
+            | FaultAction::Reply { .. }
             | FaultAction::Truncate { .. } => {
                 unreachable!("`check` allows these actions only for commands")
             }

@@ -46,7 +46,7 @@ impl LateWrite {
         if !lun.admits(self.sender, Sharing::Writer) || !lun.pathing.would_admit(self.sender.nexus)
         {
             Some("will not land, as a reservation now keeps its host out")
-        } else if lun[self.sender.nexus].modes.write_protect {
+        } else if lun.read_only || lun[self.sender.nexus].modes.write_protect {
             Some("will not land, as the LUN is now write protected")
         } else if self.op.written().iter().any(|range| range.end() > capacity) {
             Some("will not land, as the LUN has shrunk")

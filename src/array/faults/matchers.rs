@@ -1,4 +1,4 @@
-//! The options that choose what a rule hits: `--op`, `--lba`, `--page` and `--chance`.
+//! The options that choose what a rule hits: `--op`, `--lba`, `--blocks`, `--page` and `--chance`.
 
 use std::fmt;
 use std::str::FromStr;
@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use crate::array::commands::table::ROWS;
 use crate::array::commands::{Blocks, Class, Command, DataOut, Row};
 use crate::array::types::Function;
-use crate::scsi::block::{Extent, MAX_UNMAP_DESCRIPTORS, parse_unmap_list};
+use crate::scsi::block::Extent;
 use crate::text::serde_as_text;
 
 /// The commands or task management functions that a rule applies to.
@@ -157,7 +157,7 @@ impl fmt::Display for OpFilter {
 
 serde_as_text!(OpFilter);
 
-/// Logical blocks, with both ends included.
+/// Logical blocks or counts of them, with both ends included.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct LbaRange {
     pub first: u64,
@@ -170,25 +170,18 @@ impl LbaRange {
         let overlaps = |Extent { lba, blocks }| {
             blocks != 0 && lba <= self.last && lba.saturating_add(blocks - 1) >= self.first
         };
-        let zero_is_to_end = match command.row.map_or(Blocks::None, |row| row.blocks) {
-            Blocks::None => return false,
-            Blocks::ToUnmap => return unmapped(command, data_out).into_iter().any(overlaps),
-            Blocks::InCdb => false,
-            Blocks::ToEnd => true,
-            Blocks::ToFlush => has_op,
-        };
-        command.extent().is_some_and(|extent| {
-            let to_end = zero_is_to_end && extent.blocks == 0;
-            overlaps(if to_end { Extent { blocks: u64::MAX, ..extent } } else { extent })
-        })
+        let is_whole_flush = command.row.is_some_and(|row| row.blocks == Blocks::ToFlush)
+            && command.extent().is_some_and(|extent| extent.blocks == 0);
+        (has_op || !is_whole_flush) && command.extents(data_out).into_iter().any(overlaps)
     }
-}
 
-/// The blocks in an UNMAP's parameter list. A list that is malformed has none.
-fn unmapped(command: &Command, data_out: DataOut<'_>) -> Vec<Extent> {
-    let len = command.cdb.length(7, 2).min(command.data_out);
-    let mut list = vec![0; len.min(8 + 16 * MAX_UNMAP_DESCRIPTORS)];
-    if data_out(&mut list) { parse_unmap_list(&list).unwrap_or_default() } else { Vec::new() }
+    /// Whether a command's count of blocks is in this range. That of an UNMAP is the sum of its list.
+    pub(super) fn has_length_of(self, command: &Command, data_out: DataOut<'_>) -> bool {
+        let listed = || command.extents(data_out).into_iter().map(|it| it.blocks);
+        let length =
+            command.extent().map(|it| it.blocks).or_else(|| listed().reduce(u64::saturating_add));
+        length.is_some_and(|length| (self.first..=self.last).contains(&length))
+    }
 }
 
 impl FromStr for LbaRange {

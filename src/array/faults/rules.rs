@@ -26,6 +26,7 @@ pub struct RuleSpec {
     pub may_be_absent: bool,
     pub op: Option<OpFilter>,
     pub lba: Option<LbaRange>,
+    pub blocks: Option<LbaRange>,
     pub page: Option<PageCode>,
     /// How many matching commands have yet to pass before the first hit.
     pub after: u64,
@@ -193,6 +194,7 @@ impl Faults {
             spec.op.is_none_or(|op| op.matches_command(command))
                 && retried.is_none_or(|first| first == sent)
                 && spec.lba.is_none_or(|lba| lba.matches(command, data_out, spec.op.is_some()))
+                && spec.blocks.is_none_or(|blocks| blocks.has_length_of(command, data_out))
                 && spec.page.is_none_or(|page| command.page() == page.0)
                 && spec.action.suits(command)
                 && (!spec.action.needs_tags() || has_tags())

@@ -23,6 +23,15 @@ impl AccessStates {
         Self { owner, states: config.topology.controllers().map(state).collect() }
     }
 
+    /// Those of a LUN that `owner` has in the normal way. All controllers share one that has segments.
+    pub fn at_home(owner: ControllerId, has_segments: bool, config: &Config) -> Self {
+        let mut states = Self::owned_by(owner, config);
+        if has_segments {
+            states.states.fill(AccessState::LbaDependent);
+        }
+        states
+    }
+
     pub fn with(mut self, controller: ControllerId, state: AccessState) -> Self {
         self.states[controller.0] = state;
         self
@@ -73,13 +82,22 @@ pub struct Access {
 
 impl Access {
     /// The configured states. If `home` is down, the next controller that is up owns the LUN.
-    pub fn configured(home: ControllerId, fabric: &Fabric, config: &Config) -> Self {
+    pub fn configured(
+        home: ControllerId,
+        has_segments: bool,
+        fabric: &Fabric,
+        config: &Config,
+    ) -> Self {
         let stand_in =
             (config.alua.implicit() && fabric.is_down(home)).then(|| fabric.next_up(home));
         let controllers = config.topology.controllers();
         Self {
             home,
-            current: AccessStates::owned_by(stand_in.flatten().unwrap_or(home), config),
+            current: AccessStates::at_home(
+                stand_in.flatten().unwrap_or(home),
+                has_segments,
+                config,
+            ),
             preferred: controllers.clone().map(|id| config.prefer_owner && id == home).collect(),
             status: vec![StatusCode::None; controllers.len()],
             next_stpg: None,

@@ -12,7 +12,7 @@ use super::unit::{Lun, Medium};
 use crate::array::context::Context;
 use crate::array::fabric::Fabric;
 use crate::config::{Config, LunConfig, LunId, NexusId, Topology};
-use crate::scsi::alua::{AluaMode, StatusCode};
+use crate::scsi::alua::{AccessState, AluaMode, StatusCode};
 
 /// The nexuses whose identity is not their first, with that of `renewed` counted up.
 fn identities(
@@ -39,6 +39,10 @@ impl Luns {
         config: &Config,
     ) -> Result<(), String> {
         let (id, restored) = (lun.id, medium.saved.resolve(config)?);
+        let mut states = restored.access.iter().flat_map(|access| &access.states);
+        if lun.segment_blocks.is_none() && states.any(|it| *it == AccessState::LbaDependent) {
+            return Err("a controller is lba-dependent, and the LUN has no segment_size".to_owned());
+        }
         let generation = self.next_serial();
         self.insert(Lun::new(lun, medium, generation, fabric, config));
         self[id].reservations = restored.reservations;

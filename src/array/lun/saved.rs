@@ -11,7 +11,7 @@ use super::access::AccessStates;
 use super::mode_pages::Values;
 use super::reservations::{MAX_REGISTRATIONS, Registration, Reservation, Reservations};
 use crate::array::fabric::Initiator;
-use crate::config::{Config, NexusId, Topology};
+use crate::config::{Config, LunId, NexusId, Topology};
 
 use crate::scsi::alua::{AccessState, AluaMode};
 use crate::scsi::mode::Page;
@@ -34,6 +34,9 @@ pub struct SavedLun {
     mode_pages: Vec<SavedPage>,
     /// The nexuses that have had `--new-identity`.
     pub(super) identities: BTreeMap<String, u32>,
+    /// The LUN's number on each nexus where `lun map` or `lun unmap` has changed that.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub(super) mappings: BTreeMap<String, Option<LunId>>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]

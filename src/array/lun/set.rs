@@ -27,6 +27,8 @@ pub struct Luns {
     /// Ordered by WWID, which LUNs can be asked to share.
     by_wwid: BTreeSet<(Wwid, LunId)>,
     by_image: HashMap<PathBuf, LunId>,
+    /// The LUN behind each number of a nexus that is not that LUN's own.
+    pub(super) renumbered: HashMap<(NexusId, LunId), LunId>,
     /// The mode pages that all LUNs share.
     pub(super) shared_pages: Copies,
     pub(super) saves: Saves,
@@ -101,6 +103,7 @@ impl Luns {
             members.retain(|&member| member != id);
         }
         self.by_wwid.remove(&(lun.wwid, id));
+        self.renumbered.retain(|_, behind| *behind != id);
         if let Some(image) = &lun.image {
             self.by_image.remove(image);
         }
@@ -231,8 +234,8 @@ impl Luns {
             cx,
         );
         for &nexus in nexuses {
-            if lun.is_visible_to(&fabric[nexus]) {
-                fabric[nexus].notify(LunChange::CapacityChanged(id), cx);
+            if let Some(number) = lun.number_for(&fabric[nexus]) {
+                fabric[nexus].notify(LunChange::CapacityChanged(number), cx);
             }
         }
     }

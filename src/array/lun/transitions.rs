@@ -104,6 +104,7 @@ impl Lun {
                 .map(PortId::relative)
                 .collect(),
             offline_status: fabric.offline_status(),
+            has_referrals: self.geometry.segments.is_some(),
         }
     }
 }

@@ -18,7 +18,7 @@ use crate::array::fabric::{Fabric, Initiator, Nexus};
 use crate::array::types::Background;
 use crate::config::{CacheMode, Config, LunConfig, LunId, NexusId, PortId};
 use crate::scsi::alua::Groups;
-use crate::scsi::block::Geometry;
+use crate::scsi::block::{Geometry, Segments};
 use crate::scsi::inquiry::Wwid;
 use crate::scsi::log::Counters;
 use crate::scsi::sense::Asc;
@@ -47,6 +47,8 @@ pub struct Lun {
     pub wwid: Wwid,
     pub image: Option<PathBuf>,
     pub read_only: bool,
+    /// Its image was opened for reading alone, so `read_only` cannot be lifted.
+    pub has_read_only_image: bool,
     pub group: Option<u16>,
     pub stopped: bool,
     pub cache_mode: CacheMode,
@@ -76,10 +78,18 @@ pub struct Lun {
 /// What a LUN keeps for one nexus: an I_T_L nexus.
 #[derive(Debug, Clone, Default)]
 pub struct Path {
-    /// False where the LUN is masked from the host.
-    pub mapped: bool,
+    /// Under which the nexus sees the LUN; `None` where it is masked. [`super::Luns::set_number`] changes it.
+    pub number: Option<LunId>,
+    /// The LUN began with a mapping here.
+    pub(super) is_configured: bool,
     pub pending: Pending,
     pub modes: Modes,
+}
+
+impl Path {
+    pub fn is_renumbered(&self, own: LunId) -> bool {
+        self.number.is_some_and(|number| number != own)
+    }
 }
 
 impl Lun {
@@ -93,25 +103,28 @@ impl Lun {
     ) -> Self {
         let topology = &array.topology;
         let path = |nexus| {
-            let mapped =
-                config.hosts.as_ref().is_none_or(|hosts| hosts.contains(&topology.host_of(nexus)));
-            Path { mapped, ..Path::default() }
+            let is_configured = config.is_mapped_on(nexus, topology);
+            Path { number: is_configured.then_some(config.id), is_configured, ..Path::default() }
         };
+        let multiplier = topology.controllers().len() as u32;
+        let segments = config.segment_blocks.map(|size| Segments { size, multiplier });
         Self {
             id: config.id,
             geometry: Geometry {
                 blocks: medium.size / u64::from(config.block_size),
                 block_size: config.block_size,
                 protection: config.protection,
+                segments,
             },
             wwid: config.wwid.unwrap_or(medium.wwid),
+            has_read_only_image: config.read_only && medium.image.is_some(),
             image: medium.image,
             read_only: config.read_only,
             group: config.group,
             stopped: false,
             cache_mode: config.write_cache,
             write_cache: WriteCache::default(),
-            access: Access::configured(config.owner, fabric, array),
+            access: Access::configured(config.owner, segments.is_some(), fabric, array),
             paths: topology.nexuses().map(path).collect(),
             pages: Default::default(),
             reserved_by: None,
@@ -127,17 +140,26 @@ impl Lun {
         }
     }
 
-    /// Whether the LUN exists for a nexus. A memory LUN is hidden from a guest that outlived an
-    /// earlier server, which would take it for the disk that it had before.
+    /// A memory LUN is hidden from a guest that outlived an earlier server, which would take it for the
+    /// disk that it had before.
+    pub fn exists_for(&self, nexus: &Nexus) -> bool {
+        self.image.is_some() || !nexus.has_outlived_server()
+    }
+
     pub fn is_visible_to(&self, nexus: &Nexus) -> bool {
-        self[nexus.id].mapped && (self.image.is_some() || !nexus.has_outlived_server())
+        self.number_for(nexus).is_some()
+    }
+
+    /// The number under which a nexus sees the LUN, if it does.
+    pub fn number_for(&self, nexus: &Nexus) -> Option<LunId> {
+        self[nexus.id].number.filter(|_| self.exists_for(nexus))
     }
 
     /// Queues a unit attention for the nexuses that `wanted` picks.
     pub fn raise(&mut self, asc: Asc, wanted: impl Fn(NexusId) -> bool, cx: &Context<'_>) {
         let cause = cx.cause();
         for (index, path) in self.paths.iter_mut().enumerate() {
-            if path.mapped && wanted(NexusId(index)) {
+            if path.number.is_some() && wanted(NexusId(index)) {
                 path.pending.raise(asc, &cause);
             }
         }

@@ -13,6 +13,8 @@ pub struct Scope {
     pub nexus: Option<NexusId>,
     pub lun: Option<LunId>,
     pub tag: Option<u64>,
+    /// Also the nexus's commands that were sent to this number, whichever LUN had it then.
+    pub number: Option<LunId>,
 }
 
 impl Scope {
@@ -22,12 +24,13 @@ impl Scope {
     }
 }
 
-/// A change to a LUN that the guest's driver is told of on its event queue.
+/// A change that the guest's driver is told of on its event queue, with the LUN's number on that nexus.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum LunChange {
     Rescan(LunId),
     Removed(LunId),
     CapacityChanged(LunId),
+    ModeChanged(LunId),
 }
 
 /// Identifies work that an IMMED command left running.
@@ -68,6 +71,8 @@ impl CacheFailure {
 pub enum Effect {
     /// Abort these commands. None of them may touch a store or guest memory afterwards.
     Abort(Scope, AbortReason),
+    /// Let the verb wait for the jobs that the LUN's store has been given.
+    AwaitJobs(LunId),
     Release(WaitKey),
     Notify(NexusId, LunChange),
     Signal(NexusId, Signal),

@@ -39,7 +39,8 @@ pub enum EventKind {
     Fault,
     /// An LU reset, hard reset or power cycle. The first has `lun`, and `nexus` if a host sent it.
     Reset,
-    /// A LUN was added, removed or resized: `lun`, and for the first two `up`.
+    /// A LUN was added, removed, resized or write-protected: `lun`, and for the first two `up`. With
+    /// `nexus` and `up`, it was unmapped there, or mapped as `number`.
     Lun,
     /// A registration, reservation or path assignment changed: `nexus`, `lun`.
     Reservation,
@@ -85,6 +86,8 @@ pub struct About {
     pub controller: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub lun: Option<LunId>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub number: Option<LunId>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub up: Option<bool>,
     #[serde(skip_serializing_if = "Option::is_none")]

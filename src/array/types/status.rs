@@ -7,7 +7,7 @@ use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
 use super::iscsi::Session;
-use crate::config::{CacheMode, LunId, Topology};
+use crate::config::{CacheMode, LunId, NexusId, Topology};
 pub use crate::scsi::alua::GroupState;
 use crate::scsi::alua::{AccessState, AluaMode};
 use crate::scsi::protection::Protection;
@@ -88,6 +88,12 @@ pub struct LunStatus {
     pub group: Option<u16>,
     /// The hosts that see the LUN.
     pub hosts: Vec<String>,
+    /// Its number on each nexus that sees it. Absent while that is its own, on every port of `hosts`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub mappings: Option<IndexMap<String, LunId>>,
+    /// In bytes, if it has referrals.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub segment_size: Option<u64>,
     pub owner: String,
     /// The configured owner, to which `failback` returns.
     pub home: String,
@@ -114,6 +120,19 @@ pub struct LunStatus {
 }
 
 impl LunStatus {
+    /// The number under which a nexus sees the LUN.
+    pub fn number_on(&self, nexus: NexusId, topology: &Topology) -> Option<LunId> {
+        self.number_for(topology.host_name(topology.host_of(nexus)), topology.nexus_name(nexus))
+    }
+
+    /// The same, by the names of the nexus and its host.
+    pub fn number_for(&self, host: &str, nexus: &str) -> Option<LunId> {
+        match &self.mappings {
+            Some(mappings) => mappings.get(nexus).copied(),
+            None => self.hosts.iter().any(|name| name == host).then_some(self.id),
+        }
+    }
+
     /// Its protection type, if it has protection information.
     pub fn protection_type(&self) -> Option<Protection> {
         self.protection.filter(|&kind| kind != Protection::None)

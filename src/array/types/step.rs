@@ -89,7 +89,7 @@ pub enum AbortReason {
     /// The initiator is about to reuse the command's memory, so the command must be returned at
     /// once, even during a stall.
     Abandoned,
-    /// The command's LUN was removed.
+    /// The command's LUN was removed, or its mapping has changed.
     LunRemoved,
 }
 

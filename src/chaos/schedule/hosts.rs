@@ -6,7 +6,7 @@ use crate::chaos::component::Component;
 use crate::chaos::host_steps::{alua_dev, map_path};
 use crate::chaos::moves::HostMove;
 use crate::config::HostId;
-use crate::scenario::HostAction;
+use crate::scenario::{Disks, HostAction, SomeDisks};
 
 impl Schedule<'_> {
     pub(super) fn host_move(&mut self, host: HostId, action: HostMove) -> bool {
@@ -23,6 +23,16 @@ impl Schedule<'_> {
                 return false;
             }
             HostMove::Migrate => layout.on_host(host, HostAction::Migrate { to: None }),
+            HostMove::Rescan(port) => {
+                // Linux takes a disk that cannot be asked for one with no capacity.
+                let nexus = layout.topology.nexus_of(host, port);
+                if self.is_in_outage() || !self.working_nexuses().contains(&nexus) {
+                    return false;
+                }
+                let names = vec![layout.topology.port_name(port).to_owned()];
+                layout
+                    .on_host(host, HostAction::Disks(Disks::Rescan(SomeDisks { lun: None, names })))
+            }
             HostMove::Flush { at } => return self.flush(host, at),
             HostMove::Reboot { hard } => return self.reboot(host, hard),
         };

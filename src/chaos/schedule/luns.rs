@@ -1,12 +1,12 @@
 //! The moves that add, remove, renumber and resize LUNs.
 
 use super::timeline::Schedule;
-use crate::chaos::host_steps::{map_path, unless_zero};
+use crate::chaos::host_steps::map_path;
 use crate::chaos::moves::LunMove;
 use crate::chaos::spares::{SLOTS, Slot};
 use crate::config::{HostId, LunId, NexusId};
-use crate::control::{Change, LunAction, Verb};
-use crate::scenario::{Claim, Disks, HostAction, HostExpect};
+use crate::control::{Change, LunAction, LunPaths, Switch, Verb};
+use crate::scenario::{Claim, Disks, HostAction, SomeDisks};
 use crate::units::Size;
 
 const GROWTH: u64 = 64 << 20;
@@ -19,7 +19,10 @@ impl Schedule<'_> {
         self.restore_unavailable();
         let is_mapped = |slot: usize| self.spares.slots[slot].is_mapped;
         match change {
-            LunMove::Toggle { slot, .. } | LunMove::Move { slot } | LunMove::Replace { slot }
+            LunMove::Toggle { slot, .. }
+            | LunMove::Move { slot }
+            | LunMove::Replace { slot }
+            | LunMove::Protect { slot }
                 if !is_mapped(slot) =>
             {
                 self.add_spare(slot)
@@ -44,6 +47,13 @@ impl Schedule<'_> {
                 self.spares.slots[slot].volume = self.spares.new_volume();
                 self.add_spare(slot)
             }
+            LunMove::Protect { slot } => {
+                let Slot { id, is_protected, .. } = &mut self.spares.slots[slot];
+                *is_protected = !*is_protected;
+                let (lun, state) = (*id, if *is_protected { Switch::On } else { Switch::Off });
+                self.push(Verb::Lun(LunAction::Protect { lun, state, silent: false }));
+                true
+            }
             LunMove::Grow { at } => self.grow(at),
         }
     }
@@ -52,7 +62,7 @@ impl Schedule<'_> {
     fn add_spare(&mut self, slot: usize) -> bool {
         let (home, owner) = (self.layout.luns[0].home, self.owners[0]);
         let Slot { id, volume, .. } = self.spares.slots[slot];
-        self.spares.slots[slot].is_mapped = true;
+        self.spares.slots[slot] = Slot { id, volume, is_mapped: true, is_protected: false };
         self.push(Verb::Lun(LunAction::Add {
             lun: id,
             size: Some(Size(volume.size)),
@@ -62,6 +72,8 @@ impl Schedule<'_> {
             allow_duplicate: false,
             write_cache: None,
             protection: None,
+            read_only: false,
+            paths: LunPaths::default(),
             silent: false,
         }));
         if owner != home {
@@ -83,7 +95,7 @@ impl Schedule<'_> {
         let topology = &layout.topology;
         for host in layout.hosts().filter(|_| is_prepared) {
             let names = topology.controllers().map(|it| self.controller_name(it)).collect();
-            let delete = HostAction::Disks(Disks::Delete { lun: Some(id), names });
+            let delete = HostAction::Disks(Disks::Delete(SomeDisks { lun: Some(id), names }));
             self.steps.push(layout.attempt(host, &format!("multipath -f {}", map_path(id))));
             self.steps.push(layout.on_host(host, delete));
         }
@@ -96,8 +108,7 @@ impl Schedule<'_> {
             let gone =
                 |it: NexusId| Claim::Gone(topology.port_name(topology.port_of(it)).to_owned());
             let (claims, within) = (ports.map(gone).collect(), Some(self.options.recovery));
-            let paths = HostExpect::Paths { lun: unless_zero(id), within, claims };
-            self.steps.push(layout.on_host(host, HostAction::Expect(paths)));
+            self.steps.push(layout.expect_paths(host, id, claims, within));
         }
     }
 

@@ -20,6 +20,7 @@ impl Schedule<'_> {
             at,
             op,
             lba: None,
+            transfer_length: None,
             page: None,
             after: None,
             count,
@@ -139,7 +140,7 @@ impl Schedule<'_> {
         {
             return false;
         }
-        if let FailureMode::Timed(duration) = mode {
+        if let FailureMode::Timed(duration) | FailureMode::Stalled(duration) = mode {
             self.disrupt_for(duration);
         }
         self.failed.push(component);
@@ -150,7 +151,7 @@ impl Schedule<'_> {
             self.restore_unavailable();
             self.reassign_owners();
         }
-        self.steps.push(component.failure_step(mode, self.layout));
+        self.steps.extend(component.failure_steps(mode, self.layout));
         true
     }
 

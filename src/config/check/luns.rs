@@ -7,18 +7,17 @@ use toml::Spanned;
 
 use crate::config::file::{self, Layers, Name, Result};
 use crate::config::{
-    Backing, CacheMode, ControllerId, LunConfig, LunId, MAX_PATHS, Source, Topology, check_size,
+    Backing, CacheMode, Config, ControllerId, LunConfig, LunId, MAX_PATHS, Source, Topology,
+    check_size,
 };
+use crate::scsi::alua::AluaMode;
 use crate::scsi::protection::Protection;
 use crate::text::FileError;
 
 const DEFAULT_SIZE: u64 = 1 << 30;
 
-pub fn luns(
-    layers: &Layers<'_>,
-    topology: &Topology,
-    images: &[PathBuf],
-) -> Result<Vec<LunConfig>> {
+pub fn luns(layers: &Layers<'_>, config: &Config, images: &[PathBuf]) -> Result<Vec<LunConfig>> {
+    let topology = &config.topology;
     let written = layers.find(|file| &file.lun);
     let limit = (MAX_PATHS / topology.nexuses().len()).min(usize::from(LunId::MAX) + 1);
     let total = written.map_or(0, |(list, _)| list.len()) + images.len();
@@ -50,6 +49,7 @@ pub fn luns(
         for entry in list.iter().map(Spanned::get_ref) {
             let id = entry.id.as_ref().map_or_else(&mut next_free, |id| *id.get_ref());
             let mut lun = lun(id, entry, source, topology)?;
+            lun.segment_blocks = segment_blocks(entry, lun.block_size, source, config)?;
             if let Some(group) = &entry.group {
                 let owner = *group_owners.entry(*group.get_ref()).or_insert(lun.owner);
                 if entry.owner.is_some() && lun.owner != owner {
@@ -115,6 +115,12 @@ fn lun(id: LunId, entry: &file::Lun, source: &Source, topology: &Topology) -> Re
     };
     let host =
         |name: &Name| topology.host(name.get_ref()).map_err(|why| source.error(name.span(), why));
+    let ports = |names: &Vec<Name>| {
+        let named = |name: &Name| {
+            topology.ports_named(name.get_ref()).map_err(|why| source.error(name.span(), why))
+        };
+        names.iter().map(named).collect::<Result<Vec<_>>>().map(|ports| ports.concat())
+    };
     Ok(LunConfig {
         id,
         backing,
@@ -128,5 +134,33 @@ fn lun(id: LunId, entry: &file::Lun, source: &Source, topology: &Topology) -> Re
         write_cache: entry.write_cache.unwrap_or(CacheMode::Mirrored),
         protection: entry.protection.unwrap_or(Protection::None),
         hosts: entry.hosts.as_ref().map(|hosts| hosts.iter().map(host).collect()).transpose()?,
+        ports: entry.ports.as_ref().map(ports).transpose()?,
+        segment_blocks: None,
     })
+}
+
+fn segment_blocks(
+    entry: &file::Lun,
+    block_size: u32,
+    source: &Source,
+    config: &Config,
+) -> Result<Option<u32>> {
+    let Some(size) = &entry.segment_size else { return Ok(None) };
+    let bytes = size.get_ref().0;
+    let blocks = u32::try_from(bytes / u64::from(block_size)).ok();
+    let why = match blocks.filter(|&blocks| blocks != 0 && bytes.is_multiple_of(block_size.into()))
+    {
+        None => format!(
+            "segment_size is a whole number of {block_size}-byte blocks, from 1 to {}",
+            u32::MAX
+        ),
+        _ if config.alua == AluaMode::None => {
+            "segment_size needs access states, which alua = \"none\" takes away".to_owned()
+        }
+        _ if entry.group.is_some() => {
+            "a LUN with segments has states of its own, so it can be in no group".to_owned()
+        }
+        blocks => return Ok(blocks),
+    };
+    Err(source.error(size.span(), why))
 }

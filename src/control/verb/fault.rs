@@ -64,6 +64,10 @@ pub struct FaultRule {
     /// Only commands that touch these blocks; both ends are included
     #[arg(long, value_name = "A..B", global = true)]
     pub lba: Option<LbaRange>,
+    /// Only commands whose count of blocks is in this range; both ends are included
+    #[arg(long = "blocks", value_name = "A..B", global = true)]
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub transfer_length: Option<LbaRange>,
     /// Only commands that ask for this VPD, mode or log page; `none` is a standard INQUIRY
     #[arg(long, value_name = "0xNN", global = true)]
     pub page: Option<PageCode>,
@@ -99,6 +103,7 @@ impl Outlined for FaultRule {
             absent,
             op,
             lba,
+            transfer_length,
             page,
             after,
             count,
@@ -115,6 +120,7 @@ impl Outlined for FaultRule {
             .refuse_if(*absent && at.lun.is_none(), "--absent needs --lun")
             .option("--op", op)
             .option("--lba", lba)
+            .option("--blocks", transfer_length)
             .option("--page", page)
             .option("--after", after)
             .option("--count", count)
@@ -125,7 +131,7 @@ impl Outlined for FaultRule {
             .option("--chance", chance)
             .option("--seed", seed)
             .word(effect)
-            .check(effect.check(*op, *lba, *page))
+            .check(effect.check(*op, (*lba, *transfer_length), *page))
     }
 }
 
@@ -135,6 +141,8 @@ const ACTION_EXAMPLES: &[(&str, &str)] = &[
     ("sense", "
         # Eight bad blocks
         vhost-alua fault add --op read --lba 2048..2055 sense 03/11/00
+        # Writes of more than 512 blocks are refused
+        vhost-alua fault add --op write --blocks 513..65536 sense 05/24/00
     "),
     ("status", "
         # One command in twenty is turned away on controller a
@@ -177,6 +185,12 @@ const ACTION_EXAMPLES: &[(&str, &str)] = &[
     ("patch", "
         # One port reports another WWID
         vhost-alua fault add --on a1 --op inquiry --page 0x83 patch 20 deadbeef
+    "),
+    ("reply", "
+        # A VPD page that the array lacks
+        vhost-alua fault add --op inquiry --page 0xd0 reply 00d00002abcd
+        # A vendor's command succeeds
+        vhost-alua fault add --op 0xe1 reply
     "),
     ("truncate", "
         # A reply that ends within the first port group

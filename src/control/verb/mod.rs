@@ -23,8 +23,8 @@ use serde::{Deserialize, Serialize};
 
 pub use self::expect::{Expect, Key, NexusState};
 pub use self::fault::{Fault, FaultRule};
-pub use self::lun::LunAction;
-pub use self::options::{Change, Keep, Where};
+pub use self::lun::{LunAction, LunPaths, Mapping};
+pub use self::options::{Change, Keep, Switch, Where};
 pub use self::outage::{LinkAction, Outage, PortAction};
 use self::outline::{Name, Outline, Outlined};
 pub use self::portal::PortalAction;
@@ -112,7 +112,7 @@ pub enum Verb {
     /// Take ports offline, or bring them back
     #[command(subcommand_precedence_over_arg = true)]
     Port {
-        /// A port's name, such as a1. Several change in one instant
+        /// A port such as a1, or a controller for all of its own. Several change in one instant
         #[arg(value_name = "PORT", required = true)]
         #[serde(rename = "port", with = "options::one_or_more")]
         ports: Vec<String>,
@@ -120,10 +120,10 @@ pub enum Verb {
         #[serde(flatten)]
         action: PortAction,
     },
-    /// Pull or restore one host's cable to one port
+    /// Pull or restore the cables between hosts and ports
     #[command(subcommand_precedence_over_arg = true)]
     Link {
-        /// A nexus's name, such as h1-a1. Several change in one instant
+        /// A nexus such as h1-a1, or a host, port or controller for all of its own. Several change in one instant
         #[arg(value_name = "NEXUS", required = true)]
         #[serde(rename = "nexus", with = "options::one_or_more")]
         nexuses: Vec<String>,
@@ -147,6 +147,8 @@ pub enum Verb {
         # The controller returns as the passive one, and is then given its LUNs back
         vhost-alua controller a up
         vhost-alua failback
+        # It dies in silence: commands hang for five seconds before they fail
+        vhost-alua controller a down --stall 5s
         # Half of the unflushed writes in its volatile cache survive
         vhost-alua controller a down --keep 50%
     ")]
@@ -159,6 +161,10 @@ pub enum Verb {
         /// The change of ownership takes this long
         #[arg(long, value_name = "D")]
         over: Option<Span>,
+        /// Hold the commands on its ports for this long, then fail them
+        #[arg(long, value_name = "D")]
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        stall: Option<Span>,
         /// Return when the change ends, not as it begins
         #[arg(long)]
         #[serde(default)]
@@ -170,7 +176,7 @@ pub enum Verb {
     /// Cause a nexus loss, LU reset, hard reset or power cycle
     #[command(subcommand)]
     Reset(Reset),
-    /// Add, remove or resize a LUN
+    /// Add, remove, map, unmap, write-protect or resize a LUN
     #[command(subcommand)]
     Lun(LunAction),
     /// Add, list or clear rules that fail, delay or hold commands or task management
@@ -196,7 +202,7 @@ pub enum Verb {
         vhost-alua lun resize 0 2G
     ")]
     Lag {
-        /// A port's name, such as a1
+        /// A port such as a1, or a controller for all of its own
         port: String,
         /// For this long
         #[arg(long = "for", value_name = "D")]
@@ -255,13 +261,6 @@ keywords! {
     }
 }
 
-keywords! {
-    pub enum Switch {
-        On = "on",
-        Off = "off",
-    }
-}
-
 impl Outlined for Verb {
     fn outline<'a>(&self, line: &'a mut Outline) -> &'a mut Outline {
         match self {
@@ -282,16 +281,21 @@ impl Outlined for Verb {
                 .name(Name::Controller, controller)
                 .lun_option(*lun)
                 .flag("--off", *off),
-            Self::Port { ports, action } => line.word("port").names(Name::Port, ports).add(action),
+            Self::Port { ports, action } => line.word("port").names(Name::Ports, ports).add(action),
             Self::Link { nexuses, action } => {
-                line.word("link").names(Name::Nexus, nexuses).add(action)
+                line.word("link").names(Name::Place, nexuses).add(action)
             }
             Self::Portal { on, action } => line.word("portal").name(Name::Place, on).add(action),
-            Self::Controller { controller, action, over, wait, keep } => line
+            Self::Controller { controller, action, over, stall, wait, keep } => line
                 .word("controller")
                 .name(Name::Controller, controller)
                 .word(action)
                 .option("--over", over)
+                .option("--stall", stall)
+                .refuse_if(
+                    *action == Power::Up && stall.is_some(),
+                    "--stall is for a controller that goes down",
+                )
                 .flag("--wait", *wait)
                 .add(keep)
                 .refuse_if(
@@ -304,7 +308,7 @@ impl Outlined for Verb {
             Self::Fault(fault) => line.word("fault").add(fault),
             Self::Attention { code, at } => line.word("attention").word(code).add(at),
             Self::Lag { port, duration } => {
-                line.word("lag").name(Name::Port, port).word("--for").word(duration)
+                line.word("lag").name(Name::Ports, port).word("--for").word(duration)
             }
             Self::Expect(expect) => line.word("expect").add(expect),
             Self::Mark { label: Some(label) } => {

@@ -7,6 +7,7 @@ use super::outline::{Name, Outline, Outlined};
 use crate::array::fault_spec::Chance;
 use crate::array::transition_spec::During;
 use crate::config::LunId;
+use crate::text::keywords;
 use crate::units::Span;
 
 /// Which LUNs change state, and how the transition goes.
@@ -79,6 +80,13 @@ impl Outlined for Keep {
     fn outline<'a>(&self, line: &'a mut Outline) -> &'a mut Outline {
         let Self { keep, seed } = self;
         line.option("--keep", keep).option("--seed", seed)
+    }
+}
+
+keywords! {
+    pub enum Switch {
+        On = "on",
+        Off = "off",
     }
 }
 

@@ -19,6 +19,9 @@ pub trait Outlined {
 pub enum Name {
     Controller,
     Port,
+    /// A port, or a controller for all of its own.
+    Ports,
+    Host,
     Nexus,
     /// A controller, port, host or nexus.
     Place,
@@ -119,6 +122,8 @@ impl Outline {
         self.names.iter().try_for_each(|(kind, name)| match kind {
             Name::Controller => topology.controller(name).map(drop),
             Name::Port => topology.port(name).map(drop),
+            Name::Ports => topology.ports_named(name).map(drop),
+            Name::Host => topology.host(name).map(drop),
             Name::Nexus => topology.nexus(name).map(drop),
             Name::Place => topology.place(Some(name)).map(drop),
         })

@@ -39,6 +39,18 @@ const LINES: &[&str] = &[
     "lun add 1 --size 64M --owner b --silent",
     "lun add 1 --image 'a b'",
     "lun add 1 --image=-x",
+    "lun add 1 --size 1M --read-only --host h1 --port a --port b1",
+    "lun map 1",
+    "lun map 1 --host h1 --port a1 --as 7 --silent",
+    "lun unmap 1 --host h1 --port b --as 7 --silent",
+    "lun protect 0 on",
+    "lun protect 0 off --silent",
+    "controller a down --stall 5s",
+    "port a offline",
+    "link h1 down",
+    "fault add --op write --blocks 8..16 torn-write 1",
+    "fault add --op inquiry --page 0xd0 reply 00d0",
+    "fault add --op 0xe1 reply",
     "lun remove 1",
     "lun remove 1 --silent",
     "lun resize 0 2G --silent",
@@ -170,7 +182,7 @@ fn every_name_and_lun_in_a_verb_is_checked() {
         assert_eq!(verb.check_names(&other).is_err(), has_name, "{line}");
 
         let before_lun = |word: &String| match words[0].as_str() {
-            "lun" => word == "remove" || word == "resize",
+            "lun" => *word == words[1] && word != "add",
             _ => word == "--lun" || word == "lun",
         };
         let lun = words.iter().position(before_lun).map(|at| words[at + 1].parse::<LunId>());

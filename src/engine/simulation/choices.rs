@@ -49,6 +49,7 @@ impl Choices<'_> {
             lun: None,
             op: None,
             lba: None,
+            blocks: None,
             page: None,
             after: 0,
             count: Some(2),

@@ -85,10 +85,12 @@ pub fn send(
     }
     let (burst, segment) = (parameters.max_burst as usize, parameters.max_segment as usize);
     let (mut start, mut count) = (0, 0);
+    // A Data-In PDU has no room for sense data.
+    let ends_with_data = len != 0 && status == Status::Good && completion.sense.is_empty();
     while start < len {
         let burst_end = len.min((start / burst + 1) * burst);
         let end = burst_end.min(start + segment);
-        let has_status = end == len && status == Status::Good;
+        let has_status = end == len && ends_with_data;
         let flags = match end == burst_end {
             _ if has_status => FINAL | HAS_STATUS | flag,
             true => FINAL,
@@ -108,7 +110,7 @@ pub fn send(
         });
         (start, count) = (end, count + 1);
     }
-    if len == 0 || status != Status::Good {
+    if !ends_with_data {
         let header = ending(header(flag)).with(Field::DATA_SN, count);
         output.respond(header, &sense_segment(&completion.sense));
     }

@@ -176,6 +176,7 @@ impl Session {
                 (lun, Asc::REPORTED_LUNS_DATA_HAS_CHANGED)
             }
             LunChange::CapacityChanged(lun) => (lun, Asc::CAPACITY_DATA_HAS_CHANGED),
+            LunChange::ModeChanged(lun) => (lun, Asc::MODE_PARAMETERS_CHANGED),
         };
         let sense = Sense::new(Key::UNIT_ATTENTION, asc).encode(Format::Fixed);
         let header = Header::new(Reply::Async, FINAL, NO_TAG).with_lun(address_of(lun));

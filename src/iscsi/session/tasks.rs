@@ -123,6 +123,7 @@ impl Tasks {
         let cdb = Cdb(header.bytes(32));
         let mut command = Command::new(self.nexus, header.lun(), tag.into(), cdb, data_out, 0);
         command.add_cdb_tail(&pdu.cdb_tail());
+        cx.engine.array.route(&mut command);
         // What is not read from a store comes back with the completion, and needs no buffer.
         let read = cx.engine.array.read_length(&command);
         let is_read = read.is_some() || !header.has(WRITES);
@@ -210,7 +211,8 @@ impl Tasks {
         }
         let is_read = task.is_read;
         if is_read || arriving.received == task.space.len() {
-            let (command, buffer) = (arriving.command, Buffers::for_engine(&task.space));
+            let (mut command, buffer) = (arriving.command, Buffers::for_engine(&task.space));
+            cx.engine.array.confirm_route(&mut command);
             let request = Request { token: cx.token(tag), command, buffer, is_read };
             return cx.engine.submit(request, &self.buffers.ram, self.commands.len() > 1);
         }

@@ -44,6 +44,7 @@ const FILES: &[(&str, &str)] = files![
     "root-minimal/usr/local/lib/alua/agent",
     "root-minimal/usr/local/lib/alua/bindings",
     "root-minimal/usr/local/lib/alua/boot",
+    "root-systemd/etc/initramfs-tools/hooks/own-multipath",
     "root-systemd/etc/multipath.conf",
     "root-systemd/etc/systemd/system/alua-network.service",
     "root-systemd/etc/systemd/system/alua-shell.service",

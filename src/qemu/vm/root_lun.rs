@@ -26,7 +26,9 @@ impl RootImage {
             Backing::Image(path) => {
                 refuse(&format!("would overwrite LUN 0, which is the image {}", path.display()))
             }
-            _ if lun.read_only || lun.hosts.as_ref().is_some_and(Vec::is_empty) => {
+            _ if lun.read_only
+                || !config.topology.nexuses().any(|it| lun.is_mapped_on(it, &config.topology)) =>
+            {
                 refuse("needs a LUN 0 that the host can write")
             }
             Backing::Memory(size) => Ok((at, *size)),

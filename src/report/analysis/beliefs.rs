@@ -66,7 +66,10 @@ impl<'a> Beliefs<'a> {
             paths.entry((change.nexus.as_str(), change.lun)).or_default().push(change);
         }
         let mut priorities = host.paths.iter().filter_map(|it| it.belief.as_ref()?.priority);
-        Self { paths, has_alua_priorities: priorities.any(|it| matches!(it % PREFERRED, 10 | 50)) }
+        Self {
+            paths,
+            has_alua_priorities: priorities.any(|it| matches!(it % PREFERRED, 5 | 10 | 50)),
+        }
     }
 
     pub fn changes<'b>(&'b self, nexus: &'b str, lun: LunId) -> &'b [&'b PathChange] {
@@ -106,6 +109,7 @@ impl<'a> Beliefs<'a> {
             _ if checker == "ghost" => Some(GroupState::Standby),
             Some(50) => Some(GroupState::Optimized),
             Some(10) => Some(GroupState::NonOptimized),
+            Some(5) => Some(GroupState::LbaDependent),
             Some(1) => Some(GroupState::Standby),
             // The prioritizer gives 0 for both unavailable and transitioning.
             Some(0) => Some(GroupState::Unavailable),
@@ -126,6 +130,7 @@ fn kernel_view(belief: &PathBelief) -> Option<View> {
     let state = match access {
         Some("active/optimized") => Some(GroupState::Optimized),
         Some("active/non-optimized") => Some(GroupState::NonOptimized),
+        Some("lba-dependent") => Some(GroupState::LbaDependent),
         Some("standby") => Some(GroupState::Standby),
         Some("unavailable") => Some(GroupState::Unavailable),
         Some("transitioning") => Some(GroupState::Transitioning),

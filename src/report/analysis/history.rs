@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, HashMap};
 use indexmap::IndexMap;
 
 use crate::config::LunId;
-use crate::control::{EventKind, GroupState, NexusStatus, Status};
+use crate::control::{Event, EventKind, GroupState, LunStatus, NexusStatus, Status};
 use crate::record::Run;
 
 /// What a host finds when it uses a path to a LUN.
@@ -33,7 +33,7 @@ impl Condition {
     }
 
     pub fn is_active(self) -> bool {
-        matches!(self, Self::State(GroupState::Optimized | GroupState::NonOptimized))
+        matches!(self, Self::State(state) if state.is_active())
     }
 }
 
@@ -51,6 +51,8 @@ struct Changes<T> {
     later: Vec<(f64, T)>,
 }
 
+static NEVER: Changes<bool> = Changes { first: false, later: Vec::new() };
+
 impl<T> Changes<T> {
     fn new(first: T) -> Self {
         Self { first, later: Vec::new() }
@@ -67,11 +69,12 @@ impl<T> Changes<T> {
     }
 }
 
-/// LUNs that went through the same states, and that the same hosts see.
+/// LUNs that went through the same states and mappings.
 #[derive(Debug)]
 pub struct LunSet<'a> {
     pub ids: Vec<LunId>,
-    hosts: &'a [String],
+    /// Whether it is mapped, for each nexus on which it ever is.
+    mapped: BTreeMap<&'a str, Changes<bool>>,
     /// One state for each controller; none while the LUN is unmapped.
     states: Changes<Vec<GroupState>>,
 }
@@ -125,7 +128,9 @@ impl<'a> History<'a> {
     }
 
     pub fn sets(&self, host: &str) -> impl Iterator<Item = &LunSet<'a>> + Clone {
-        self.sets.iter().filter(move |set| set.hosts.iter().any(|name| name == host))
+        let is_seen =
+            move |set: &&LunSet| self.nexuses(host).any(|it| set.mapped.contains_key(&*it.name));
+        self.sets.iter().filter(is_seen)
     }
 
     /// `None` if the host has no such nexus or LUN.
@@ -148,6 +153,7 @@ impl<'a> History<'a> {
                 .filter_map(|(component, name, off)| {
                     Some((self.components.get(&(component, name))?, off))
                 })
+                .chain([(set.mapped.get(&*nexus.name).unwrap_or(&NEVER), Condition::Unmapped)])
                 .collect(),
             states: &set.states,
             controller: self.first.controllers.iter().position(|it| it.name == controller),
@@ -195,34 +201,73 @@ impl Path<'_> {
     }
 }
 
-fn lun_sets<'a>(run: &'a Run, first: &'a Status) -> Vec<LunSet<'a>> {
-    let mut luns: BTreeMap<_, _> = first
-        .luns
-        .iter()
-        .map(|lun| (lun.id, (&lun.hosts, Changes::new(lun.states.values().copied().collect()))))
-        .collect();
-    for event in &run.events {
-        let states = match (event.kind, &event.about.states, event.about.up) {
-            (EventKind::Lun, _, Some(false)) => Vec::new(),
-            (EventKind::State, Some(states), _) => states.values().copied().collect(),
-            _ => continue,
+impl<T: Clone> Changes<T> {
+    fn values(&self) -> Vec<T> {
+        [&self.first]
+            .into_iter()
+            .chain(self.later.iter().map(|(_, value)| value))
+            .cloned()
+            .collect()
+    }
+}
+
+impl LunSet<'_> {
+    fn times(&self) -> impl Iterator<Item = f64> {
+        self.states.times().chain(self.mapped.values().flat_map(Changes::times))
+    }
+}
+
+/// A set for each LUN. Its mappings include those that never held.
+fn single_luns<'a>(run: &'a Run, first: &'a Status) -> BTreeMap<LunId, LunSet<'a>> {
+    let single = |id, lun: Option<&LunStatus>| {
+        // One that is yet to be added has no states, and so is unmapped whatever this says.
+        let is_mapped =
+            |it: &NexusStatus| lun.is_none_or(|lun| lun.number_for(&it.host, &it.name).is_some());
+        let mapped =
+            first.nexuses.iter().map(|it| (&*it.name, Changes::new(is_mapped(it)))).collect();
+        let states = lun.iter().flat_map(|lun| lun.states.values().copied()).collect();
+        LunSet { ids: vec![id], mapped, states: Changes::new(states) }
+    };
+    let mut luns =
+        BTreeMap::from_iter(first.luns.iter().map(|it| (it.id, single(it.id, Some(it)))));
+    for Event { kind, time, about, .. } in &run.events {
+        let Some(id) = about.lun.filter(|_| matches!(kind, EventKind::Lun | EventKind::State))
+        else {
+            continue;
         };
-        if let Some(id) = event.about.lun {
-            let added = || (&first.hosts, Changes::new(Vec::new()));
-            luns.entry(id).or_insert_with(added).1.later.push((event.time, states));
+        let lun = luns.entry(id).or_insert_with(|| single(id, None));
+        match (&about.states, about.nexus.as_deref(), about.up) {
+            (Some(states), ..) => {
+                lun.states.later.push((*time, states.values().copied().collect()))
+            }
+            (_, None, Some(false)) => lun.states.later.push((*time, Vec::new())),
+            // A new LUN is mapped everywhere, but where the events after this one say otherwise.
+            (_, None, Some(true)) => {
+                lun.mapped.values_mut().for_each(|it| it.later.push((*time, true)))
+            }
+            (_, Some(nexus), Some(up)) => {
+                let Some(Changes { later, .. }) = lun.mapped.get_mut(nexus) else { continue };
+                later.pop_if(|(at, _)| at == time);
+                later.push((*time, up));
+            }
+            _ => {}
         }
     }
+    luns
+}
+
+fn lun_sets<'a>(run: &'a Run, first: &'a Status) -> Vec<LunSet<'a>> {
     let mut sets: IndexMap<_, Vec<LunSet>> = IndexMap::new();
-    for (id, (hosts, states)) in luns {
-        let values: Vec<_> = states.later.iter().map(|(_, value)| value.clone()).collect();
-        let alike = sets.entry((hosts, states.first.clone(), values)).or_default();
+    for (id, mut lun) in single_luns(run, first) {
+        lun.mapped.retain(|_, mapped| mapped.values().contains(&true));
+        let mappings = Vec::from_iter(lun.mapped.iter().map(|(nexus, it)| (*nexus, it.values())));
+        let alike = sets.entry((mappings, lun.states.values())).or_default();
         // One verb changes its LUNs in turn, so their times can differ a little.
-        let together = |set: &&mut LunSet| {
-            set.states.times().zip(states.times()).all(|(a, b)| (a - b).abs() < 0.02)
-        };
+        let together =
+            |set: &&mut LunSet| set.times().zip(lun.times()).all(|(a, b)| (a - b).abs() < 0.02);
         match alike.iter_mut().find(together) {
             Some(set) => set.ids.push(id),
-            None => alike.push(LunSet { ids: vec![id], hosts, states }),
+            None => alike.push(lun),
         }
     }
     sets.into_values().flatten().collect()

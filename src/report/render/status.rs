@@ -56,7 +56,10 @@ fn states(status: &Status, look: Look) -> String {
     for lun in &status.luns {
         let alone = (status.luns.len() <= MAX_ROWS).then_some(lun.id);
         let states: Vec<_> = lun.states.values().collect();
-        rows.entry((alone, &lun.owner, &lun.home, states, &lun.preferred)).or_default().push(lun);
+        let mapped = Vec::from_iter(status.ports.iter().map(|port| is_mapped(status, lun, port)));
+        rows.entry((alone, &lun.owner, &lun.home, states, &lun.preferred, mapped))
+            .or_default()
+            .push(lun);
     }
     let rows: Vec<_> = rows.into_values().collect();
     let mut grid = state_grid(status, &rows, status.ports.chunks(1).collect());
@@ -106,10 +109,21 @@ fn state_grid(status: &Status, rows: &[Vec<&LunStatus>], columns: Vec<&[PortStat
                 Cell::new(format!("{} (home {})", lun.owner, lun.home)).style(WARNING)
             },
         ];
-        row.extend(columns.iter().map(|column| state_cell(lun, &column[0], down(&column[0]))));
+        let cell = |column: &&[PortStatus]| match column.iter().any(|it| is_mapped(status, lun, it))
+        {
+            true => state_cell(lun, &column[0], down(&column[0])),
+            false => Cell::new("unmapped"),
+        };
+        row.extend(columns.iter().map(cell));
         grid.0.push(row);
     }
     grid
+}
+
+/// Whether any host sees the LUN on that port.
+fn is_mapped(status: &Status, lun: &LunStatus, port: &PortStatus) -> bool {
+    let mut nexuses = status.nexuses.iter().filter(|nexus| nexus.port == port.name);
+    nexuses.any(|nexus| lun.number_for(&nexus.host, &nexus.name).is_some())
 }
 
 fn state_cell(lun: &LunStatus, port: &PortStatus, down: bool) -> Cell {
@@ -118,7 +132,7 @@ fn state_cell(lun: &LunStatus, port: &PortStatus, down: bool) -> Cell {
         Some(state) if port.online && !down => {
             Cell::new(format!("{state}{star}")).style(match state {
                 GroupState::Optimized => GOOD,
-                GroupState::NonOptimized => AnsiColor::Cyan.on_default(),
+                GroupState::NonOptimized | GroupState::LbaDependent => AnsiColor::Cyan.on_default(),
                 GroupState::Standby => WARNING,
                 GroupState::Transitioning => AnsiColor::Magenta.on_default(),
                 GroupState::Unavailable => AnsiColor::Red.on_default(),
@@ -284,12 +298,26 @@ fn identities(status: &Status, look: Look) -> String {
         notes.extend((lun.block_size != 512).then(|| format!("{}-byte blocks", lun.block_size)));
         notes.extend(lun.protection_type().map(|kind| format!("{kind} protection")));
         notes.extend(lun.group.map(|group| format!("group {group}")));
-        notes.extend(
-            (lun.hosts != status.hosts).then(|| format!("only for {}", lun.hosts.join(" "))),
-        );
+        notes.extend((lun.hosts != status.hosts && lun.mappings.is_none()).then(|| {
+            match lun.hosts.is_empty() {
+                true => "unmapped".to_owned(),
+                false => format!("only for {}", lun.hosts.join(" ")),
+            }
+        }));
+        notes.extend(lun.segment_size.map(|size| format!("segments of {}", Size(size))));
+        notes.extend(mappings(lun));
         grid.0.push(vec![Cell::new(lun.id), Cell::new(&lun.wwid), Cell::new(notes.join(", "))]);
     }
     grid.render(look)
+}
+
+/// Each number that a LUN has, with its nexuses, unless it has its own on all ports.
+fn mappings(lun: &LunStatus) -> impl Iterator<Item = String> {
+    let mut numbers: IndexMap<_, Vec<&str>> = IndexMap::new();
+    for (nexus, number) in lun.mappings.iter().flatten() {
+        numbers.entry(number).or_default().push(nexus);
+    }
+    numbers.into_iter().map(|(number, nexuses)| format!("as {number} on {}", nexuses.join(" ")))
 }
 
 /// What an initiator needs to log in, and what `portal` has done to that.

@@ -3,6 +3,7 @@
 use serde_json::json;
 
 use super::support::{action, array, event, fail, page, port, run, wait};
+use crate::config::LunId;
 use crate::control::Error;
 use crate::record::Run;
 use crate::record::{HostRecord, Workload};
@@ -227,4 +228,28 @@ fn the_time_between_two_workloads_is_no_pause() {
     let workloads = vec![Workload::new(0.0, Some(2.995)), Workload::new(6.9, None)];
     run.hosts = vec![HostRecord { name: "h1".into(), workloads, ..HostRecord::default() }];
     assert_eq!(Pauses::new(&run).all, []);
+}
+
+#[test]
+fn a_path_is_unmapped_for_as_long_as_its_own_mapping_is_gone() {
+    let mut run = run(10, |_| Some(0));
+    let mapping =
+        |time, lun, up| event(time, "lun", json!({"lun": lun, "nexus": "h1-b1", "up": up}));
+    let states = json!({"lun": 1, "states": {"a": "optimized", "b": "standby"}});
+    run.events = vec![
+        mapping(2.0, 0, false),
+        event(3.0, "lun", json!({"lun": 1, "up": true})),
+        mapping(3.0, 1, false),
+        event(3.0, "state", states),
+        mapping(4.0, 0, true),
+    ];
+    let history = History::new(&run).unwrap();
+    let conditions = |nexus, lun| {
+        let intervals = history.find("h1", nexus, LunId(lun)).unwrap().intervals(0.0, 10.0);
+        Vec::from_iter(intervals.iter().map(|it| format!("{} {}", it.start, it.condition.name())))
+    };
+    assert_eq!(conditions("h1-a1", 0), ["0 optimized"]);
+    assert_eq!(conditions("h1-b1", 0), ["0 non-optimized", "2 unmapped", "4 non-optimized"]);
+    assert_eq!(conditions("h1-a1", 1), ["0 unmapped", "3 optimized"]);
+    assert_eq!(conditions("h1-b1", 1), ["0 unmapped"]);
 }

@@ -30,7 +30,7 @@ const FILES: &[(&str, &str)] = files! {
     "../../../qemu/root/usr/local/lib/alua/" => "lib/alua/": ["common", "dd-workload", "disks", "fenced-workload", "lun-of-map"],
     "../../../qemu/root/etc/udev/rules.d/" => "lib/alua/": ["61-alua.rules"],
     "scripts/" => "lib/alua/": [
-        "adopt", "change-disks", "cores", "cover-config", "devices", "disk-timeouts", "iscsi", "marker",
+        "adopt", "change-disks", "change-maps", "cores", "cover-config", "devices", "disk-timeouts", "iscsi", "marker",
         "prioritizer", "private-config", "restart-multipathd", "settings", "snapshot", "stacks", "symbols",
         "take-config", "terminal", "uninstall", "watch"
     ],

@@ -62,24 +62,25 @@ pub const BUNDLED: &[Bundled] = bundled! {
     Basics: "demo" 15 "takeover" 8 "giveback" 11 "rolling-upgrade" 14 "all-paths-down" 10 "cable-pull" 9
         "hot-unplug" 9;
     Transitions: "slow-takeover" 7 "busy-takeover" 7 "overdue-takeover" 6 "transitioning-path" 5 "missed-change" 6
-        "split-view" 6 "lost-priority" 4 "rescanned-path" 5;
+        "split-view" 6 "lost-priority" 4 "rescanned-path" 5 "lba-dependent" 7;
     Paths: "lying-path" 11 "shaky-link" 6 "silent-then-dead" 8 "hung-lun" 19 "aborted-command" 7 "found-unavailable" 6
         "failed-scan" 5 "last-path-hang" 8 "queueing-returns" 6 "stopped-reconfigure" 4 "lost-identity" 7
-        "stranded-paths" 8;
+        "stranded-paths" 8 "vendor-checker" 12;
     Timeouts: "silent-path" 10 "abort-recovery" 7 "lun-reset-recovery" 8 "device-offline" 8 "late-completion" 7
         "silent-controller" 13 "stays-offline" 7;
     Outages: "queueing-lasts" 11 "queueing-ends" 9 "long-upgrade" 28 "default-timeout" 11 "marginal-path" 120
         "check-back-off" 8 "rare-faults" 368;
-    Luns: "quiet-unmap" 12 "live-resize" 8 "uneven-resize" 9;
+    Luns: "quiet-unmap" 12 "live-resize" 8 "uneven-resize" 9 "rescan-before-unmap" 8 "turns-read-only" 8
+        "mapping-by-port" 8;
     Reservations: "shared-key" 10 "forgotten-host" 10 "fencing" 23 "foreign-release" 11 "fenced-host-returns" 13
         "reserve-on-one-path" 5 "reservation-left-behind" 12 "unregistered-path" 8 "key-returns" 6
         "fenced-last-path" 14 "key-stays" 6;
     Data: "power-cut" 24 "sqlite-power-cut" 22 "late-write-reset" 8 "lost-registration" 6 "changed-wwid" 10
         "power-cut-nobarrier" 23 "sqlite-nobarrier" 21 "unreported-cache" 18 "late-write" 5 "nameless-path" 5
-        "twin-luns" 8 "unchecked-wwid" 11 "lost-flush" 8;
+        "twin-luns" 8 "unchecked-wwid" 11 "lost-flush" 8 "looks-blank" 6;
     Systemd: "multipathd-restart" 15 "lvm" 97 "multipathd-reconfigure" 18 "shutdown-queued" 11 "lvm-bare-path" 60;
     Boot: "root-takeover" 62 "boot-controller-down" 105 "boot-late-paths" 94;
-    Clusters: "fence-mpath" 26 "pacemaker" 83 "fence-scsi" 32;
+    Clusters: "fence-mpath" 26 "pacemaker" 83 "fence-scsi" 32 "watchdog-check" 60;
     Sweeps: "path-return" 7 "rediscovery" 6 "reconfigure" 3 "daemon-restart" 8 "resize" 7 "lun-added" 8
         "lun-removed" 9 "implicit-failover" 6 "standby-failover" 7 "explicit-failover" 7 "controller-failover" 6
         "pr-register" 4 "pr-reserve" 4 "pr-release" 4 "pr-unregister" 4 "pr-clear" 4 "pr-preempt" 9

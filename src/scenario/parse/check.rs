@@ -1,30 +1,15 @@
 //! Which array a scenario is for, and whether every name, LUN and workload in it suits that array.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
-use super::claim::{Claim, ports_named};
 use super::feasible;
 use super::file::{Scenario, unrolled};
-use super::host_step::{Disks, HostAction, HostExpect, HostStep, Load, LoadTarget};
+use super::host_step::{HostAction, HostExpect, HostStep, Load, LoadTarget};
+use super::luns::Luns;
 use super::step::Step;
-use crate::config::{ArrayChoice, Backing, Config, HostId, LunConfig, LunId, Source, Topology};
-use crate::control::{Error, Expect, LunAction, Status, Verb};
+use crate::config::{ArrayChoice, Config, LunConfig, Source, Topology};
+use crate::control::{Error, LunAction, Status, Verb};
 use crate::text::FileError;
-
-/// The LUNs of an array at one point of a scenario.
-#[derive(Debug, Default)]
-pub struct Luns {
-    present: BTreeMap<LunId, Lun>,
-    removed: BTreeSet<LunId>,
-}
-
-#[derive(Debug)]
-struct Lun {
-    is_image: bool,
-    read_only: bool,
-    /// The hosts that see it; `None` is all of them.
-    hosts: Option<Vec<HostId>>,
-}
 
 impl Scenario {
     /// The TOML of the array, weakest first. A config outranks a preset, and between two of a
@@ -70,8 +55,7 @@ impl Scenario {
 
     /// As [`Self::check`], for lines that follow others. `luns` are those after the last such check.
     pub fn check_more(&self, status: &Status, luns: &mut Luns) -> Result<(), FileError> {
-        let present = std::mem::replace(&mut luns.present, Luns::serving(status).present);
-        luns.removed.extend(present.into_keys().filter(|id| !luns.present.contains_key(id)));
+        luns.catch_up(status);
         self.check_lines(&status.topology(), luns, false)
     }
 
@@ -90,7 +74,7 @@ impl Scenario {
             let checked = match (&line.step, line.step.host(topology)) {
                 // The step of `on-hit` comes at a later time, when the LUNs may be others.
                 (Step::Array(verb), _) if line.on_hit.is_some() => {
-                    let adds = matches!(verb, Verb::Lun(LunAction::Add { .. }));
+                    let adds = matches!(verb, Verb::Lun(LunAction::Add { .. } | LunAction::Map(_)));
                     if adds { luns.follow(verb, topology) } else { Ok(()) }
                 }
                 (Step::Host(HostStep { action, .. }), _)
@@ -102,7 +86,7 @@ impl Scenario {
                 (Step::Array(verb), _) => luns.follow(verb, topology),
                 (Step::Host(HostStep { action, .. }), Ok(Some(host))) => {
                     let order = follow_workloads(action, &mut workloads[guests[host.0].0]);
-                    luns.check_action(action, host).and(if are_workloads_known {
+                    luns.check_action(action, host, topology).and(if are_workloads_known {
                         order
                     } else {
                         Ok(())
@@ -124,8 +108,16 @@ fn check_names(step: &Step, topology: &Topology) -> Result<(), String> {
             action: HostAction::Expect(HostExpect::Paths { claims, .. }),
             ..
         }) => claims.iter().try_for_each(|claim| claim.ports(topology).map(drop)),
-        Step::Host(HostStep { action: HostAction::Disks(Disks::Delete { names, .. }), .. }) => {
-            names.iter().try_for_each(|name| ports_named(name, topology).map(drop))
+        Step::Host(HostStep { action: HostAction::Disks(change), .. }) => {
+            let names = change.named().map_or(&[][..], |named| &named.names);
+            topology.all_ports_named(names).map(drop).map_err(|error| error.to_string())
+        }
+        Step::Host(HostStep { action: HostAction::Guest(guest), .. }) => {
+            let port = guest.shorthand.as_ref().and_then(|step| step.port());
+            port.map(|name| topology.port(name))
+                .transpose()
+                .map(drop)
+                .map_err(|error| error.to_string())
         }
         Step::Host(HostStep {
             action: HostAction::IscsiLogin(names) | HostAction::IscsiLogout(names),
@@ -141,134 +133,18 @@ fn follow_workloads(action: &HostAction, running: &mut BTreeSet<LoadTarget>) -> 
         HostAction::Load(Load::Start { target, .. }) if !running.insert(target.or_lun_0()) => {
             return Err("that workload is running already at this point".to_owned());
         }
-        HostAction::Load(Load::Check(target) | Load::Stop(target))
-            if !running.iter().any(|started| target.covers(started)) =>
-        {
+        HostAction::Load(
+            Load::Check(target) | Load::Stop(target) | Load::ExpectError { target, .. },
+        ) if !running.iter().any(|started| target.covers(started)) => {
             return Err("no such workload runs on this host at this point; `load start` begins one, and `reboot` ends it".to_owned());
         }
-        HostAction::Load(Load::Stop(target)) => running.retain(|started| !target.covers(started)),
+        HostAction::Load(Load::Stop(target) | Load::ExpectError { target, .. }) => {
+            running.retain(|started| !target.covers(started))
+        }
         HostAction::Reboot { .. } => running.clear(),
         _ => {}
     }
     Ok(())
-}
-
-impl Luns {
-    fn configured(config: &Config) -> Self {
-        let lun = |lun: &LunConfig| {
-            let is_image = matches!(lun.backing, Backing::Image(_));
-            (lun.id, Lun { is_image, read_only: lun.read_only, hosts: lun.hosts.clone() })
-        };
-        Self { present: config.luns.iter().map(lun).collect(), ..Self::default() }
-    }
-
-    pub fn serving(status: &Status) -> Self {
-        let topology = status.topology();
-        let luns = status.luns.iter().map(|lun| {
-            let hosts =
-                Some(lun.hosts.iter().filter_map(|name| topology.host(name).ok()).collect());
-            (lun.id, Lun { is_image: lun.image.is_some(), read_only: lun.read_only, hosts })
-        });
-        Self { present: luns.collect(), ..Self::default() }
-    }
-
-    fn get(&self, id: LunId) -> Result<&Lun, String> {
-        self.present.get(&id).ok_or_else(|| {
-            let mut valid: Vec<_> = self.present.keys().take(32).map(LunId::to_string).collect();
-            valid.extend((self.present.len() > valid.len()).then(|| "...".to_owned()));
-            let valid = if valid.is_empty() { "none".to_owned() } else { valid.join(", ") };
-            format!("there is no LUN {id} at this point; the array has: {valid}")
-        })
-    }
-
-    fn get_for(&self, id: LunId, host: HostId) -> Result<&Lun, String> {
-        match self.get(id)? {
-            Lun { hosts: Some(hosts), .. } if !hosts.contains(&host) => {
-                Err(format!("LUN {id} is not mapped to this host"))
-            }
-            lun => Ok(lun),
-        }
-    }
-
-    fn follow(&mut self, verb: &Verb, topology: &Topology) -> Result<(), String> {
-        verb.existing_lun().map(|lun| self.get(lun)).transpose()?;
-        match verb {
-            Verb::Lun(LunAction::Add { lun, image, .. }) => {
-                let added = Lun { is_image: image.is_some(), read_only: false, hosts: None };
-                if self.present.insert(*lun, added).is_some() {
-                    return Err(format!(
-                        "LUN {lun} already exists at this point; choose another number"
-                    ));
-                }
-            }
-            Verb::Lun(LunAction::Remove { lun, .. }) => {
-                self.present.remove(lun);
-                self.removed.insert(*lun);
-            }
-            Verb::Expect(Expect::Io { on, lun: Some(lun), .. }) => {
-                let place = topology.place(Some(on)).map_err(|error| error.to_string())?;
-                let mut hosts =
-                    topology.nexuses_in(place).into_iter().map(|id| topology.host_of(id));
-                if !hosts.any(|host| self.get_for(*lun, host).is_ok()) {
-                    return Err(format!("LUN {lun} is not mapped to a host on {on}"));
-                }
-            }
-            _ => {}
-        }
-        Ok(())
-    }
-
-    fn check_action(&self, action: &HostAction, host: HostId) -> Result<(), String> {
-        match action {
-            HostAction::Load(Load::Start { target, overwrite, .. }) => {
-                self.check_workload(&target.or_lun_0(), *overwrite, host)
-            }
-            HostAction::Expect(HostExpect::Paths { lun, claims, .. }) => {
-                let lun = lun.unwrap_or(LunId(0));
-                // A host can keep the disks of a LUN that the array has removed.
-                if self.removed.contains(&lun) || claims.iter().all(Claim::holds_without_disks) {
-                    return Ok(());
-                }
-                self.get_for(lun, host).map(drop)
-            }
-            HostAction::Disks(Disks::Delete { lun: Some(lun), .. })
-                if !self.removed.contains(lun) =>
-            {
-                self.get_for(*lun, host).map(drop)
-            }
-            _ => Ok(()),
-        }
-    }
-
-    fn check_workload(
-        &self,
-        target: &LoadTarget,
-        overwrite: bool,
-        host: HostId,
-    ) -> Result<(), String> {
-        const ADVICE: &str = "a workload destroys its data; to allow that, give --overwrite to this step or to `run`";
-        if let Some(id) = target.lun {
-            return match self.get_for(id, host)? {
-                Lun { read_only: true, .. } => {
-                    Err(format!("LUN {id} is read-only, and a workload writes"))
-                }
-                Lun { is_image: true, .. } if !overwrite => {
-                    Err(format!("LUN {id} is an image, and {ADVICE}"))
-                }
-                _ => Ok(()),
-            };
-        }
-        match &target.file {
-            Some(file)
-                if file.starts_with("/dev/")
-                    && !overwrite
-                    && self.present.values().any(|lun| lun.is_image) =>
-            {
-                Err(format!("{file} may be on an image LUN, and {ADVICE}"))
-            }
-            _ => Ok(()),
-        }
-    }
 }
 
 /// A config cannot be applied to an array that is serving, so it must be that array's already.

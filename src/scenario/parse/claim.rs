@@ -43,7 +43,7 @@ impl Claim {
             | Self::Passive(name)
             | Self::Up(name)
             | Self::Failed(name)
-            | Self::Gone(name) => ports_named(name, topology),
+            | Self::Gone(name) => topology.ports_named(name).map_err(|e| e.to_string()),
         }
     }
 
@@ -55,17 +55,6 @@ impl Claim {
     pub fn holds_without_disks(&self) -> bool {
         matches!(self, Self::Count(0) | Self::Gone(_))
     }
-}
-
-/// The ports of a controller, or the one port, of this name.
-pub fn ports_named(name: &str, topology: &Topology) -> Result<Vec<PortId>, String> {
-    let of_controller = topology.controller(name).map(|id| topology.ports_of(id).collect());
-    of_controller.or_else(|_| topology.port(name).map(|port| vec![port])).map_err(|_| {
-        let controllers = topology.controllers().map(|id| topology.controller_name(id));
-        let ports = topology.ports().map(|id| topology.port_name(id));
-        let valid = controllers.chain(ports).collect::<Vec<_>>().join(", ");
-        format!("no controller or port is called {name:?}; choose from: {valid}")
-    })
 }
 
 impl FromStr for Claim {

@@ -179,14 +179,17 @@ impl Scenario {
         [lines, steps(&self.lines)].concat()
     }
 
-    /// Gives `--overwrite` to every `load start`.
+    /// Gives `--overwrite` to every step that takes it.
     pub fn allow_overwrite(&mut self) {
         for line in self.setup.iter_mut().chain(&mut self.lines) {
-            if let Step::Host(HostStep { action, .. }) = &mut line.step
-                && let HostAction::Load(Load::Start { overwrite, .. }) = action
-            {
-                *overwrite = true;
-            }
+            let overwrite = match &mut line.step {
+                Step::Host(HostStep {
+                    action: HostAction::Load(Load::Start { overwrite, .. }),
+                    ..
+                }) => Some(overwrite),
+                step => step.guest_mut().and_then(|it| it.shorthand.as_mut()?.overwrite_mut()),
+            };
+            overwrite.into_iter().for_each(|overwrite| *overwrite = true);
         }
     }
 

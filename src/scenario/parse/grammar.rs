@@ -6,9 +6,10 @@ use std::path::Path;
 use clap::error::ErrorKind;
 use clap::{Arg, ArgMatches, Args, Command, FromArgMatches, Subcommand};
 
-use super::host_step::{HostAction, HostExpect, HostStep};
+use super::host_step::{GuestCommand, HostAction, HostExpect, HostStep};
+use super::shorthand::{ShortExpect, Shorthand};
 use super::step::Step;
-use super::words::{self, first_word};
+use super::words::{self, VALUE_OPTIONS, first_word};
 use crate::clock::ClockKind;
 use crate::config::TransportKind;
 use crate::qemu::vm::VmOptions;
@@ -21,7 +22,10 @@ impl Grammar {
     pub fn new() -> Self {
         let host = Arg::new("host").long("host").value_name("H").global(true);
         let mut root = Step::augment_subcommands(without_help("step")).subcommand_required(true);
-        for step in HostAction::augment_subcommands(Command::new("host")).get_subcommands() {
+        let shorthands = Shorthand::augment_subcommands(Command::new("shorthand"))
+            .mut_subcommands(|step| step.mut_subcommands(GuestCommand::augment_args));
+        let actions = HostAction::augment_subcommands(Command::new("host"));
+        for step in actions.get_subcommands().chain(shorthands.get_subcommands()) {
             // The array and the host each have their own kinds of `expect`.
             root = if step.get_name() == "expect" {
                 let kinds = step.get_subcommands().map(|kind| kind.clone().arg(&host));
@@ -41,7 +45,13 @@ impl Grammar {
         let mut step = match (verb.as_str(), kind.as_str()) {
             ("guest", _) => self.guest(rest)?,
             ("expect" | "allow", "log") => {
-                self.parse(&[vec![verb, kind], words::options_and_pattern(after_kind)?].concat())?
+                let rest = words::options_and_pattern(after_kind, &VALUE_OPTIONS)?;
+                self.parse(&[vec![verb, kind], rest].concat())?
+            }
+            ("expect", "no") if first_word(after_kind).0.eq_ignore_ascii_case("log") => {
+                let options = ["--host", "--for", "--within"];
+                let rest = words::options_and_pattern(first_word(after_kind).1, &options)?;
+                self.parse(&[vec![verb, kind, "log".to_owned()], rest].concat())?
             }
             ("put" | "get", _) => self.parse(&[vec![verb], words::paths(rest)?].concat())?,
             _ => self.parse(&words::split(line)?)?,
@@ -59,7 +69,7 @@ impl Grammar {
 
     /// Only the options are split into words: the command belongs to the guest's shell.
     fn guest(&mut self, rest: &str) -> Result<Step, String> {
-        let (options, command) = words::leading_options(rest);
+        let (options, command) = words::leading_options(rest, &VALUE_OPTIONS);
         let mut step = self.parse(&[vec!["guest".to_owned()], options].concat())?;
         match &mut step {
             Step::Host(HostStep { action: HostAction::Guest(guest), .. })
@@ -121,19 +131,28 @@ fn without_help(name: &'static str) -> Command {
 }
 
 fn typed(matches: &ArgMatches) -> Result<Step, clap::Error> {
-    let host_arguments = match matches.subcommand() {
-        Some(("expect", expect)) => {
-            expect.subcommand().filter(|(kind, _)| HostExpect::has_subcommand(kind))
-        }
-        other => other.filter(|(name, _)| HostAction::has_subcommand(name)),
+    let Some((verb, arguments)) = matches.subcommand() else {
+        return Step::from_arg_matches(matches);
     };
-    match host_arguments {
-        Some((_, arguments)) => Ok(Step::Host(HostStep {
-            host: arguments.get_one("host").cloned(),
-            action: HostAction::from_arg_matches(matches)?,
-        })),
-        None => Step::from_arg_matches(matches),
-    }
+    let (kind, of_kind) = arguments.subcommand().unwrap_or(("", arguments));
+    let (is_for_host, is_shorthand) = match verb {
+        "expect" => (HostExpect::has_subcommand(kind), ShortExpect::has_subcommand(kind)),
+        _ => (HostAction::has_subcommand(verb), Shorthand::has_subcommand(verb)),
+    };
+    let action = if is_shorthand {
+        let step = Shorthand::from_arg_matches(matches)?;
+        let (command, shorthand) = (step.command(), Some(step.into()));
+        HostAction::Guest(GuestCommand {
+            command,
+            shorthand,
+            ..GuestCommand::from_arg_matches(of_kind)?
+        })
+    } else if is_for_host {
+        HostAction::from_arg_matches(matches)?
+    } else {
+        return Step::from_arg_matches(matches);
+    };
+    Ok(Step::Host(HostStep { host: of_kind.get_one("host").cloned(), action }))
 }
 
 /// clap's message on one line, without its advice for a terminal.

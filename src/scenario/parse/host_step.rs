@@ -7,9 +7,11 @@ use std::time::Duration;
 
 use clap::{Args, Subcommand};
 
-use super::claim::{Claim, ports_named};
+use super::admin_step::{Disks, Maps};
+use super::claim::Claim;
 use super::pattern::Pattern;
-use super::words::DASHES;
+use super::shorthand::Shorthand;
+use super::words::{DASHES, flag, option};
 use crate::config::{LunId, PortId, Topology};
 use crate::text::shell_word;
 use crate::units::Span;
@@ -55,6 +57,8 @@ pub enum HostAction {
     },
     #[command(subcommand)]
     Disks(Disks),
+    #[command(subcommand)]
+    Maps(Maps),
     IscsiLogin(PortNames),
     IscsiLogout(PortNames),
     Put(Transfer),
@@ -80,8 +84,7 @@ pub struct PortNames {
 
 impl PortNames {
     pub fn ports(&self, topology: &Topology) -> Result<Vec<PortId>, String> {
-        let each = self.names.iter().map(|name| ports_named(name, topology));
-        each.collect::<Result<Vec<_>, _>>().map(|ports| ports.concat())
+        topology.all_ports_named(&self.names).map_err(|error| error.to_string())
     }
 }
 
@@ -90,20 +93,6 @@ impl fmt::Display for PortNames {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.names.iter().try_for_each(|name| write!(f, " {}", shell_word(name)))
     }
-}
-
-/// What an administrator does to the array's disks.
-#[derive(Debug, Clone, PartialEq, Subcommand)]
-pub enum Disks {
-    Scan,
-    Online,
-    Delete {
-        #[arg(long, value_name = "N")]
-        lun: Option<LunId>,
-        /// Ports or controllers.
-        #[arg(value_name = "NAME", required = true)]
-        names: Vec<String>,
-    },
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Args)]
@@ -120,6 +109,9 @@ pub struct GuestCommand {
     /// With its here-documents, on further lines.
     #[arg(skip)]
     pub command: String,
+    /// The step that the command stands for.
+    #[arg(skip)]
+    pub shorthand: Option<Box<Shorthand>>,
 }
 
 #[derive(Debug, Clone, PartialEq, Subcommand)]
@@ -136,6 +128,13 @@ pub enum Load {
     },
     Check(LoadTarget),
     Stop(LoadTarget),
+    /// The workload meets an I/O error, and ends.
+    ExpectError {
+        #[command(flatten)]
+        target: LoadTarget,
+        #[arg(long, value_name = "D")]
+        within: Option<Span>,
+    },
 }
 
 /// With neither field, `load start` takes LUN 0, and `check` and `stop` take every workload.
@@ -154,6 +153,9 @@ pub enum HostExpect {
         lun: Option<LunId>,
         #[arg(long, value_name = "D")]
         within: Option<Span>,
+        /// The claims must hold for this long: from now, or with `within` from when they first do.
+        #[arg(long = "for", value_name = "D")]
+        duration: Option<Span>,
         #[arg(value_name = "CLAIM", required = true)]
         claims: Vec<Claim>,
     },
@@ -167,11 +169,23 @@ pub enum HostExpect {
         #[arg(value_name = "REGEX")]
         pattern: Pattern,
     },
+    #[command(subcommand)]
+    No(ExpectNo),
     /// The guest restarts by itself.
     Reboot {
         /// How long it may take to go down. Its boot then has the usual time.
         #[arg(long, value_name = "D")]
         within: Option<Span>,
+    },
+}
+
+#[derive(Debug, Clone, PartialEq, Subcommand)]
+pub enum ExpectNo {
+    Log {
+        #[arg(long = "for", value_name = "D")]
+        duration: Option<Span>,
+        #[arg(value_name = "REGEX")]
+        pattern: Pattern,
     },
 }
 
@@ -209,6 +223,8 @@ impl HostExpect {
     /// How long the expectation waits, at most.
     pub fn window(&self) -> Span {
         let (within, seconds) = match self {
+            Self::Paths { within, duration: Some(_), .. } => (within, 0),
+            Self::No(_) => (&None, 0),
             Self::Paths { within, .. } | Self::Maps { within } | Self::Reboot { within } => {
                 (within, 60)
             }
@@ -218,12 +234,17 @@ impl HostExpect {
     }
 }
 
+impl Load {
+    /// How long `load expect-error` waits, unless it says.
+    pub const ERROR_WITHIN: Span = Span(Duration::from_secs(60));
+}
+
 impl GuestCommand {
     /// Whether the command has a word that can restart its guest or power it off.
     pub fn may_restart(&self) -> bool {
         let command = self.command.replace("multipathd shutdown", "");
         let words = ["reboot", "poweroff", "shutdown", "halt", "kexec", "echo b "];
-        words.iter().any(|word| command.contains(word))
+        self.shorthand.is_none() && words.iter().any(|word| command.contains(word))
     }
 }
 
@@ -300,16 +321,25 @@ impl fmt::Display for HostStep {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let host = option("--host", &self.host);
         match &self.action {
-            HostAction::Guest(GuestCommand { within, background, timeout, may_fail, command }) => {
-                write!(
-                    f,
-                    "guest{host}{}{}{}{}{} {command}",
+            HostAction::Guest(guest) => {
+                let GuestCommand { within, background, timeout, may_fail, command, shorthand } =
+                    guest;
+                let options = [
+                    host,
                     flag("--background", *background),
                     flag("--may-fail", *may_fail),
                     option("--within", within),
                     option("--timeout", timeout),
-                    flag("--", command.starts_with(DASHES)),
-                )
+                ]
+                .concat();
+                match shorthand {
+                    Some(step) => write!(f, "{step}{options}"),
+                    None => write!(
+                        f,
+                        "guest{options}{} {command}",
+                        flag("--", command.starts_with(DASHES))
+                    ),
+                }
             }
             HostAction::Load(Load::Start { target, overwrite, fenced }) => {
                 let (overwrite, fenced) =
@@ -318,9 +348,15 @@ impl fmt::Display for HostStep {
             }
             HostAction::Load(Load::Check(target)) => write!(f, "load check{host}{target}"),
             HostAction::Load(Load::Stop(target)) => write!(f, "load stop{host}{target}"),
-            HostAction::Expect(HostExpect::Paths { lun, within, claims }) => {
+            HostAction::Load(Load::ExpectError { target, within }) => {
+                write!(f, "load expect-error{host}{target}{}", option("--within", within))
+            }
+            HostAction::Expect(HostExpect::No(ExpectNo::Log { duration, pattern })) => {
+                write!(f, "expect no log{host}{} {pattern}", option("--for", duration))
+            }
+            HostAction::Expect(HostExpect::Paths { lun, within, duration, claims }) => {
                 let (lun, within) = (option("--lun", lun), option("--within", within));
-                write!(f, "expect paths{host}{lun}{within}")?;
+                write!(f, "expect paths{host}{lun}{within}{}", option("--for", duration))?;
                 claims.iter().try_for_each(|claim| write!(f, " {claim}"))
             }
             HostAction::Expect(HostExpect::Maps { within }) => {
@@ -362,11 +398,12 @@ impl fmt::Display for HostStep {
             HostAction::Get(Transfer { file, guest }) => {
                 write!(f, "get{host} {} {}", shell_word(guest), shell_word(&file.to_string_lossy()))
             }
-            HostAction::Disks(Disks::Scan) => write!(f, "disks scan{host}"),
-            HostAction::Disks(Disks::Online) => write!(f, "disks online{host}"),
-            HostAction::Disks(Disks::Delete { lun, names }) => {
-                write!(f, "disks delete{host}{}", option("--lun", lun))?;
-                names.iter().try_for_each(|name| write!(f, " {}", shell_word(name)))
+            HostAction::Disks(change) => {
+                write!(f, "disks {}{host}", change.word())?;
+                change.named().map_or(Ok(()), |named| named.fmt(f))
+            }
+            HostAction::Maps(change) => {
+                write!(f, "maps {}{host}{}", change.word(), change.options())
             }
         }
     }
@@ -378,12 +415,4 @@ impl fmt::Display for LoadTarget {
         let file = self.file.as_deref().map(shell_word);
         write!(f, "{}{}", option("--lun", &self.lun), option("--file", &file))
     }
-}
-
-fn option(name: &str, value: &Option<impl fmt::Display>) -> String {
-    value.as_ref().map_or_else(String::new, |value| format!(" {name} {value}"))
-}
-
-fn flag(name: &str, is_set: bool) -> String {
-    if is_set { format!(" {name}") } else { String::new() }
 }

@@ -62,10 +62,13 @@ impl Needs {
             HostAction::Load(Load::Start { target, .. }) => self.multipath |= target.file.is_none(),
             HostAction::Expect(HostExpect::Paths { .. } | HostExpect::Maps { .. })
             | HostAction::MultipathConf(_)
+            | HostAction::Maps(_)
             | HostAction::RestartMultipathd { .. } => self.multipath = true,
-            HostAction::Expect(HostExpect::Log { .. }) => self.expects_log = true,
+            HostAction::Expect(HostExpect::Log { .. } | HostExpect::No(_)) => {
+                self.expects_log = true
+            }
             HostAction::Expect(HostExpect::Reboot { .. }) => self.expects_reboot = true,
-            HostAction::Load(Load::Check(_) | Load::Stop(_))
+            HostAction::Load(Load::Check(_) | Load::Stop(_) | Load::ExpectError { .. })
             | HostAction::Allow(_)
             | HostAction::Disks(_)
             | HostAction::IscsiLogin(_)

@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use clap::Subcommand;
 
-use super::host_step::{Allow, GuestCommand, HostAction, HostExpect, HostStep, Load};
+use super::admin_step::Maps;
+use super::host_step::{Allow, ExpectNo, GuestCommand, HostAction, HostExpect, HostStep, Load};
 use crate::config::{HostId, Topology, UnknownName};
 use crate::control::{Expect, Fault, FaultRule, LunAction, Verb};
 use crate::scsi::protection::Protection;
@@ -63,11 +64,27 @@ impl Step {
                         | HostAction::Migrate { .. }
                         | HostAction::RestartMultipathd { .. }
                         | HostAction::Disks(_)
+                        | HostAction::Maps(_)
                         | HostAction::IscsiLogin(_)
                         | HostAction::IscsiLogout(_)
                 )
             }
             other => matches!(other, Self::Unplug { .. } | Self::Plug { .. }),
+        }
+    }
+
+    /// Whether the step watches for a set time, in which nothing may stand still.
+    pub fn watches(&self) -> bool {
+        match self {
+            Self::Host(HostStep { action: HostAction::Expect(expect), .. }) => matches!(
+                expect,
+                HostExpect::Paths { duration: Some(_), .. }
+                    | HostExpect::No(ExpectNo::Log { duration: Some(_), .. })
+            ),
+            other => matches!(
+                other,
+                Self::Sleep { .. } | Self::Array(Verb::Expect(Expect::Quiet { .. }))
+            ),
         }
     }
 
@@ -152,11 +169,25 @@ impl Step {
             }
             Self::Host(HostStep { action: HostAction::Expect(expect), .. }) => {
                 let window = longer(expect.window());
-                let (HostExpect::Paths { within, .. }
-                | HostExpect::Maps { within }
-                | HostExpect::Log { within, .. }
-                | HostExpect::Reboot { within }) = expect;
-                *within = Some(window);
+                match expect {
+                    HostExpect::No(_) => {}
+                    HostExpect::Paths { within, .. }
+                    | HostExpect::Maps { within }
+                    | HostExpect::Log { within, .. }
+                    | HostExpect::Reboot { within } => *within = Some(window),
+                }
+            }
+            Self::Host(HostStep {
+                action: HostAction::Load(Load::ExpectError { within, .. }),
+                ..
+            }) => {
+                *within = Some(longer(within.unwrap_or(Load::ERROR_WITHIN)));
+            }
+            Self::Host(HostStep {
+                action: HostAction::Maps(Maps::Flush(some) | Maps::Resize(some)),
+                ..
+            }) => {
+                some.within = Some(longer(some.within.unwrap_or(Maps::WITHIN)));
             }
             Self::Host(HostStep { action: HostAction::Guest(guest), .. }) => {
                 (guest.within, guest.timeout) =
@@ -190,7 +221,8 @@ impl Step {
         let Self::Host(HostStep { action, .. }) = self else { return false };
         matches!(
             action,
-            HostAction::Allow(Allow::Log { .. }) | HostAction::Expect(HostExpect::Log { .. })
+            HostAction::Allow(Allow::Log { .. })
+                | HostAction::Expect(HostExpect::Log { .. } | HostExpect::No(_))
         )
     }
 

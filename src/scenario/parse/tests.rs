@@ -103,6 +103,63 @@ fn an_administrators_steps_read_in_any_case() {
 }
 
 #[test]
+fn the_steps_that_forbid_or_administer_print_as_they_read() {
+    let text = "Expect No Log a --for 2s # why\nexpect no log --host h1 'A --for b'\nexpect log a --for b\n\
+        expect paths --for 3s 4\nload start\nload expect-error --within 5s --lun 0\ndisks offline a\ndisks rescan\n\
+        maps flush --lun 0\nmaps resize --within 5s\nmaps reconfigure --all\nPR Preempt A1 b2 --abort --type 6 --host h1\n\
+        fs mount --options ro,noatime\ndata write reboot --on a1 --refused --within 2s\nexpect data x --block 3";
+    let printed = [
+        "expect no log --for 2s 'a'",
+        "expect no log --host h1 'A --for b'",
+        "expect log 'a --for b'",
+        "expect paths --for 3s 4",
+        "load start",
+        "load expect-error --lun 0 --within 5s",
+        "disks offline a",
+        "disks rescan",
+        "maps flush --lun 0",
+        "maps resize --within 5s",
+        "maps reconfigure --all",
+        "pr preempt 0xa1 0xb2 --abort --type 6 --host h1",
+        "fs mount --options='ro,noatime'",
+        "data write reboot --on a1 --refused --within 2s",
+        "expect data x --block 3",
+    ];
+    assert_eq!(steps(text), printed);
+    assert_eq!(steps(&printed.join("\n")), printed);
+}
+
+#[test]
+fn a_step_is_checked_against_the_mappings_that_earlier_ones_leave() {
+    checked("lun unmap 0\nexpect paths a=failed\nlun map 0 --as 7\nload start --lun 7").unwrap();
+    for (text, part) in [
+        ("lun unmap 0\nload start", "s:2: LUN 0 is not mapped to this host"),
+        (
+            "lun unmap 0 --port b\nexpect io --on b --lun 0",
+            "s:2: LUN 0 is not mapped to a host on b",
+        ),
+        ("lun protect 0 on\nload start", "s:2: LUN 0 is read-only"),
+        ("lun map 1", "s:1: there is no LUN 1"),
+        ("lun map 0 --host h2", "s:1: no host is called"),
+        ("load expect-error", "s:1: no such workload"),
+        ("load start\nload expect-error\nload stop", "s:3: no such workload"),
+        ("maps flush --lun 3", "s:1: there is no LUN 3"),
+        ("disks offline", "s:1: the following required arguments"),
+        ("data write x --on c1", "s:1: no port is called"),
+        ("data write 'x;y'", "letters and digits"),
+        ("lun add 1 --image x\nfs create --lun 1", "s:2: LUN 1 is an image"),
+        (
+            "lun add 1 --image x\nlun unmap 0\nlun map 1 --as 0\ndata write x",
+            "s:4: LUN 1 is an image",
+        ),
+        ("link h1 down\nexpect io --on a", "s:2: no I/O can succeed on a"),
+    ] {
+        let error = checked(text).unwrap_err().to_string();
+        assert!(error.contains(part), "{error}");
+    }
+}
+
+#[test]
 fn the_paths_of_put_and_get_keep_their_case_and_order() {
     assert_eq!(
         steps("PUT /A '/B c' # d\nGet --HOST h1 /B /A\nPause"),
@@ -197,7 +254,10 @@ fn each_mistake_is_named_with_its_line() {
         ("sleep 5", "is not a duration"),
         ("failover \u{2013}to b", "U+2013"),
         ("mark 'open", "s:1: a quote is not closed"),
-        ("\nport c1 offline", "s:2: no port is called \"c1\"; choose from: a1, a2, b1, b2"),
+        (
+            "\nport c1 offline",
+            "s:2: no controller or port is called \"c1\"; choose from: a, b, a1, a2, b1, b2",
+        ),
         ("guest --host h2 true", "s:1: no host is called \"h2\""),
         ("guest --within 5s # none", "s:1: `guest` needs a command"),
         ("guest --witin 5s true", "s:1: unexpected argument '--witin'"),

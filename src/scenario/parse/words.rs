@@ -1,5 +1,7 @@
 //! Splitting a line into words: as a shell would, but for the free text of some steps.
 
+use std::fmt;
+
 /// The hyphen, and what word processors turn it into.
 pub const DASHES: [char; 4] = ['-', '\u{2013}', '\u{2014}', '\u{2212}'];
 
@@ -24,7 +26,7 @@ const TEXT_KEYS: [&str; 11] = [
     "wwids_file",
 ];
 /// The options that may stand beside a shell command or a regular expression.
-const VALUE_OPTIONS: [&str; 3] = ["--host", "--within", "--timeout"];
+pub const VALUE_OPTIONS: [&str; 3] = ["--host", "--within", "--timeout"];
 
 pub fn first_word(text: &str) -> (&str, &str) {
     let (word, rest) = text.split_once(char::is_whitespace).unwrap_or((text, ""));
@@ -65,7 +67,8 @@ pub fn paths(text: &str) -> Result<Vec<String>, String> {
 }
 
 /// The options at the start of `text`, in lower case, and the text after them.
-pub fn leading_options(mut text: &str) -> (Vec<String>, &str) {
+/// `with_values` are those that have a value.
+pub fn leading_options<'a>(mut text: &'a str, with_values: &[&str]) -> (Vec<String>, &'a str) {
     let mut options = Vec::new();
     while text.starts_with(DASHES) {
         let option;
@@ -74,7 +77,7 @@ pub fn leading_options(mut text: &str) -> (Vec<String>, &str) {
         if option == "--" {
             break;
         }
-        let has_value = VALUE_OPTIONS.contains(&option.as_str());
+        let has_value = with_values.contains(&option.as_str());
         options.push(option);
         if has_value && !text.is_empty() {
             let value;
@@ -87,8 +90,8 @@ pub fn leading_options(mut text: &str) -> (Vec<String>, &str) {
 
 /// The words for what follows `expect log` or `allow log`: the options, then `--` and the
 /// expression. An expression without quotes is taken as written, spaces and backslashes included.
-pub fn options_and_pattern(text: &str) -> Result<Vec<String>, String> {
-    let (mut words, rest) = leading_options(text);
+pub fn options_and_pattern(text: &str, with_values: &[&str]) -> Result<Vec<String>, String> {
+    let (mut words, rest) = leading_options(text, with_values);
     let (pattern, options) = if rest.starts_with(['\'', '"']) {
         let mut split = shell_split(rest)?.into_iter();
         (split.next(), split.collect())
@@ -96,7 +99,7 @@ pub fn options_and_pattern(text: &str) -> Result<Vec<String>, String> {
         let starts_word = |at: usize| at == 0 || rest[..at].ends_with(char::is_whitespace);
         let ends_pattern = |at: usize| {
             let word = first_word(&rest[at..]).0.to_ascii_lowercase();
-            word == "#" || VALUE_OPTIONS.contains(&word.split('=').next().unwrap_or_default())
+            word == "#" || with_values.contains(&word.split('=').next().unwrap_or_default())
         };
         let marks = rest.match_indices(['#', '-']).map(|(at, _)| at);
         let end = marks.into_iter().find(|&at| starts_word(at) && ends_pattern(at));
@@ -107,4 +110,13 @@ pub fn options_and_pattern(text: &str) -> Result<Vec<String>, String> {
     words.extend(options.iter().map(|word: &String| word.to_ascii_lowercase()));
     words.extend(pattern.into_iter().flat_map(|pattern| ["--".to_owned(), pattern]));
     Ok(words)
+}
+
+/// An option and its value after a space, if there is a value.
+pub fn option(name: &str, value: &Option<impl fmt::Display>) -> String {
+    value.as_ref().map_or_else(String::new, |value| format!(" {name} {value}"))
+}
+
+pub fn flag(name: &str, is_set: bool) -> String {
+    if is_set { format!(" {name}") } else { String::new() }
 }

@@ -351,11 +351,7 @@ impl<'a> Execution<'a> {
         if line.step.acts() {
             history.changed_at = Some(self.testbed.clock.now());
         }
-        let is_wait = matches!(
-            line.step,
-            Step::Sleep { .. } | Step::Array(Verb::Expect(Expect::Quiet { .. }))
-        );
-        if is_wait && history.waits.len() < MAX_RECORDS {
+        if line.step.watches() && history.waits.len() < MAX_RECORDS {
             history.waits.push(start..self.time.latest());
         }
     }

@@ -80,6 +80,7 @@ fn repairs(status: &Status) -> Vec<Verb> {
             controller,
             action: Power::Up,
             over: None,
+            stall: None,
             wait: false,
             keep: Keep::default(),
         });

@@ -8,7 +8,7 @@ use sha2::{Digest, Sha256};
 
 use super::private::{Launch, Mobility, Private};
 use super::testbed::{Limits, Testbed};
-use crate::config::{Backing, Config, HostId, TransportKind};
+use crate::config::{Backing, Config, HostId, Place, TransportKind};
 use crate::failure::Failure;
 use crate::qemu::{Agent, Checkpoint, Checkpoints, Console, Machine};
 use crate::scenario::host;
@@ -201,15 +201,15 @@ impl Start<'_> {
         guests(testbed).try_for_each(|(id, ..)| testbed.await_agent(id, deadline, cancel))?;
         *locked(&testbed.boot_deadline) = None;
         for (id, machine, agent) in guests(testbed) {
-            let luns = self
-                .config
-                .luns
-                .iter()
-                .filter(|lun| lun.hosts.as_ref().is_none_or(|it| it.contains(&id)));
+            let topology = &testbed.topology;
+            let luns = |nexus| {
+                self.config.luns.iter().filter(move |lun| lun.is_mapped_on(nexus, topology))
+            };
+            let disks = topology.nexuses_in(Place::Host(id)).into_iter().flat_map(luns);
             // The secrets of CHAP must stay out of the cache.
             let iscsi = private.iscsi.as_ref().filter(|iscsi| iscsi.chap.is_none());
             let has_paths = iscsi.is_some() || private.iscsi.is_none();
-            let paths = if has_paths { luns.count() * testbed.topology.ports().len() } else { 0 };
+            let paths = if has_paths { disks.count() } else { 0 };
             let disks = (paths, iscsi.map(|iscsi| (id, iscsi)));
             host::settle(&machine.host, agent, &testbed.topology, disks, deadline, cancel)?;
         }

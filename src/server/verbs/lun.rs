@@ -7,8 +7,9 @@ use std::sync::Arc;
 use serde_json::Value;
 
 use super::request::{Request, no_result};
-use crate::config::{Backing, LunConfig, LunId};
-use crate::control::{Error, LunAction};
+use crate::array::{Admin, Refusal};
+use crate::config::{Backing, LunConfig, LunId, NexusId};
+use crate::control::{Error, LunAction, LunPaths, Mapping, Switch};
 use crate::engine::Engine;
 use crate::server::session::Session;
 use crate::server::stores;
@@ -26,6 +27,8 @@ pub fn perform(request: Request<'_>, action: LunAction) -> Result<Value, Error> 
             allow_duplicate,
             write_cache,
             protection,
+            read_only,
+            paths,
             silent,
         } => {
             let backing = match (size, image) {
@@ -39,27 +42,59 @@ pub fn perform(request: Request<'_>, action: LunAction) -> Result<Value, Error> 
                 }
                 _ => return Err(Error::usage("a new LUN needs a size or an image, and not both")),
             };
-            let mut config = LunConfig { wwid, allow_duplicate, ..LunConfig::new(lun, backing) };
+            let mut config =
+                LunConfig { wwid, allow_duplicate, read_only, ..LunConfig::new(lun, backing) };
             config.write_cache = write_cache.unwrap_or(config.write_cache);
             config.protection = protection.unwrap_or(config.protection);
             let image = stores::real_path(&config);
-            let owner = session.call(move |engine| {
-                let owner =
-                    owner.map(|name| engine.array.topology().controller(&name)).transpose()?;
-                check_new(engine, lun, image.as_deref())?;
-                Ok(owner)
+            let config = session.call(move |engine| {
+                let topology = engine.array.topology();
+                let owner = owner.map(|name| topology.controller(&name)).transpose()?;
+                config.owner = owner.unwrap_or(config.owner);
+                let nexuses = paths.nexuses(topology)?.into_iter();
+                let (hosts, ports) =
+                    nexuses.map(|it| (topology.host_of(it), topology.port_of(it))).unzip();
+                (config.hosts, config.ports) = (Some(hosts), Some(ports));
+                check_new(engine, &config, image.as_deref())?;
+                Ok(config)
             })?;
-            config.owner = owner.unwrap_or(config.owner);
             add(session, cause, config, silent)?
         }
+        LunAction::Map(Mapping { lun, paths, number, silent }) => {
+            remap(session, cause, paths, move |array, nexuses| {
+                array.map_lun(lun, nexuses, number.unwrap_or(lun), silent)
+            })?
+        }
+        LunAction::Unmap(Mapping { lun, paths, number, silent }) => {
+            remap(session, cause, paths, move |array, nexuses| {
+                array.unmap_lun(lun, nexuses, number, silent)
+            })?
+        }
+        LunAction::Protect { lun, state, silent } => session.call(move |engine| {
+            Ok(engine.array.admin(cause).protect_lun(lun, state == Switch::On, silent)?)
+        })?,
         LunAction::Remove { lun, silent } => remove(session, cause, lun, silent)?,
         LunAction::Resize { lun, size, silent } => resize(session, cause, lun, size.0, silent)?,
     }
     Ok(no_result())
 }
 
-fn check_new(engine: &mut Engine, lun: LunId, image: Option<&Path>) -> Result<(), Error> {
-    engine.array.check_new_lun(lun, image)?;
+/// Repeats `change` until it has been saved.
+fn remap(
+    session: &Session<'_>,
+    cause: String,
+    paths: LunPaths,
+    change: impl Fn(&mut Admin<'_>, &[NexusId]) -> Result<bool, Refusal> + Send + Sync + 'static,
+) -> Result<(), Error> {
+    session.call_until(move |engine| {
+        let nexuses = paths.nexuses(engine.array.topology())?;
+        Ok(change(&mut engine.array.admin(cause.as_str()), &nexuses)?.then_some(()))
+    })
+}
+
+fn check_new(engine: &mut Engine, config: &LunConfig, image: Option<&Path>) -> Result<(), Error> {
+    engine.array.check_new_lun(config, image)?;
+    let lun = config.id;
     match engine.disks.get(lun.0) {
         Some(_) => Err(Error::refused(format!("LUN {lun} is still being removed"))),
         None => Ok(()),
@@ -72,7 +107,7 @@ fn add(session: &Session<'_>, cause: String, config: LunConfig, silent: bool) ->
     let (image, wanted) = (medium.image.clone(), (config.clone(), medium.clone()));
     let check = move |engine: &mut Engine| {
         let (config, medium) = &wanted;
-        check_new(engine, config.id, medium.image.as_deref())?;
+        check_new(engine, config, medium.image.as_deref())?;
         Ok(engine.array.check_wwid(config, medium)?)
     };
     session.call(check.clone())?;

@@ -47,13 +47,14 @@ pub fn perform(session: &Session<'_>, verb: Verb) -> Result<Value, Error> {
         Verb::Portal { on, action } => {
             request.change(move |array| outage::portal(array, &on, action))
         }
-        Verb::Controller { controller, action, over, wait: _, keep } => {
+        Verb::Controller { controller, action, over, stall, wait: _, keep } => {
             request.transition(move |array| {
                 let controller = array.topology().controller(&controller)?;
                 Ok(array.power_controller(
                     controller,
                     action == Power::Up,
                     over.unwrap_or_default().0,
+                    stall.map(|span| span.0),
                     reset::keep(&keep),
                 ))
             })
@@ -65,7 +66,8 @@ pub fn perform(session: &Session<'_>, verb: Verb) -> Result<Value, Error> {
             Ok(array.attention(code, array.topology().place(at.on.as_deref())?, at.lun)?)
         }),
         Verb::Lag { port, duration } => request.change(move |array| {
-            array.lag(array.topology().port(&port)?, duration.0);
+            let ports = array.topology().ports_named(&port)?;
+            ports.into_iter().for_each(|port| array.lag(port, duration.0));
             Ok(())
         }),
         Verb::Expect(expect) => to_json(expect::check(session, expect)?),

@@ -14,8 +14,7 @@ pub fn port(array: &mut Admin<'_>, names: &[String], action: PortAction) -> Resu
         }
         PortAction::Online => None,
     };
-    let ports: Result<Vec<_>, _> = names.iter().map(|name| array.topology().port(name)).collect();
-    Ok(array.ports(&ports?, outage)?)
+    Ok(array.ports(&array.topology().all_ports_named(names)?, outage)?)
 }
 
 pub fn link(array: &mut Admin<'_>, names: &[String], action: LinkAction) -> Result<(), Error> {
@@ -24,8 +23,8 @@ pub fn link(array: &mut Admin<'_>, names: &[String], action: LinkAction) -> Resu
         LinkAction::Up => None,
     };
     let nexuses: Result<Vec<_>, _> =
-        names.iter().map(|name| array.topology().nexus(name)).collect();
-    nexuses?.into_iter().for_each(|nexus| array.link(nexus, outage));
+        names.iter().map(|name| array.topology().nexuses_named(name)).collect();
+    nexuses?.concat().into_iter().for_each(|nexus| array.link(nexus, outage));
     Ok(())
 }
 

@@ -30,7 +30,8 @@ impl Adapters {
             && let Some((taken, parsed)) = self.rings.take(id, (request_size, RESPONSE_SIZE))
         {
             chains += 1;
-            if let Some((taken, command)) = self.accept(taken, parsed) {
+            if let Some((taken, mut command)) = self.accept(taken, parsed) {
+                engine.array.route(&mut command);
                 // Other commands can do much work with small buffers, so each ends the turn.
                 bytes += if command.is_plain_io() { taken.data_len } else { TURN_BYTES };
                 prefetch(engine, &taken, &command, FETCHED_EARLY);

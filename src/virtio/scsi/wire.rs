@@ -181,7 +181,7 @@ pub struct Event {
 
 impl Event {
     pub fn new(change: LunChange) -> Self {
-        let Asc(asc, ascq) = Asc::CAPACITY_DATA_HAS_CHANGED;
+        let reason = |Asc(asc, ascq)| u32::from_le_bytes([asc, ascq, 0, 0]);
         let (event, lun, reason) = match change {
             LunChange::Rescan(lun) => {
                 (VIRTIO_SCSI_T_TRANSPORT_RESET, lun, VIRTIO_SCSI_EVT_RESET_RESCAN)
@@ -190,7 +190,10 @@ impl Event {
                 (VIRTIO_SCSI_T_TRANSPORT_RESET, lun, VIRTIO_SCSI_EVT_RESET_REMOVED)
             }
             LunChange::CapacityChanged(lun) => {
-                (VIRTIO_SCSI_T_PARAM_CHANGE, lun, u32::from_le_bytes([asc, ascq, 0, 0]))
+                (VIRTIO_SCSI_T_PARAM_CHANGE, lun, reason(Asc::CAPACITY_DATA_HAS_CHANGED))
+            }
+            LunChange::ModeChanged(lun) => {
+                (VIRTIO_SCSI_T_PARAM_CHANGE, lun, reason(Asc::MODE_PARAMETERS_CHANGED))
             }
         };
         Self { event: event.into(), address: Address::of(lun), reason: reason.into() }
@@ -200,7 +203,7 @@ impl Event {
     pub fn feature(change: LunChange) -> u32 {
         match change {
             LunChange::Rescan(_) | LunChange::Removed(_) => VIRTIO_SCSI_F_HOTPLUG,
-            LunChange::CapacityChanged(_) => VIRTIO_SCSI_F_CHANGE,
+            LunChange::CapacityChanged(_) | LunChange::ModeChanged(_) => VIRTIO_SCSI_F_CHANGE,
         }
     }
 }

@@ -204,3 +204,27 @@ fn a_32_byte_cdb_comes_in_an_additional_header_and_tags_lie_among_the_data() {
     let (data, end) = initiator.run(&command);
     assert_eq!((end.verdict(), data.len(), &data[..512]), (GOOD.into(), 520, &blocks(6, 1)[..]));
 }
+
+#[test]
+fn a_write_whose_data_comes_after_its_mapping_has_gone_does_not_land() {
+    let array = serve(IMAGE);
+    let mut initiator = Initiator::log_in(&array, "a1", "");
+    let command = initiator.command(&write(0, &blocks(1, 1))).data(&[]);
+    let r2t = initiator.exchange(&command);
+    array.verb("lun map 0 --as 5 --silent");
+    let response = initiator.exchange(&data_out(&command, r2t.word(20), 0, 0, &blocks(1, 1)));
+    assert_eq!(response.verdict(), "05/25/00");
+    let command = initiator.command(&read(0, 1)).bytes(9, &[5]);
+    assert_eq!(initiator.run(&command).0, blocks(0, 1));
+}
+
+#[test]
+fn a_read_that_is_referred_elsewhere_has_its_status_apart_from_its_data() {
+    let array = serve("[[lun]]\nsegment_size = '4K'");
+    array.path("b1").flip(D_SENSE, false);
+    let mut initiator = Initiator::log_in(&array, "a1", "");
+    let command = initiator.command(&read(8, 1));
+    let (data, response) = initiator.run(&command);
+    assert_eq!((data, &response.header[..4]), (blocks(0, 1), &[0x21, 0x80, 0, 0][..]));
+    assert_eq!(response.data[..6], [0, 40, 0x72, 0x0f, 0x3f, 0x15]);
+}

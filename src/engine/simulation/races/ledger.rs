@@ -187,7 +187,7 @@ impl Ledger {
             (Kind::Write { .. }, _) => self.data.ended(id, now),
             (Kind::Flush, Answer::Good(_)) => self.data.flushed(lun, id),
             (Kind::PreemptAndAbort(victim), Answer::Good(_)) if !self.is_renewed[victim.0] => {
-                let scope = Scope { nexus: Some(victim), lun: Some(lun), tag: None };
+                let scope = Scope { nexus: Some(victim), lun: Some(lun), ..Scope::default() };
                 promise = Some((Promise::Aborted(scope), id));
                 self.tally.preemptions += 1;
                 self.mark_aborted(scope, id, |it| transport_of(it) == transport_of(nexus));
@@ -205,7 +205,7 @@ impl Ledger {
         let (nexus, lun, function) =
             self.functions.remove(&id).expect("a function is answered once");
         let lun = (function != Function::NexusReset).then_some(lun);
-        let own = Scope { nexus: Some(nexus), lun, tag: function.tag() };
+        let own = Scope { nexus: Some(nexus), lun, tag: function.tag(), number: None };
         let promise = match function {
             _ if response != FunctionResponse::Complete => Promise::Abandoned(own),
             Function::ClearTaskSet | Function::LunReset => {

@@ -33,7 +33,7 @@ impl Run {
             3 => {
                 self.expect_cache_loss();
                 self.admin(self.outage(Place::Controller(controller)), move |array| {
-                    array.power_controller(controller, false, time, keep);
+                    array.power_controller(controller, false, time, None, keep);
                 })
             }
             4..=10 => self.admin(Vec::new(), end_outages),
@@ -152,7 +152,7 @@ impl Run {
 
 fn end_outages(array: &mut Admin<'_>) {
     for controller in array.topology().controllers() {
-        array.power_controller(controller, true, Duration::ZERO, Keep::default());
+        array.power_controller(controller, true, Duration::ZERO, None, Keep::default());
     }
     array.topology().nexuses().for_each(|nexus| array.link(nexus, None));
 }

@@ -114,12 +114,13 @@ fn perform(harness: &mut Harness, action: Action, value: u8) {
                     harness.checker.saw_reset(&all, None, 0x01, harness.testbed.status());
                 }
                 Some(id) => {
-                    array.power_controller(id, false, Duration::ZERO, keep);
+                    array.power_controller(id, false, Duration::ZERO, None, keep);
                     harness.settle();
                     harness.testbed.engine().array.admin("test").power_controller(
                         id,
                         true,
                         Duration::ZERO,
+                        None,
                         keep,
                     );
                 }

@@ -301,6 +301,7 @@ fn check_port_groups(data: &[u8], lun: &LunStatus, status: &Status) {
             GroupState::NonOptimized => 0x1,
             GroupState::Standby => 0x2,
             GroupState::Unavailable => 0x3,
+            GroupState::LbaDependent => 0x4,
             GroupState::Transitioning => 0xf,
         };
         state | if lun.preferred.iter().any(|known| known == name) { 0x80 } else { 0 }

@@ -65,6 +65,7 @@ impl Harness {
                     controller,
                     !choices.one_in(3),
                     choices.duration(),
+                    None,
                     Keep::default(),
                 )
             }

@@ -13,15 +13,13 @@ use crate::record::{Step, Workload};
 use crate::scenario::host::settings::files::SETTINGS_FILE;
 use crate::scenario::host::shell::installed;
 use crate::scenario::host::steps::command::{self, Task};
-use crate::scenario::host::steps::{load, maps, paths, transfer};
+use crate::scenario::host::steps::{admin, load, log, maps, paths, transfer};
 use crate::scenario::host::watch::monitor::Monitor;
 use crate::scenario::parse::{
-    CommandTimeout, Disks, GuestCommand, HostAction, HostExpect, Load, LoadTarget, Pattern,
+    CommandTimeout, ExpectNo, GuestCommand, HostAction, HostExpect, Load, LoadTarget,
 };
 use crate::units::Span;
-use crate::wait::{Cancel, TICK, sleep_about};
-
-const LOG_LINES_SHOWN: usize = 10;
+use crate::wait::Cancel;
 
 /// Moves a guest from one host's nexuses to another's, and gives the bytes that were sent.
 pub type Migrate<'a> = &'a dyn Fn([HostId; 2]) -> Result<u64, Failure>;
@@ -107,19 +105,27 @@ impl Session<'_> {
                     }
                 })
             }
-            HostAction::Expect(it @ HostExpect::Paths { lun, claims, .. }) => paths::expect(
-                &self.monitor,
-                lun.unwrap_or(LunId(0)),
-                claims,
-                it.window(),
-                record,
-                cancel,
-            ),
+            HostAction::Expect(it @ HostExpect::Paths { lun, claims, duration, .. }) => {
+                paths::expect(
+                    &self.monitor,
+                    lun.unwrap_or(LunId(0)),
+                    claims,
+                    (it.window(), *duration),
+                    record,
+                    cancel,
+                )
+            }
             HostAction::Expect(it @ HostExpect::Maps { .. }) => {
                 maps::expect(&self.monitor, it.window(), record, cancel)
             }
             HostAction::Expect(it @ HostExpect::Log { pattern, .. }) => {
-                self.expect_log(pattern, it.window(), record, cancel)
+                log::expect(&self.monitor, pattern, it.window(), record, cancel)
+            }
+            HostAction::Expect(HostExpect::No(ExpectNo::Log { duration, pattern })) => {
+                log::expect_none(&self.monitor, pattern, *duration, record, cancel)
+            }
+            HostAction::Load(Load::ExpectError { target, within }) => {
+                self.expect_error(target, within.unwrap_or(Load::ERROR_WITHIN), record, cancel)
             }
             HostAction::Expect(it @ HostExpect::Reboot { .. }) => {
                 self.expect_reboot(it.window(), record, task)
@@ -155,7 +161,12 @@ impl Session<'_> {
             HostAction::Put(it) => transfer::put(&self.monitor.shell, it, cancel),
             HostAction::Get(it) => transfer::get(&self.monitor.shell, it, cancel),
             HostAction::Disks(change) => {
-                self.own_command(disks_command(change), "the kernel to do so", record, task)
+                let command = admin::disks_command(&self.monitor, change)?;
+                self.own_command(command, "the kernel to do so", record, task)
+            }
+            HostAction::Maps(change) => {
+                let (guest, expected) = admin::maps_command(&self.monitor, change)?;
+                self.own_guest_command(&guest, expected, record, task)
             }
         }
     }
@@ -244,9 +255,19 @@ impl Session<'_> {
         record: &mut Step,
         task: Task,
     ) -> Result<(), Failure> {
-        self.prepare(task.cancel)?;
         let guest = GuestCommand { command, ..GuestCommand::default() };
-        let result = command::foreground(&self.monitor.shell, &guest, record, task);
+        self.own_guest_command(&guest, expected, record, task)
+    }
+
+    fn own_guest_command(
+        &self,
+        guest: &GuestCommand,
+        expected: &str,
+        record: &mut Step,
+        task: Task,
+    ) -> Result<(), Failure> {
+        self.prepare(task.cancel)?;
+        let result = command::foreground(&self.monitor.shell, guest, record, task);
         expected.clone_into(&mut record.expected);
         result
     }
@@ -285,6 +306,30 @@ impl Session<'_> {
         )
     }
 
+    fn expect_error(
+        &self,
+        target: &LoadTarget,
+        within: Span,
+        record: &mut Step,
+        cancel: Cancel,
+    ) -> Result<(), Failure> {
+        record.expected = format!("the workload to meet an I/O error within {within}");
+        if self.is_lost(target) {
+            return Err(Failure::new(Cause::Unmet, "a restart has ended the workload"));
+        }
+        self.prepare(cancel)?;
+        let end = self.monitor.shell.after(within.0);
+        let mut named =
+            Vec::from_iter(self.changes().running.iter().filter(|it| target.covers(it)).cloned());
+        // A `guest` line may have started it.
+        named.extend(named.is_empty().then(|| target.clone()));
+        for target in named {
+            record.output += &load::expect_error(&self.monitor, &target, &end, cancel)?;
+            self.end_workloads(&target);
+        }
+        Ok(())
+    }
+
     /// Checks the workloads that no step has stopped, whose errors would otherwise go unseen.
     pub fn check_running_loads(&self, task: Task) -> Result<(), Failure> {
         let running = self.changes().running.clone();
@@ -294,46 +339,4 @@ impl Session<'_> {
             checked.map_err(|it| Failure::new(it.cause, format!("{it}\n{}", record.output)))
         })
     }
-
-    fn expect_log(
-        &self,
-        pattern: &Pattern,
-        within: Span,
-        record: &mut Step,
-        cancel: Cancel,
-    ) -> Result<(), Failure> {
-        record.expected = format!("{} to log {pattern} within {within}", self.machine.host);
-        let end = self.monitor.shell.after(within.0);
-        let mut searched = 0;
-        loop {
-            let is_late = end.has_passed();
-            if is_late {
-                self.monitor.catch_up_wholly(cancel)?;
-            }
-            let mut seen = self.monitor.seen();
-            seen.is_awaited = true;
-            if let Some(line) = seen.log.find(pattern, &mut searched) {
-                line.clone_into(&mut record.seen);
-                return Ok(());
-            }
-            if is_late {
-                record.output = seen.log.last_lines(LOG_LINES_SHOWN);
-                return Err(Failure::new(Cause::NoLogLine, "no such line since the last `mark`"));
-            }
-            drop(seen);
-            sleep_about(self.monitor.clock(), TICK, cancel)?;
-        }
-    }
-}
-
-fn disks_command(change: &Disks) -> String {
-    let words = match change {
-        Disks::Scan => "scan".to_owned(),
-        Disks::Online => "online".to_owned(),
-        Disks::Delete { lun, names } => {
-            let lun = lun.map_or("all".to_owned(), |lun| lun.to_string());
-            format!("delete {lun} {}", names.join(" ").to_lowercase())
-        }
-    };
-    installed("change-disks", &Vec::from_iter(words.split(' ')))
 }

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use super::paths::wait_for;
+use crate::clock::Deadline;
 use crate::config::{HostId, LunId};
-use crate::control::Client;
 use crate::failure::{Cause, Failure, WorkloadError};
 use crate::qemu::Exit;
 use crate::scenario::host::shell::installed;
@@ -13,9 +13,10 @@ use crate::scenario::parse::LoadTarget;
 use crate::text::shell_word;
 use crate::units::Size;
 use crate::units::Span;
-use crate::wait::Cancel;
+use crate::wait::{Cancel, Retries};
 
 const MAP_WITHIN: Span = Span(Duration::from_secs(60));
+const RETRY: Duration = Duration::from_millis(250);
 
 const MAX_EXTENT: u64 = 8 << 20;
 /// fio verifies after every 64 blocks of 4 KiB.
@@ -33,8 +34,9 @@ pub fn start_command(
     target: &LoadTarget,
     cancel: Cancel,
 ) -> Result<String, Failure> {
-    let Some(id) = target.lun else { return Ok(command("start", target)) };
-    let status = Client::connect(monitor.dir)?.status()?;
+    let Some(named) = target.lun else { return Ok(command("start", target)) };
+    let status = monitor.status()?;
+    let id = monitor.seen().luns.named(named, &status);
     let lun = status.luns.iter().find(|lun| lun.id == id);
     let lun = lun.ok_or_else(|| Failure::machinery(format!("there is no LUN {id}")))?;
     let size = extent(id, lun.size, status.hosts.len())?;
@@ -64,6 +66,42 @@ pub fn failure(exit: &Exit) -> Option<Failure> {
         () => WorkloadError::Other,
     };
     Some(Failure::new(Cause::Workload(error), line))
+}
+
+/// Waits until a workload has ended, which it must do by an I/O error. Gives what it has printed.
+pub fn expect_error(
+    monitor: &Monitor,
+    target: &LoadTarget,
+    end: &Deadline,
+    cancel: Cancel,
+) -> Result<String, Failure> {
+    let retries = Retries::costly(monitor.clock()).until(end);
+    loop {
+        let (is_late, check) = (end.has_passed(), command("check", target));
+        let exit = monitor.shell.run(&check, cancel)?;
+        match failure(&exit) {
+            Some(Failure { cause: Cause::Workload(error), .. })
+                if exit.line_labelled("io-error").is_some()
+                    && error != WorkloadError::WrongData =>
+            {
+                monitor.shell.run(&command("abort", target), cancel)?;
+                return Ok(exit.output());
+            }
+            Some(Failure { cause, message }) => {
+                return Err(Failure::new(cause, format!("{message}\n{}", exit.output())));
+            }
+            None if exit.line_labelled("order").is_some() => {
+                return Err(Failure::mistake(exit.output()));
+            }
+            None if !exit.succeeded() => {
+                return Err(monitor.shell.refusal("check the workload", &exit));
+            }
+            None if is_late => {
+                return Err(Failure::new(Cause::Unmet, "the workload is still running"));
+            }
+            None => retries.pause(RETRY, cancel)?,
+        }
+    }
 }
 
 /// How much of a LUN each host's workload takes. Hosts that shared blocks would fail each other's verification.

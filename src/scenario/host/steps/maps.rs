@@ -76,7 +76,7 @@ impl Views<'_> {
         let checked =
             self.snapshot.disks.iter().filter(|disk| !self.has_rules() && !disk.is_offline());
         let working =
-            checked.filter_map(|disk| self.check_path(self.lun(disk.lun)?, disk.port).err());
+            checked.filter_map(|disk| self.check_path(self.behind(disk)?, disk.port).err());
         let is_seen_by_checker =
             |it: &Mismatch| matches!(it.kind, Disagreement::NotUp | Disagreement::Priority);
         dead.chain(working.filter(is_seen_by_checker)).next()
@@ -87,7 +87,7 @@ impl Views<'_> {
         let ports = || self.topology.ports().filter(|&port| self.is_connected(port));
         let mut luns = self.status.luns.iter().filter(|lun| self.is_mapped(lun));
         luns.any(|lun| {
-            ports().any(|port| self.snapshot.disks_of(lun.id).all(|disk| disk.port != port))
+            ports().any(|port| self.number(lun, port).is_some() && self.disk(lun, port).is_none())
         })
     }
 
@@ -102,9 +102,8 @@ impl Views<'_> {
     /// Whether the host has a disk through which it could read and write that LUN, or else each LUN.
     pub fn can_serve(&self, only: Option<LunId>) -> bool {
         let serves = |disk: &Disk| {
-            let state = self.lun(disk.lun).and_then(|lun| self.state(lun, disk.port));
-            !disk.is_offline()
-                && matches!(state, Some(GroupState::Optimized | GroupState::NonOptimized))
+            let state = self.behind(disk).and_then(|lun| self.state(lun, disk.port));
+            !disk.is_offline() && state.is_some_and(GroupState::is_active)
         };
         let is_served = |lun| self.snapshot.disks_of(lun).any(serves);
         let mut luns = self.status.luns.iter().filter(|lun| self.is_mapped(lun));
@@ -125,8 +124,21 @@ impl Views<'_> {
         lun.hosts.iter().any(|name| name == self.topology.host_name(self.host))
     }
 
-    fn lun(&self, id: LunId) -> Option<&LunStatus> {
-        self.status.luns.iter().find(|lun| lun.id == id && self.is_mapped(lun))
+    fn number(&self, lun: &LunStatus, port: PortId) -> Option<LunId> {
+        lun.number_on(self.topology.nexus_of(self.host, port), self.topology)
+    }
+
+    /// The LUN that a disk's commands reach, whichever the host takes it for.
+    fn behind(&self, disk: &Disk) -> Option<&LunStatus> {
+        let may_have_it = |lun: &&LunStatus| lun.id == disk.lun_number || lun.mappings.is_some();
+        let mut luns = self.status.luns.iter().filter(may_have_it);
+        luns.find(|lun| self.number(lun, disk.port) == Some(disk.lun_number))
+    }
+
+    /// The host's disk whose commands reach the LUN on that port.
+    fn disk(&self, lun: &LunStatus, port: PortId) -> Option<&Disk> {
+        let number = self.number(lun, port)?;
+        self.snapshot.disks.iter().find(|disk| (disk.lun_number, disk.port) == (number, port))
     }
 
     fn nexus(&self, port: PortId) -> &str {
@@ -151,26 +163,23 @@ impl Views<'_> {
     fn check_identity(&self, disk: &Disk) -> Result<(), Mismatch> {
         let takes_io = |disk: &Disk| disk.belief.dm_state.as_deref() == Some("active");
         let (Some(map), Some(lun), true) =
-            (self.snapshot.map_of(disk), self.lun(disk.lun), takes_io(disk))
+            (self.snapshot.map_of(disk), self.behind(disk), takes_io(disk))
         else {
             return Ok(());
         };
-        let is_twin = |other: &&Disk| {
-            let is_present = self.lun(other.lun).is_some();
-            other.map == disk.map && other.lun != disk.lun && takes_io(other) && is_present
-        };
-        let what = match self.snapshot.disks.iter().find(is_twin) {
-            Some(other) => format!(" shares a map with LUN {}", other.lun),
+        let others = self.snapshot.disks.iter().filter(|it| it.map == disk.map && takes_io(it));
+        let what = match others.filter_map(|it| self.behind(it)).find(|other| other.id != lun.id) {
+            Some(other) => format!(" shares a map with LUN {}", other.id),
             None if map.wwid != lun.wwid => {
                 format!(" is {}, and is in the map of {}", lun.wwid, map.wwid)
             }
             None => return Ok(()),
         };
-        Err(self.at(disk.lun, disk.port, Disagreement::MixedLuns, &what))
+        Err(self.at(lun.id, disk.port, Disagreement::MixedLuns, &what))
     }
 
     fn check_reachable(&self, disk: &Disk) -> Result<(), Mismatch> {
-        match is_up(disk) && (self.lun(disk.lun).is_none() || !self.is_connected(disk.port)) {
+        match is_up(disk) && (self.behind(disk).is_none() || !self.is_connected(disk.port)) {
             true => Err(self.at(disk.lun, disk.port, Disagreement::DeadPathUp, "")),
             false => Ok(()),
         }
@@ -179,14 +188,16 @@ impl Views<'_> {
     /// A path that works must be up in a map, as the array describes it.
     fn check_path(&self, lun: &LunStatus, port: PortId) -> Result<(), Mismatch> {
         let controller = self.topology.controller_name(self.topology.controller_of(port));
-        let priority = priorities::of_state(match self.state(lun, port) {
-            Some(GroupState::Optimized) => AccessState::Optimized,
-            Some(GroupState::NonOptimized) => AccessState::NonOptimized,
-            Some(GroupState::Standby) => AccessState::Standby,
-            _ => return Ok(()),
-        });
+        let priority =
+            priorities::of_state(match self.number(lun, port).and(self.state(lun, port)) {
+                Some(GroupState::Optimized) => AccessState::Optimized,
+                Some(GroupState::NonOptimized) => AccessState::NonOptimized,
+                Some(GroupState::LbaDependent) => AccessState::LbaDependent,
+                Some(GroupState::Standby) => AccessState::Standby,
+                _ => return Ok(()),
+            });
         let wrong = |kind, what: &str| Err(self.at(lun.id, port, kind, what));
-        let Some(disk) = self.snapshot.disks_of(lun.id).find(|disk| disk.port == port) else {
+        let Some(disk) = self.disk(lun, port) else {
             return match self.snapshot.nameless.first() {
                 Some(name) => wrong(
                     Disagreement::NoDisk,

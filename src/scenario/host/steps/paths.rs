@@ -11,7 +11,7 @@ use crate::record::Step;
 use crate::scenario::host::watch::monitor::Monitor;
 use crate::scenario::host::watch::snapshot::{Multipathd, Snapshot};
 use crate::scenario::parse::Claim;
-use crate::scsi::alua::AluaMode;
+use crate::scsi::alua::{AccessState, AluaMode};
 use crate::units::Span;
 use crate::wait::{Cancel, Retries, sleep};
 
@@ -25,37 +25,115 @@ const MAX_UNREADABLE: usize = 10;
 /// A guest that finds no further disk for this long has ended its scan.
 const SCAN_PAUSE: Duration = Duration::from_secs(20);
 
+/// The claims of one `expect paths`.
+struct Claims<'a> {
+    monitor: &'a Monitor<'a>,
+    lun: LunId,
+    claims: &'a [Claim],
+    passive: AccessState,
+    /// `None` if no claim is judged by priorities.
+    prioritizer: Option<Prioritizer>,
+}
+
+impl Claims<'_> {
+    /// The outer error is a failure to ask the host.
+    fn judge(
+        &mut self,
+        snapshot: &Snapshot,
+        record: &mut Step,
+        cancel: Cancel,
+    ) -> Result<Result<(), Failure>, Failure> {
+        let Self { monitor, lun, claims, passive, ref mut prioritizer } = *self;
+        record.output = table(snapshot, lun, monitor.topology);
+        let asked = prioritizer.as_mut().map(|it| it.follows_states(monitor, snapshot, cancel));
+        let states = States { passive, have_priorities: asked.transpose()?.unwrap_or(false) };
+        let is_wrong = |claim: &&Claim| !holds(claim, snapshot, lun, monitor.topology, states);
+        Ok(match words(claims.iter().filter(is_wrong)) {
+            wrong if wrong.is_empty() => Ok(()),
+            wrong => Err(Failure::new(Cause::Unmet, format!("not so: {wrong}"))),
+        })
+    }
+
+    /// Gives the first snapshot in which they hold.
+    fn await_them(
+        &mut self,
+        within: Span,
+        record: &mut Step,
+        cancel: Cancel,
+    ) -> Result<Snapshot, Failure> {
+        wait_for(self.monitor, within, cancel, |snapshot| {
+            match self.judge(snapshot, record, cancel) {
+                Ok(judged) => judged.map(|()| Ok(snapshot.clone())),
+                Err(failure) => Ok(Err(failure)),
+            }
+        })?
+    }
+
+    /// Judges each change after `held`. The log has those that are too brief for a snapshot.
+    fn keep(
+        &mut self,
+        mut held: Snapshot,
+        duration: Span,
+        record: &mut Step,
+        cancel: Cancel,
+    ) -> Result<(), Failure> {
+        let (monitor, clock, lun) = (self.monitor, self.monitor.clock(), self.lun);
+        let (start, end) = (clock.now(), clock.after(duration.0));
+        let (retries, mut known) = (Retries::costly(clock).until(&end), held.changes);
+        loop {
+            let is_last = end.has_passed();
+            if is_last && monitor.catch_up_wholly(cancel)?.is_none() {
+                return Err(Failure::new(Cause::Silent, "the guest's log can no longer be read"));
+            }
+            let latest = wait_for(monitor, Span::default(), cancel, |it| Ok(it.clone()))?;
+            let changes = monitor.seen().beliefs.changes[known..].to_vec();
+            known += changes.len();
+            for change in changes.iter().filter(|change| change.lun == lun) {
+                held.apply(change, &latest);
+                let after = clock.since(start).as_secs_f64();
+                self.judge(&held, record, cancel)?
+                    .map_err(|it| Failure::new(it.cause, format!("within {after:.1}s, {it}")))?;
+            }
+            if is_last {
+                // A multipathd that has fallen silent has changed no belief.
+                return self.await_them(Span(LAST_SNAPSHOT), record, cancel).map(drop);
+            }
+            monitor.pause(&retries, RETRY, cancel)?;
+        }
+    }
+}
+
+fn words<'a>(claims: impl Iterator<Item = &'a Claim>) -> String {
+    claims.map(Claim::to_string).collect::<Vec<_>>().join(" ")
+}
+
 pub fn expect(
     monitor: &Monitor,
     lun: LunId,
     claims: &[Claim],
-    within: Span,
+    (within, duration): (Span, Option<Span>),
     record: &mut Step,
     cancel: Cancel,
 ) -> Result<(), Failure> {
-    let words = |claims: &mut dyn Iterator<Item = &Claim>| {
-        claims.map(Claim::to_string).collect::<Vec<_>>().join(" ")
+    let time = match duration {
+        None => format!("within {within}"),
+        Some(duration) if within.0.is_zero() => format!("for {duration}"),
+        Some(duration) => format!("within {within}, and then for {duration}"),
     };
-    record.expected =
-        format!("the paths to LUN {lun} to be {} within {within}", words(&mut claims.iter()));
-    let (status, mut prioritizer) =
-        (Client::connect(monitor.dir)?.status()?, Prioritizer::default());
+    record.expected = format!("the paths to LUN {lun} to be {} {time}", words(claims.iter()));
+    let status = monitor.status()?;
     let needs_priorities = status.alua != AluaMode::None && claims.iter().any(Claim::is_by_state);
-    // A failure to ask the host ends the wait.
-    let result = wait_for(monitor, within, cancel, |snapshot| {
-        record.output = table(snapshot, lun, monitor.topology);
-        let asked = needs_priorities.then(|| prioritizer.follows_states(monitor, snapshot, cancel));
-        let states = match asked.unwrap_or(Ok(false)) {
-            Ok(have_priorities) => States { passive: status.passive, have_priorities },
-            Err(failure) => return Ok(Err(failure)),
-        };
-        let is_wrong = |claim: &&Claim| !holds(claim, snapshot, lun, monitor.topology, states);
-        match words(&mut claims.iter().filter(is_wrong)) {
-            wrong if wrong.is_empty() => Ok(Ok(())),
-            wrong => Err(Failure::new(Cause::Unmet, format!("not so: {wrong}"))),
-        }
-    });
-    result?.inspect(|()| record.output.clear())
+    let (lun, prioritizer) =
+        (monitor.seen().luns.named(lun, &status), needs_priorities.then(Prioritizer::default));
+    let mut claims = Claims { monitor, lun, claims, passive: status.passive, prioritizer };
+    if duration.is_some() {
+        // A line of the journal that comes late must not pass for a later change.
+        monitor.catch_up_wholly(cancel)?;
+    }
+    let held = claims.await_them(within, record, cancel)?;
+    duration.map(|duration| claims.keep(held, duration, record, cancel)).transpose()?;
+    record.output.clear();
+    Ok(())
 }
 
 /// Takes snapshots until `judge` accepts one.
@@ -142,12 +220,10 @@ pub fn await_scan(monitor: &Monitor, cancel: Cancel) -> Result<(), Failure> {
     let host = monitor.topology.host_name(monitor.seen().beliefs.host);
     let status = Client::connect(monitor.dir)?.status()?;
     let is_online = |port: &str| status.ports.iter().any(|it| it.name == port && it.online);
-    let paths = status
-        .nexuses
-        .iter()
-        .filter(|it| it.host == host && it.up && it.link && is_online(&it.port));
-    let luns = status.luns.iter().filter(|lun| lun.hosts.iter().any(|name| name == host));
-    let expected = paths.count() * luns.count();
+    let paths = (monitor.topology.nexuses().zip(&status.nexuses))
+        .filter(|(_, it)| it.host == host && it.up && it.link && is_online(&it.port));
+    let luns = |id| status.luns.iter().filter_map(move |lun| lun.number_on(id, monitor.topology));
+    let expected = paths.flat_map(|(id, _)| luns(id)).count();
     let (mut found, mut pause) = (0, monitor.shell.after(SCAN_PAUSE));
     while found < expected {
         if pause.has_passed() {

@@ -17,6 +17,7 @@ pub fn of_state(state: AccessState) -> i32 {
     match state {
         AccessState::Optimized => 50,
         AccessState::NonOptimized => 10,
+        AccessState::LbaDependent => 5,
         AccessState::Standby => 1,
         AccessState::Unavailable => 0,
     }

@@ -67,6 +67,7 @@ multipaths {
 #[test]
 fn each_map_has_the_setting_of_the_strongest_section_that_is_for_it() {
     let disk = |lun, name: &str| Disk {
+        lun_number: LunId(lun),
         address: String::new(),
         name: name.into(),
         number: String::new(),

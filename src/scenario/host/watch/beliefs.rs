@@ -51,14 +51,16 @@ impl Beliefs {
     /// Makes the disks' names known before the log lines that came just ahead of the snapshot.
     pub fn learn_names(&mut self, snapshot: &Snapshot) {
         for disk in &snapshot.disks {
-            let names = [&disk.address, &disk.name, &disk.number];
-            self.names.extend(names.map(|name| (name.clone(), (disk.lun, disk.port))));
+            disk.names().iter().for_each(|&name| _ = self.names.remove(name));
+        }
+        for disk in one_for_each_path(snapshot) {
+            self.names.extend(disk.names().map(|name| (name.clone(), (disk.lun, disk.port))));
         }
     }
 
     pub fn add_snapshot(&mut self, time: f64, snapshot: &Snapshot) {
         let mut before = std::mem::take(&mut self.current);
-        for mut disk in snapshot.disks.iter().cloned() {
+        for mut disk in one_for_each_path(snapshot).cloned() {
             let old = before.remove(&(disk.lun, disk.port));
             // A multipathd that is busy has not changed its mind.
             if let Some(old) = old.as_ref().filter(|_| snapshot.multipathd == Multipathd::Silent) {
@@ -121,6 +123,14 @@ impl Beliefs {
     }
 }
 
+/// A host can have two disks of a LUN on a port, if that has a new number there. The one that is not failed counts.
+fn one_for_each_path(snapshot: &Snapshot) -> impl Iterator<Item = &Disk> {
+    let paths = snapshot.disks.chunk_by(|a, b| (a.lun, a.port) == (b.lun, b.port));
+    paths.filter_map(|disks| {
+        disks.iter().max_by_key(|it| it.belief.dm_state.as_deref() != Some("failed"))
+    })
+}
+
 /// A path's belief after a log line about it.
 fn revised(belief: &PathBelief, text: &str) -> PathBelief {
     let mut belief = belief.clone();
@@ -152,6 +162,7 @@ fn group_state(text: &str) -> Option<(u16, &'static str)> {
         'N' => "active/non-optimized",
         'S' => "standby",
         'U' => "unavailable",
+        'L' => "lba-dependent",
         'O' => "offline",
         'T' => "transitioning",
         _ => return None,

@@ -195,6 +195,10 @@ impl Log {
         found.map(|(_, (line, _))| line.text.as_str())
     }
 
+    pub fn has_dropped_since_mark(&self) -> bool {
+        self.dropped > self.mark.number
+    }
+
     pub fn last_lines(&self, count: usize) -> String {
         let numbered = (self.dropped..).zip(&self.lines);
         let since: Vec<_> =

@@ -2,6 +2,7 @@
 
 pub mod beliefs;
 pub mod crash;
+pub mod known_luns;
 pub mod log;
 pub mod monitor;
 pub mod seen;

@@ -1,17 +1,18 @@
 //! Reading one guest's logs and paths while a scenario runs.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::sync::{Mutex, MutexGuard};
 use std::time::{Duration, UNIX_EPOCH};
 
 use super::beliefs::Beliefs;
+use super::known_luns::KnownLuns;
 use super::log::{Entry, seconds};
 use super::seen::{Facts, Seen};
 use super::snapshot::Snapshot;
 use super::tail::Tail;
 use crate::clock::{Clock, Deadline};
 use crate::config::Topology;
-use crate::control::{Client, Dir};
+use crate::control::{Client, Dir, Status};
 use crate::failure::Failure;
 use crate::scenario::array_time::ArrayTime;
 use crate::scenario::caveats::Caveats;
@@ -51,7 +52,7 @@ pub struct SavedWatch {
     latest: Option<Snapshot>,
     has_had_map: bool,
     next_sequence: u64,
-    wwids: HashSet<String>,
+    luns: KnownLuns,
 }
 
 #[derive(Clone)]
@@ -180,7 +181,7 @@ impl<'a> Monitor<'a> {
             latest: seen.latest.clone(),
             has_had_map: seen.has_had_map,
             next_sequence: seen.next_sequence,
-            wwids: seen.wwids.clone(),
+            luns: seen.luns.clone(),
         })
     }
 
@@ -190,7 +191,7 @@ impl<'a> Monitor<'a> {
         let seen = &mut *self.seen();
         (seen.facts, seen.beliefs, seen.latest) = (saved.facts, saved.beliefs, saved.latest);
         (seen.has_had_map, seen.next_sequence) = (saved.has_had_map, saved.next_sequence);
-        (seen.wwids, seen.is_attached) = (saved.wwids, true);
+        (seen.luns, seen.is_attached) = (saved.luns, true);
     }
 
     /// Stops reading, and closes the agent's files if `cancel` is given.
@@ -294,14 +295,15 @@ impl<'a> Monitor<'a> {
         let ended = self.time.latest();
         self.seen().snapshot_at = (self.clock().now(), self.clock().since(start));
         let snapshot = Snapshot::parse(&String::from_utf8_lossy(&exit.bytes), self.topology);
-        let snapshot = snapshot.map(|snapshot| self.without_other_arrays(snapshot)).transpose()?;
+        let mut snapshot = snapshot.map(|snapshot| self.with_luns(snapshot)).transpose()?;
         self.read_logs(readers, cancel)?;
-        if let Some(snapshot) = &snapshot {
+        if let Some(snapshot) = &mut snapshot {
             self.seen().beliefs.learn_names(snapshot);
             // A line from while the snapshot ran is newer than it, or says the same.
             self.add_lines(readers, began);
             let mut seen = self.seen();
             seen.beliefs.add_snapshot(ended, snapshot);
+            snapshot.changes = seen.beliefs.changes.len();
             seen.has_had_map |= snapshot.disks.iter().any(|disk| disk.map.is_some());
             seen.latest = Some(snapshot.clone());
         }
@@ -309,16 +311,18 @@ impl<'a> Monitor<'a> {
         Ok(snapshot)
     }
 
-    /// Another array on the same guest can have ports of the same names.
-    fn without_other_arrays(&self, mut snapshot: Snapshot) -> Result<Snapshot, Failure> {
-        if snapshot.disks.iter().any(|disk| !self.seen().wwids.contains(&disk.wwid)) {
-            let luns = Client::connect(self.dir)?.status()?.luns;
-            self.seen().wwids.extend(luns.into_iter().map(|lun| lun.wwid));
+    /// The array's status, from which the watch learns its LUNs.
+    pub fn status(&self) -> Result<Status, Failure> {
+        let status = Client::connect(self.dir)?.status()?;
+        self.seen().luns.learn(&status);
+        Ok(status)
+    }
+
+    fn with_luns(&self, mut snapshot: Snapshot) -> Result<Snapshot, Failure> {
+        if snapshot.disks.iter().any(|disk| self.seen().luns.of(disk).is_none()) {
+            self.status()?;
         }
-        let seen = self.seen();
-        let ours = snapshot.disks.iter().filter(|disk| seen.wwids.contains(&disk.wwid));
-        let hbas: HashSet<_> = ours.map(|disk| disk.hba().to_owned()).collect();
-        snapshot.disks.retain(|disk| hbas.contains(disk.hba()));
+        self.seen().luns.apply(&mut snapshot);
         Ok(snapshot)
     }
 

@@ -1,10 +1,10 @@
 //! All that has been learnt of one guest during a scenario, and when to look at its paths again.
 
-use std::collections::HashSet;
 use std::time::Duration;
 
 use super::beliefs::Beliefs;
 use super::crash::{CRASH_SIGNALS, Kind};
+use super::known_luns::KnownLuns;
 use super::log::Log;
 use super::snapshot::Snapshot;
 use crate::clock::Clock;
@@ -67,8 +67,7 @@ pub struct Seen {
     pub lost_time: f64,
     pub next_sequence: u64,
     pending_signals: u64,
-    /// Of the array's LUNs, past and present.
-    pub wwids: HashSet<String>,
+    pub luns: KnownLuns,
     /// The kernel's log has a gap, and the console has not been searched for what was in it.
     pub has_gap: bool,
     /// When a report that fails the scenario was first found.
@@ -102,7 +101,7 @@ impl Seen {
             lost_time: 0.0,
             next_sequence: 0,
             pending_signals: 0,
-            wwids: HashSet::new(),
+            luns: KnownLuns::default(),
             has_gap: false,
             reported_at: None,
             clock: clock.clone(),

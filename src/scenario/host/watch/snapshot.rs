@@ -4,7 +4,7 @@
 use std::collections::HashMap;
 
 use crate::config::{LunId, PortId, Topology};
-use crate::record::PathBelief;
+use crate::record::{PathBelief, PathChange};
 
 #[derive(Debug, Clone)]
 pub struct Snapshot {
@@ -18,6 +18,8 @@ pub struct Snapshot {
     pub lacks_driver: bool,
     /// By their names in the kernel, such as `dm-0`.
     map_devices: HashMap<String, MapDevice>,
+    /// How many of the host's changes of belief had been recorded with it.
+    pub changes: usize,
 }
 
 /// A multipath device as the kernel has it.
@@ -45,7 +47,10 @@ pub struct Disk {
     /// Such as `8:0`.
     pub number: String,
     pub port: PortId,
+    /// The array's own number for the LUN that the host takes it for.
     pub lun: LunId,
+    /// The number that its commands are sent to.
+    pub lun_number: LunId,
     /// As multipath and the array's status spell it.
     pub wwid: String,
     /// The multipath device that holds it, such as `dm-0`.
@@ -94,7 +99,18 @@ impl Snapshot {
             lacks_dmsetup: tables.lines().any(|line| line == "no-dmsetup"),
             lacks_driver: sysfs.lines().any(|line| line == "no-driver"),
             map_devices: sysfs.lines().filter_map(MapDevice::parse).collect(),
+            changes: 0,
         })
+    }
+
+    /// Takes in one change of belief. A disk that is new is taken from `later`.
+    pub fn apply(&mut self, change: &PathChange, later: &Self) {
+        let is_it = |disk: &Disk| disk.name == change.disk;
+        let known = self.disks.iter().position(is_it).map(|at| self.disks.remove(at));
+        let disk = known.or_else(|| later.disks.iter().find(|disk| is_it(disk)).cloned());
+        self.disks
+            .extend(disk.zip(change.belief.clone()).map(|(disk, belief)| Disk { belief, ..disk }));
+        self.disks.sort_by_key(|disk| (disk.lun, disk.port));
     }
 
     pub fn map_of(&self, disk: &Disk) -> Option<&MapDevice> {
@@ -157,13 +173,15 @@ impl Disk {
             return None;
         };
         let given = |word: &str| (word != "-").then(|| word.to_owned());
+        // Linux counts the addressing method of LUNs from 256 as part of their number.
+        let lun = LunId(address.rsplit(':').next()?.parse::<u16>().ok()? & 0x3fff);
         Some(Self {
             address: address.to_owned(),
             name: name.to_owned(),
             number: number.to_owned(),
             port: *ports.get(address.split(':').next()?)?,
-            // Linux counts the addressing method of LUNs from 256 as part of their number.
-            lun: LunId(address.rsplit(':').next()?.parse::<u16>().ok()? & 0x3fff),
+            lun,
+            lun_number: lun,
             wwid: format!("3{}", wwid.strip_prefix("naa.")?),
             map: given(map),
             belief: PathBelief {
@@ -177,6 +195,11 @@ impl Disk {
     /// Linux does not bring such a disk back by itself.
     pub fn is_offline(&self) -> bool {
         self.belief.device_state.as_deref() == Some("offline")
+    }
+
+    /// Each word that the logs use for it.
+    pub fn names(&self) -> [&String; 3] {
+        [&self.address, &self.name, &self.number]
     }
 
     pub fn hba(&self) -> &str {

@@ -26,7 +26,7 @@ impl<'a> Paths<'a> {
         let topology = self.topology;
         let is_repair = match step {
             Step::Array(Verb::Port { ports, action }) => {
-                let ports = ports.iter().flat_map(|name| topology.port(name));
+                let ports = ports.iter().flat_map(|name| topology.ports_named(name)).flatten();
                 set(&mut self.offline, ports, *action == PortAction::Online)
             }
             Step::Array(Verb::Controller { controller, action, .. }) => {
@@ -35,7 +35,8 @@ impl<'a> Paths<'a> {
                 set(&mut self.offline, ports, *action == Power::Up)
             }
             Step::Array(Verb::Link { nexuses, action }) => {
-                let nexuses = nexuses.iter().flat_map(|name| topology.nexus(name));
+                let nexuses =
+                    nexuses.iter().flat_map(|name| topology.nexuses_named(name)).flatten();
                 set(&mut self.pulled, nexuses, *action == LinkAction::Up)
             }
             Step::Unplug { nexus } => set(&mut self.unplugged, topology.nexus(nexus), false),

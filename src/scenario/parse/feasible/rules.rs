@@ -84,6 +84,7 @@ impl<'a> Rules<'a> {
         };
         covers_op
             && (older.at.lun.is_none() || older.at.lun == rule.at.lun)
+            && (older.transfer_length.is_none() || older.transfer_length == rule.transfer_length)
             && (older.page.is_none() || older.page == rule.page)
             && (older.lba.is_none() || (older.lba, older.op) == (rule.lba, rule.op))
             && topology
