@@ -45,9 +45,15 @@ pub fn decode_request(line: &[u8]) -> Result<Verb, Error> {
     }
     let verb = Verb::deserialize(&fields).map_err(bad)?;
     // serde cannot refuse unknown fields beside flattened ones, and a mistyped option must not
-    // pass in silence. Every field that the verb has comes out when it is written back.
+    // pass in silence. A field that the verb has comes out when it is written back. One that is left
+    // out then, for the sake of older arrays, shows by refusing a value that no field takes.
     let known = serde_json::to_value(&verb).map_err(bad)?;
-    match fields.keys().find(|key| known.get(key).is_none()) {
+    let is_ignored = |key: &String| {
+        let mut probe = fields.clone();
+        probe.insert(key.clone(), json!({}));
+        Verb::deserialize(&probe).is_ok()
+    };
+    match fields.keys().find(|key| known.get(key).is_none() && is_ignored(key)) {
         Some(key) => {
             Err(Error::usage(format!("bad request: unknown field {key:?} for {}", known["verb"])))
         }
@@ -93,6 +99,17 @@ mod tests {
         ] {
             let error = decode_request(line.as_bytes()).unwrap_err();
             assert!(error.message.contains(expected), "{error}");
+        }
+    }
+
+    #[test]
+    fn a_field_may_be_given_its_default() {
+        for fields in [
+            r#""verb":"lun","action":"add","lun":1,"size":512,"read_only":false,"host":[]"#,
+            r#""verb":"controller","controller":"a","action":"down","stall":null"#,
+            r#""verb":"fault","action":"add","effect":"hold","retries":false,"absent":false"#,
+        ] {
+            decode_request(format!(r#"{{"version":1,{fields}}}"#).as_bytes()).unwrap();
         }
     }
 

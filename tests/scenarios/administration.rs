@@ -22,7 +22,7 @@ fn end_as(options: &str, cases: &[(&str, &str)]) {
 fn what_must_not_happen_fails_the_step_that_forbids_it() {
     // The kernel fails the path, and multipathd has it back within a second.
     let blip =
-        "load start\nexpect paths 4\nfault add --on a1 --op write --after 40 --count 1 transport";
+        "load start\nexpect paths 4\nfault add --on a1 --op write --after 40 --retries transport";
     end_as(
         "--clock simulated",
         &[
@@ -33,7 +33,7 @@ fn what_must_not_happen_fails_the_step_that_forbids_it() {
             (
                 "expect paths 4\nport a1 offline\nexpect log checker failed\nmark\n\
                  expect no log --for 5s checker failed\nexpect paths --for 5s 3 a1=failed\n\
-                 load start\nfault add --op write sense 03/0c/00\nload expect-error",
+                 load start\nfault add --op write sense 03/11/00\nload expect-error",
                 "",
             ),
         ],
@@ -63,7 +63,7 @@ mod full {
                     "has 2097152 sectors, and its LUN 4194304",
                 ),
                 (&format!("{two}\nload start\nmaps flush --lun 0 --within 5s"), "in use"),
-                (&format!("{two}\ndata write one\nexpect data one --lun 1"), "the block has: "),
+                (&format!("{two}\ndata write one\nexpect data one --lun 1"), "the block has:\n"),
                 (&format!("{two}\ndata write one --refused"), "data write one --refused"),
                 (&format!("{two}\nexpect root-on-map"), "expect root-on-map"),
             ],
@@ -78,10 +78,10 @@ mod full {
             &[
                 (
                     &format!(
-                        "{two}\nlun unmap 1 --port b\nexpect paths --lun 1 b=gone\nexpect maps\n\
-                         lun map 1 --port b1 --as 7\nexpect paths --lun 1 3 b1=up\nexpect paths --lun 7 3\n\
-                         expect data one --lun 7 --on b1\nexpect maps\ndisks delete --lun 1 b\n\
-                         expect paths --lun 1 2 b=gone"
+                        "{two}\nlun unmap 1 --port a\nexpect paths --lun 1 a=gone\nexpect maps\n\
+                         lun map 1 --port a1 --as 7\nexpect paths --lun 1 3 a1=up\nexpect paths --lun 7 3\n\
+                         expect data one --lun 7 --on a1\nexpect maps\ndisks delete --lun 1 a\n\
+                         expect paths --lun 1 2 a=gone"
                     ),
                     "",
                 ),
@@ -106,9 +106,8 @@ mod full {
             guest sg_referrals $(alua-dev a1)\nguest sg_rtpg -d $(alua-dev a1)";
         let scratch = Scratch::new();
         scratch.write("s", scenario).run("run --vm s --report out", 0);
-        let words =
-            ["first lba 2048, last lba 2097151", "port group 2 state ( (active/optimized))"];
-        assert_mentions(&scratch.read("out/index.html"), &words);
+        let words = ["first lba 2048, last lba 2097151", "port group 2 state (active/optimized)"];
+        assert_mentions(&scratch.read("out/report.html"), &words);
     }
 
     #[test]

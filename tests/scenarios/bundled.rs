@@ -49,6 +49,7 @@ fn no_bundled_scenario_goes_untested() {
     tested.extend(real_hosts::PASS.into_iter().chain(real_hosts::FAIL.map(|it| it.0)));
     tested.extend(data_faults::PASS.into_iter().chain(data_faults::FAIL.map(|it| it.0)));
     tested.extend(field_cases::CASES.map(|it| it.0));
+    tested.push("watchdog-check");
     tested.extend(FINDINGS.map(|it| it.0));
     tested.extend(crate::iscsi::BUNDLED.map(|it| it.0));
     tested.extend(crate::simulated::OUTAGES);

@@ -26,6 +26,18 @@ mod full {
     use crate::parts::{Part, in_parts};
     use crate::support::Scratch;
 
+    #[test]
+    fn a_node_without_paths_restarts_itself_unless_its_watchdog_script_gives_up() {
+        let scratch = Scratch::new();
+        let mended = scratch.run("run --print watchdog-check", 0).out;
+        let plant = "guest sed -i --follow-symlinks '/get_registration_keys(/s/, fail=False//' /usr/share/cluster/fence_mpath_check_hard*";
+        scratch.write("faulty", &mended.replace("link h1", &format!("{plant}\nlink h1")));
+        let output =
+            scratch.run("run --clock simulated --boot-timeout 10m watchdog-check faulty", 1);
+        assert_mentions(&output.out, &["PASS watchdog-check", "FAIL faulty"]);
+        assert_mentions(&output.err, &["expect reboot"]);
+    }
+
     in_parts!(each_reported_fault_shows_on_the_releases_that_have_it: part_1 part_2);
     fn each_reported_fault_shows_on_the_releases_that_have_it(part: Part) {
         let cases = part.of(&CASES);

@@ -28,7 +28,7 @@ mod full {
             scratch.write("table", &takeover.replace("expect paths 4", &of_table));
             // Debian makes a map only of a WWID that it knows, unless it is told to look for others.
             scratch.write("stock.conf", "defaults {\n\tfind_multipaths yes\n}\n");
-            let options = "--init systemd --multipath-conf stock.conf --boot-timeout 10m";
+            let options = "--vm --clock simulated --init systemd --multipath-conf stock.conf --boot-timeout 10m";
             scratch.run(&format!("run --preset {preset} {options} detected table"), 0);
         }
     }

@@ -20,6 +20,8 @@ fn an_unmapped_lun_goes_from_those_paths_alone_and_they_are_told() {
     assert_eq!([a1.attentions(), b1.attentions(), other.attentions()], ["3F/0E", "", ""]);
     assert_eq!([&a1, &b1, &other].map(listed), [vec![0], vec![0, 1], vec![0, 1]]);
     a1.expect(&read(0, 1).lun(1), "05/25/00");
+    array.verb("expect event lun --on a --within 0s");
+    array.fails("expect event lun --on b --within 0s", 1);
     assert_eq!(a1.good(&inquiry().lun(1))[0], 0x7f);
 
     let event = a1.listen();

@@ -18,13 +18,15 @@ fn a_unity_path_reports_who_owns_the_lun() {
 fn an_e_series_path_reports_both_controllers_states() {
     let array = Array::new("vendor = 'NETAPP'\nproduct = 'INF-01-00'");
     let b1 = array.path("b1");
-    let report = || decoded_by("sg_vpd --page=vac1", &b1.good(&vpd(0xc9)));
-    assert_mentions(
-        &report(),
-        &["alternate controller", "(secondary path)", "Active/Non-Optimized"],
-    );
+    // multipath's `rdac` checker reads this controller's state at byte 10, and the other's at 12.
+    let reports = |words: &[&str], states| {
+        let page = b1.good(&vpd(0xc9));
+        assert_mentions(&decoded_by("sg_vpd --page=vac1", &page), words);
+        assert_eq!([page[10], page[12]], states);
+    };
+    reports(&["via: alternate controller", "(secondary path)"], [1, 0]);
     array.verb("controller a down");
-    assert_mentions(&report(), &["this controller", "Unavailable"]);
+    reports(&["via: this controller"], [0, 3]);
 }
 
 #[test]

@@ -121,7 +121,7 @@ fn the_steps_that_forbid_or_administer_print_as_they_read() {
         "maps resize --within 5s",
         "maps reconfigure --all",
         "pr preempt 0xa1 0xb2 --abort --type 6 --host h1",
-        "fs mount --options='ro,noatime'",
+        "fs mount --options=ro,noatime",
         "data write reboot --on a1 --refused --within 2s",
         "expect data x --block 3",
     ];

@@ -60,8 +60,8 @@ pub fn failure(exit: &Exit) -> Option<Failure> {
     let error = match () {
         () if exit.line_labelled("not-fenced").is_some() => WorkloadError::NotFenced,
         () if exit.line_labelled("wrong-data").is_some() => WorkloadError::WrongData,
-        () if output.contains("Invalid exchange") => WorkloadError::ReservationConflict,
         () if output.contains("verify") => WorkloadError::WrongData,
+        () if output.contains("Invalid exchange") => WorkloadError::ReservationConflict,
         () if output.contains("Input/output error") => WorkloadError::Io,
         () => WorkloadError::Other,
     };

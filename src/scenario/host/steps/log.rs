@@ -39,6 +39,12 @@ pub fn expect_none(
     let host = monitor.shell.host;
     let time = duration.map(|duration| format!(", and for {duration}")).unwrap_or_default();
     record.expected = format!("{host} not to log {pattern} since the last `mark`{time}");
+    let facts = monitor.seen().facts.clone().unwrap_or_default();
+    if facts.multipathd.is_some() && !facts.has_daemon_log {
+        return Err(Failure::unfit(format!(
+            "{host} has no journal or syslog file, so what multipathd logs cannot be seen"
+        )));
+    }
     let has_dropped_lines = monitor.seen().log.has_dropped_since_mark();
     match search(monitor, pattern, duration.unwrap_or_default(), cancel)? {
         Search::Found(line) => Err(Failure::new(Cause::UnwantedLogLine, line)),

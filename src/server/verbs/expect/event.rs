@@ -110,7 +110,8 @@ impl Search {
 
     /// Whether the event and `--on` have a nexus in common.
     fn is_in_place(&self, event: &Event) -> bool {
-        if self.place == Place::Everywhere || source(event.kind) == Source::Array {
+        let is_mapping = event.kind == EventKind::Lun && event.about.nexus.is_some();
+        if self.place == Place::Everywhere || (source(event.kind) == Source::Array && !is_mapping) {
             return true;
         }
         let (about, topology) = (&event.about, &self.topology);
