@@ -10,7 +10,7 @@ pub const FINDINGS: [(&str, &str, &[&str]); 10] = [
     ("unregistered-path", "lacks the key that others have", &["fault add"]),
     ("lost-identity", "whose WWID the kernel lacks", &["fault add"]),
     ("stranded-paths", "not so: a2=up", &["fault add"]),
-    ("lost-flush", "grep synced", &["fault add"]),
+    ("lost-flush", "expect data synced", &["fault add"]),
     ("key-stays", "--within 15s none", &["on-hit 1 restart"]),
     ("key-returns", "--within 15s none", &[]),
     ("fenced-last-path", "--within 15s 0xa1", &[]),
