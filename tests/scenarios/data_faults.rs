@@ -7,7 +7,7 @@ pub const PASS: [&str; 5] =
     ["changed-wwid", "lost-registration", "late-write-reset", "power-cut", "sqlite-power-cut"];
 /// Each with what the array has done, and what the guest then finds.
 pub const FAIL: [(&str, &str, &str); 4] = [
-    ("late-write", "lands late", "output:   older"),
+    ("late-write", "lands late", "the block has: older"),
     ("power-cut-nobarrier", "the cache loses", "cat: 8: No such file"),
     ("unreported-cache", "the cache loses", "wrong fs type"),
     ("sqlite-nobarrier", "the cache loses", "no such table: t"),
