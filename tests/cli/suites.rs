@@ -238,7 +238,7 @@ fn shards_merge_into_one_report_and_a_missing_one_is_no_pass() {
 fn the_table_of_versions_is_that_of_the_baselines() {
     let copy = tempfile::NamedTempFile::new().unwrap();
     let page = fs::read_to_string(format!("{ROOT}/docs/versions.md")).unwrap();
-    fs::write(&copy, page.replace("| `demo` | pass |", "")).unwrap();
+    fs::write(&copy, page.replace("**fail**", "pass")).unwrap();
     tool(format!("{ROOT}/scripts/table")).arg(copy.path()).env("TABLE_PROGRAM", PROGRAM).exits(0);
     assert!(fs::read_to_string(&copy).unwrap() == page, "run scripts/table");
 }
