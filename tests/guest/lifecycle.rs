@@ -1,5 +1,6 @@
 //! The array keeps serving through a pause, hot-unplug, reboot and exit of QEMU 7.2 and 10.
 
+use std::collections::HashSet;
 use std::fs;
 
 use serde_json::json;
@@ -99,9 +100,18 @@ fn linux_finds_four_paths_and_warns_of_nothing(array: &Array, guest: &mut Guest)
             .iter()
             .any(|word| line.contains(word))
     };
-    // Linux logs this for the power-on unit attention, which every target must raise.
-    let expected = |line: &&str| line.ends_with("Power-on or device reset occurred");
-    let warnings: Vec<_> = log.lines().filter(about_disks).filter(|it| !expected(it)).collect();
+    // Linux logs the power-on unit attention, which every target must raise. The ALUA handler and
+    // sd race to send the command that meets it, and the handler logs one retry if it wins.
+    let mut powered_on = HashSet::new();
+    let is_warning = |line: &&str| {
+        let disk = line.split(' ').find(|word| word.matches(':').count() == 4).map(str::to_owned);
+        if line.ends_with("Power-on or device reset occurred") {
+            powered_on.insert(disk);
+            return false;
+        }
+        !(line.ends_with("alua: rtpg retry") && powered_on.remove(&disk))
+    };
+    let warnings: Vec<_> = log.lines().filter(about_disks).filter(is_warning).collect();
     assert_eq!(warnings, [""; 0]);
 }
 
