@@ -81,8 +81,12 @@ fn every_bundled_scenario_that_writes_is_refused_on_an_image() {
         let text = scratch.run(&format!("run --print {name}"), 0).out;
         let writes = ["load start", " of=", "fs create", "data write"]
             .map(|it| text.replace("of=/dev/null", "").contains(it));
-        if writes.contains(&true) {
-            let refusal = scratch.run(&format!("run --check --config array.toml {name}"), 2).err;
+        let check = format!("run --check --config array.toml {name}");
+        if name == "mapping-by-port" {
+            // Its workload is on a LUN that it adds, so the image is safe.
+            scratch.run(&check, 0);
+        } else if writes.contains(&true) {
+            let refusal = scratch.run(&check, 2).err;
             // No option lets a guest's root take the place of an image.
             let said = match text.contains("\nvm --boot-from-array") {
                 true => "--boot-from-array would overwrite LUN 0",

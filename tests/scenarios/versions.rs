@@ -76,5 +76,8 @@ fn a_known_failure_sets_no_exit_status_and_bisect_skips_only_what_broke_down() {
 fn the_list_selects_by_kind() {
     let listing = Scratch::new().run("run --list LUNs", 0).out;
     let names: Vec<_> = listing.lines().map(|line| line.split(' ').next().unwrap()).collect();
-    assert_eq!(names, ["quiet-unmap", "live-resize", "uneven-resize"]);
+    assert_eq!(
+        names.join(" "),
+        "quiet-unmap live-resize uneven-resize rescan-before-unmap turns-read-only mapping-by-port"
+    );
 }

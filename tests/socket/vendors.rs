@@ -26,7 +26,7 @@ fn an_e_series_path_reports_both_controllers_states() {
     };
     reports(&["via: alternate controller", "(secondary path)"], [1, 0]);
     array.verb("controller a down");
-    reports(&["via: this controller"], [0, 3]);
+    reports(&["via: primary controller"], [0, 3]);
 }
 
 #[test]
