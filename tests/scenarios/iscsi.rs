@@ -1,5 +1,8 @@
 //! Guests with open-iscsi, on the network that has only the portals.
 
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+
 use crate::common::assert_mentions;
 use crate::support::Scratch;
 
@@ -41,6 +44,20 @@ fn a_guest_logs_in_with_chap_both_ways_and_follows_a_takeover_and_no_report_has_
     assert_eq!(found.unwrap().status.code(), Some(1));
     assert!(!output.err.contains("hidden-by"));
     scratch.assert_clean();
+}
+
+#[test]
+fn logins_that_fail_halfway_for_a_checkpoint_are_finished_before_the_steps() {
+    // `bindings` runs while udev's queue is stopped, and this has it fail once.
+    let boot = "#!/bin/sh\ncd /usr/local/lib/alua && mv bindings whole\n\
+        printf '#!/bin/sh\\nmv %s/whole $0; : >/run/failed; exit 1' $PWD >bindings && chmod +x bindings\n";
+    let scenario = "vm --transport iscsi --overlay root\n\
+        guest test -e /run/failed\nexpect paths 4 a=optimized b=passive";
+    let scratch = Scratch::new();
+    scratch.write("s", scenario).write("root/etc/rc.local", boot);
+    fs::set_permissions(scratch.path("root/etc/rc.local"), PermissionsExt::from_mode(0o755))
+        .unwrap();
+    scratch.run("run s", 0);
 }
 
 #[test]
