@@ -96,8 +96,7 @@ mod full {
         for (name, failing) in part.of(&BUNDLED) {
             let output = Scratch::new()
                 .run(&format!("run {name} --boot-timeout 10m"), failing.is_some().into());
-            let verdict = output.out.split(&format!(" {name} (")).nth(1).unwrap();
-            assert_mentions(verdict, failing.as_slice());
+            assert_mentions(&output.err, failing.as_slice());
         }
     }
 
@@ -122,7 +121,7 @@ mod full {
                         link h1-a1 down\nexpect log --within 12s ping timeout of 5 secs expired\nlink h1-a1 up\n\
                         expect maps\nguest killall -STOP iscsid\nreset nexus h1-b1\nexpect maps --within 1m";
         let output = Scratch::new().write("s", scenario).run("run s", 1);
-        assert_mentions(&output.out, &["s:9", "on b1", "(session FREE)"]);
+        assert_mentions(&output.err, &["s:9", "on b1", "(session FREE)"]);
     }
 
     #[test]
@@ -130,7 +129,7 @@ mod full {
         let scratch = Scratch::new();
         scratch.run("run lun-added --transport iscsi --release bookworm", 0);
         let output = scratch.run("run lun-added --transport iscsi", 1);
-        assert_mentions(&output.out, &["a working path has no disk: LUN 1"]);
+        assert_mentions(&output.err, &["a working path has no disk: LUN 1"]);
     }
 
     #[test]
@@ -138,7 +137,7 @@ mod full {
         let scratch = Scratch::new();
         scratch.run("run takeover --transport iscsi -- LAUNCH --package open-iscsi", 0);
         let output = scratch.run("run takeover --transport iscsi -- LAUNCH", 3);
-        assert_mentions(&output.out, &["it needs open-iscsi"]);
+        assert_mentions(&output.err, &["it needs open-iscsi"]);
     }
 
     #[test]
