@@ -3,12 +3,10 @@
 
 use std::fs::{self, OpenOptions};
 use std::os::unix::fs::FileExt;
-use std::process::Command;
 
 use crate::common::{LAUNCH, assert_mentions, wait_until};
-use crate::support::{Attached, Scratch};
+use crate::support::{Attached, Scratch, plain_image};
 
-const PLAIN: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/scenarios/plain-image");
 const WARN: &str =
     "guest echo '<4>WARNING: CPU: 0 PID: 1 at planted.c:1 planted+0x0/0x1' >/dev/kmsg";
 /// Zeroes multipathd's code, so that it takes a real fault.
@@ -180,15 +178,11 @@ fn fio_notices_a_wrong_block_a_lost_write_and_an_error() {
 mod full {
     use super::*;
 
-    fn build_plain_image() {
-        assert!(Command::new(PLAIN).arg("--build").status().unwrap().success());
-    }
-
     #[test]
     fn a_plain_debian_is_watched_alike_and_left_as_it_was() {
-        build_plain_image();
+        let plain = plain_image();
         let scratch = Scratch::new();
-        let guest = scratch.attach("", &[PLAIN], |arguments| arguments);
+        let guest = scratch.attach("", &[plain], |arguments| arguments);
         guest.run("guest systemctl is-system-running --wait; ! command -v fio", 0);
         let before = checksum(&guest);
         kernel_warnings_fail_a_scenario_unless_they_are_allowed_or_came_before(&guest, &scratch);
@@ -204,13 +198,13 @@ mod full {
 
     #[test]
     fn a_plain_debian_reboots_and_its_panic_is_caught() {
-        build_plain_image();
+        let plain = plain_image();
         let scratch = Scratch::new();
         scratch.write(
             "s",
             "expect paths 4\nreboot\nexpect paths 4\nguest echo c >/proc/sysrq-trigger",
         );
-        let output = scratch.run(&format!("run s --boot-timeout 10m -- {PLAIN}"), 1);
+        let output = scratch.run(&format!("run s --boot-timeout 10m -- {plain}"), 1);
         assert_mentions(&output.err, &["s:4", "Kernel panic"]);
     }
 

@@ -2,17 +2,13 @@
 //! and fails there for the same reason.
 
 mod full {
-    use std::process::Command;
-
     use crate::bad_hosts::FAILS_ON_LINUX;
     use crate::bundled::bundled_names;
     use crate::common::assert_mentions;
     use crate::findings::FINDINGS;
     use crate::parts::{Part, in_parts};
-    use crate::support::Scratch;
+    use crate::support::{Scratch, plain_image};
     use crate::{data_faults, field_cases};
-
-    const PLAIN_IMAGE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/scenarios/plain-image");
 
     /// Each different array costs a boot, so the scenarios are grouped by theirs.
     #[derive(PartialEq)]
@@ -48,8 +44,7 @@ mod full {
     }
 
     fn have_their_verdicts(names: &[String]) {
-        assert!(Command::new(PLAIN_IMAGE).arg("--build").status().unwrap().success());
-        let image = shlex::try_quote(PLAIN_IMAGE).unwrap();
+        let image = shlex::try_quote(plain_image()).unwrap();
         let failures: Vec<_> = names.iter().filter_map(|name| failure(name)).collect();
         // Under emulation, systemd takes minutes to boot the two guests of a cluster at once.
         let words = format!("run --share-boot {} --boot-timeout 10m -- {image}", names.join(" "));

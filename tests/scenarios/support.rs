@@ -12,6 +12,13 @@ use tempfile::TempDir;
 
 use crate::common::{LAUNCH, PROGRAM, Running, wait_until};
 
+/// The launcher of a Debian with no file of ours. It is built first, so that a boot's limit is enough.
+pub fn plain_image() -> &'static str {
+    let launcher = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/scenarios/plain-image");
+    assert!(Command::new(launcher).arg("--build").status().unwrap().success());
+    launcher
+}
+
 /// The working, temporary and socket directory of the programs that one test starts.
 pub struct Scratch(TempDir);
 

@@ -1,8 +1,9 @@
 //! Stock Debian takes each vendor's preset for that vendor's array.
 
 mod full {
+    use crate::common::assert_mentions;
     use crate::parts::{Part, in_parts};
-    use crate::support::Scratch;
+    use crate::support::{Scratch, plain_image};
 
     /// The checker that multipath-tools 0.11 chooses, and the prioritizer of its hardware table with
     /// the priorities that this gives to a and to b.
@@ -17,6 +18,7 @@ mod full {
 
     in_parts!(each_preset_passes_a_takeover_on_the_hardware_table_alone: part_1 part_2);
     fn each_preset_passes_a_takeover_on_the_hardware_table_alone(part: Part) {
+        let image = shlex::try_quote(plain_image()).unwrap();
         for (preset, checker, priorities) in part.of(&PRESETS) {
             let scratch = Scratch::new();
             let takeover = scratch.run("run --print takeover", 0).out;
@@ -26,10 +28,10 @@ mod full {
                 format!("multipath-conf detect_prio no\nexpect paths {priorities}\nexpect paths 4");
             scratch.write("detected", &format!("{takeover}{has_checker}"));
             scratch.write("table", &takeover.replace("expect paths 4", &of_table));
-            // Debian makes a map only of a WWID that it knows, unless it is told to look for others.
-            scratch.write("stock.conf", "defaults {\n\tfind_multipaths yes\n}\n");
-            let options = "--vm --clock simulated --init systemd --multipath-conf stock.conf --boot-timeout 10m";
-            scratch.run(&format!("run --preset {preset} {options} detected table"), 0);
+            let options = "--clock simulated --boot-timeout 10m";
+            let words = format!("run --preset {preset} {options} detected table -- {image}");
+            let output = scratch.run(&words, 0);
+            assert_mentions(&(output.out + &output.err), &["h1 has no multipath.conf"]);
         }
     }
 
@@ -39,7 +41,7 @@ mod full {
         let scenario = scratch.run("run --print vendor-checker", 0).out;
         let detecting = scenario.replace("expect paths 4", "multipath-conf detect_checker yes");
         let output = scratch.write("s", &detecting).run("run --vm --clock simulated s", 1);
-        crate::common::assert_mentions(&output.err, &["not so: 3 a1=failed"]);
+        assert_mentions(&output.err, &["not so: 3 a1=failed"]);
     }
 
     #[test]

@@ -12,8 +12,8 @@ use crate::scenario::host::watch::seen::Facts;
 use crate::scenario::verdict::CaveatKind;
 use crate::wait::{Cancel, lock};
 
-/// For a multipath-tools with no configuration at all, which would make no map of an unknown
-/// vendor's disks. These are what an array's entry in its hardware table would set.
+/// For a multipath-tools with no configuration at all, which would make no map of a new disk.
+/// These are what an array's entry in its hardware table would set, and such an entry outranks them.
 const ARRAY_DEFAULTS: [[&str; 2]; 5] = [
     ["find_multipaths", "yes"],
     ["user_friendly_names", "yes"],
