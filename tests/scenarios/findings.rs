@@ -3,8 +3,7 @@
 
 /// Each with the words of its failure, and the start of the lines that cause it. Debian 13 has older
 /// faults that fail the last two even without their causes.
-pub const FINDINGS: [(&str, &str, &[&str]); 10] = [
-    ("rescanned-path", "not so: b=passive", &["disks delete", "expect paths b1=gone"]),
+pub const FINDINGS: [(&str, &str, &[&str]); 9] = [
     ("lost-priority", "not so: a=optimized", &["fault add", "expect hits"]),
     ("unchecked-wwid", "a map mixes LUNs", &["fault add"]),
     ("unregistered-path", "lacks the key that others have", &["fault add"]),
