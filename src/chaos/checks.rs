@@ -184,8 +184,13 @@ impl<'a> Checks<'a> {
 
     pub fn has_disk(&self, nexus: NexusId, lun: LunId) -> Step {
         let topology = &self.layout.topology;
-        let command = alua_dev(&shell_word(topology.port_name(topology.port_of(nexus))), lun);
-        self.layout.guest(topology.host_of(nexus), &command, Some(self.options.recovery))
+        let (host, port) = (topology.host_of(nexus), topology.port_name(topology.port_of(nexus)));
+        let within = Some(self.options.recovery);
+        // A disk that goes offline before it is in its map never joins it, as in `stranded-paths`.
+        if self.kinds.contains(&Kind::Offline) {
+            return self.layout.expect_paths(host, lun, vec![Claim::Up(port.to_owned())], within);
+        }
+        self.layout.guest(host, &alua_dev(&shell_word(port), lun), within)
     }
 
     /// Tries until the host is told that it has worked.

@@ -137,6 +137,7 @@ fn each_further_kind_brings_its_steps_its_setting_and_the_strict_check() {
         ("stalled-controller", &["down --stall"]),
         ("offline", &["disks offline", "disks online"]),
         ("rescan", &["disks rescan"]),
+        ("offline,protect", &["--lun 1 --within 30s a1=up"]),
     ] {
         let text = |options: &str| {
             let generator = generator("hosts = ['h1', 'h2']", &format!("--steps 40 {options}"));
