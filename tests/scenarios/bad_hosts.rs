@@ -3,7 +3,9 @@
 use crate::common::assert_mentions;
 use crate::support::Scratch;
 
-pub const FAILS_ON_LINUX: [&str; 2] = ["found-unavailable", "failed-scan"];
+/// Each with the words of its failure.
+pub const FAILS_ON_LINUX: [(&str, &str); 2] =
+    [("found-unavailable", "not so: b1=non-optimized"), ("failed-scan", "not so: b1=passive")];
 
 /// Runs a bundled scenario on a guest with one wrong setting, and gives what it says of the failure.
 fn fails_with(setting: &str, scenario: &str) -> String {
@@ -31,10 +33,10 @@ mod full {
     #[test]
     fn linux_never_takes_up_a_path_whose_scan_has_failed() {
         for release in ["trixie", "bookworm"] {
-            for scenario in FAILS_ON_LINUX {
+            for (scenario, failure) in FAILS_ON_LINUX {
                 let words = format!("run --vm --clock simulated --release {release} {scenario}");
                 let output = Scratch::new().run(&words, 1);
-                assert_mentions(&output.err, &["not so: b1=non-optimized"]);
+                assert_mentions(&output.err, &[failure]);
             }
         }
     }

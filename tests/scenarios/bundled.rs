@@ -45,7 +45,8 @@ fn no_bundled_scenario_goes_untested() {
     let listing = Scratch::new().run("run --list", 0).out;
     let mut listed: Vec<_> = listing.lines().map(|line| line.split(' ').next().unwrap()).collect();
     let mut tested: Vec<_> = GROUPS.iter().flat_map(|group| group.split_whitespace()).collect();
-    tested.extend(FAILS_ON_LINUX.into_iter().chain(crate::timeouts::BUNDLED.split_whitespace()));
+    tested.extend(FAILS_ON_LINUX.map(|it| it.0));
+    tested.extend(crate::timeouts::BUNDLED.split_whitespace());
     tested.extend(real_hosts::PASS.into_iter().chain(real_hosts::FAIL.map(|it| it.0)));
     tested.extend(data_faults::PASS.into_iter().chain(data_faults::FAIL.map(|it| it.0)));
     tested.extend(field_cases::CASES.map(|it| it.0));

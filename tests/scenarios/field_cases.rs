@@ -1,7 +1,7 @@
 //! Reported faults of hosts: each scenario fails where the fault is, and passes where it was mended.
 
 /// Each with whether Debian 12 and Debian 13 fail it, and the step at which they do.
-pub const CASES: [(&str, [bool; 2], &str); 14] = [
+pub const CASES: [(&str, [bool; 2], &str); 15] = [
     ("foreign-release", [true, true], "saw no reservation"),
     ("fenced-host-returns", [true, true], "--within 15s 0xa1"),
     ("reserve-on-one-path", [true, true], "pr reserve"),
@@ -16,6 +16,7 @@ pub const CASES: [(&str, [bool; 2], &str); 14] = [
     ("vendor-checker", [false, false], ""),
     ("mapping-by-port", [false, false], ""),
     ("lba-dependent", [false, false], ""),
+    ("rescanned-path", [false, false], ""),
 ];
 
 mod full {
@@ -43,7 +44,8 @@ mod full {
         let cases = part.of(&CASES);
         let names = Vec::from_iter(cases.iter().map(|case| case.0)).join(" ");
         let guests = "--guest '12=--release bookworm' --guest 13=";
-        let output = Scratch::new().run(&format!("compare {names} {guests} --json"), 1);
+        let differ = cases.iter().any(|(_, [on_12, on_13], _)| on_12 != on_13);
+        let output = Scratch::new().run(&format!("compare {names} {guests} --json"), differ.into());
         let printed: Value = output.out.parse().unwrap();
         let results = printed["results"].as_array().unwrap();
         let cells = cases.iter().flat_map(|(_, fails, step)| fails.map(|fails| (fails, step)));

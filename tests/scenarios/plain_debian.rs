@@ -36,7 +36,7 @@ mod full {
 
     /// The words of a scenario's failure on the built-in Debian 13, where other tests check them.
     fn failure(name: &str) -> Option<&'static str> {
-        let mut failures = FAILS_ON_LINUX.map(|name| (name, "not so: b1=non-optimized")).to_vec();
+        let mut failures = FAILS_ON_LINUX.to_vec();
         failures.extend(data_faults::FAIL.map(|it| (it.0, it.2)));
         failures.extend(field_cases::CASES.iter().filter(|it| it.1[1]).map(|it| (it.0, it.2)));
         failures.extend(FINDINGS.map(|it| (it.0, it.1)));
