@@ -57,12 +57,13 @@ fn a_setting_takes_effect_on_the_maps_of_an_array_that_the_hardware_table_knows(
 mod full {
     use super::*;
 
+    /// Only a grace period that has begun can stall, so the task spins again until it has met one.
     #[test]
     fn a_real_rcu_stall_fails() {
         let scenario = "guest echo 3 >/sys/module/rcupdate/parameters/rcu_cpu_stall_timeout
             guest echo -1 >/proc/sys/kernel/sched_rt_runtime_us
             guest mount -t debugfs none /sys/kernel/debug; echo 0 >/sys/kernel/debug/sched/fair_server/cpu0/runtime
-            guest chrt -f 99 sh -c 'now() { read t _ </proc/uptime; t=${t%.*}; }; now; end=$((t + 7)); while [ $t -lt $end ]; do now; done'";
+            guest until dmesg | grep -q 'rcu: INFO'; do chrt -f 99 sh -c 'now() { read t _ </proc/uptime; t=${t%.*}; }; now; end=$((t + 7)); while [ $t -lt $end ]; do now; done'; done";
         assert_mentions(&run(scenario, 1).err, &["h1 is not well: rcu: INFO:", "stall"]);
     }
 
