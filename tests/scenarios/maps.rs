@@ -19,12 +19,17 @@ fn each_disagreement_is_named(guest: &Attached) {
     disagrees(guest, gone, "a working path has no disk: LUN 0 on a2", "disks scan");
     disagrees(guest, &on_b1("del"), "a working path is in no map: LUN 0 on b1", &on_b1("add"));
     disagrees(guest, &on_b1("fail"), "a working path is not up: LUN 0 on b1", &on_b1("reinstate"));
+    let lag =
+        |time| ["a1", "a2", "b1", "b2"].map(|port| format!("lag {port} --for {time}\n")).concat();
     disagrees(
         guest,
-        "multipath-conf detect_prio no prio const\nexpect paths a=1",
-        "a path has the wrong priority: LUN 0 on a1 has 1, not 50",
-        "mark",
+        &format!("{}failover --silent", lag("1h")),
+        "a path has the wrong priority: LUN 0 on a1 has 50, not 10",
+        &format!("failback --silent\n{}", lag("1ms")),
     );
+    let constant =
+        "multipath-conf detect_prio no prio const\nexpect paths a=1\nexpect maps --within 0s";
+    assert_mentions(&guest.run(constant, 0).err, &["h1 has the prioritizer const"]);
     disagrees(
         guest,
         "multipath-conf detect_checker no path_checker none\nexpect paths 4\nport b1 offline",
