@@ -29,7 +29,7 @@ fn each_disagreement_is_named(guest: &Attached) {
     );
     let constant =
         "multipath-conf detect_prio no prio const\nexpect paths a=1\nexpect maps --within 0s";
-    assert_mentions(&guest.run(constant, 0).err, &["h1 has the prioritizer const"]);
+    assert_mentions(&guest.run(constant, 0).out, &["h1 has the prioritizer const"]);
     disagrees(
         guest,
         "multipath-conf detect_checker no path_checker none\nexpect paths 4\nport b1 offline",
