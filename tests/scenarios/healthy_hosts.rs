@@ -90,6 +90,14 @@ mod full {
     }
 
     #[test]
+    fn a_setting_that_is_undone_in_an_outage_does_not_fail_the_next_of_a_shared_boot() {
+        let scratch = Scratch::new();
+        scratch.write("s", "expect paths 4\nmultipath-conf no_path_retry 2\nport a b offline");
+        scratch.write("next", "expect paths --within 15s 4 a=optimized b=passive");
+        scratch.run("run --vm --share-boot s next", 0);
+    }
+
+    #[test]
     fn a_restart_that_nothing_announces_fails() {
         assert_mentions(&run(&format!("{FENCES_ITSELF}\nsleep 10m"), 1).err, &["restarted"]);
     }

@@ -19,6 +19,16 @@ const SETTLE: Duration = Duration::from_secs(10);
 const REPLUG: Duration = Duration::from_secs(120);
 
 impl Testbed {
+    /// Whether an outage or a rule could fail a command now.
+    pub(super) fn has_faults(&self) -> bool {
+        let status = Client::connect(&self.dir).and_then(|mut client| client.status());
+        status.map_or(true, |status| {
+            status.ports.iter().any(|port| !port.online)
+                || status.nexuses.iter().any(|nexus| !nexus.link)
+                || status.faults.iter().any(|rule| rule.active)
+        })
+    }
+
     /// Brings back every path and state. An error means that only a new array will do, as after
     /// a change to the LUNs or their reservations.
     pub fn restore(&self, next: &Scenario, cancel: Cancel) -> Result<(), Failure> {

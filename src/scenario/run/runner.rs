@@ -135,13 +135,17 @@ impl Runner<'_> {
             run.hosts.push(record);
             // A private guest is not used again after a failure.
             if testbed.is_reused && (failure.is_none() || !testbed.is_private()) {
+                // A path that fails during a reconfigure keeps the wrong priority, as in
+                // `lost-priority`, and the next scenario would be blamed for that.
+                let may_lose_priority = session.has_changed_settings() && testbed.has_faults();
                 // The verdict stands: a scenario may end with faults that keep multipathd busy.
                 let undone = session.undo().inspect_err(|error| {
                     note(&format!("warning: not all was undone in the guest: {error}"))
                 });
-                testbed
-                    .needs_new_guests
-                    .fetch_or(undone.is_err() || session.has_lost_disk(), Ordering::Relaxed);
+                testbed.needs_new_guests.fetch_or(
+                    undone.is_err() || session.has_lost_disk() || may_lose_priority,
+                    Ordering::Relaxed,
+                );
             }
         }
         if run.first.is_some() {

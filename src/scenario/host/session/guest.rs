@@ -225,6 +225,12 @@ impl<'a> Session<'a> {
             || self.monitor.seen().latest.iter().flat_map(|it| &it.disks).any(Disk::is_offline)
     }
 
+    /// Whether `undo` has multipathd reconfigure.
+    pub fn has_changed_settings(&self) -> bool {
+        let changes = self.changes();
+        !changes.settings.is_empty() || changes.timeout.is_some()
+    }
+
     /// Undoes the scenario's changes to a guest that will be used again.
     pub fn undo(&self) -> Result<(), Failure> {
         let (shell, cancel) = (&self.monitor.shell, &time_limit(UNDO_LIMIT));
